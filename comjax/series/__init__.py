@@ -1,0 +1,1 @@
+"""Sums, their derivatives, tails and bounds. This layer knows JAX alone."""

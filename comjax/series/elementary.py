@@ -1,0 +1,161 @@
+"""Logarithms, exponentials and Stirling's remainder, in the forms the sums need.
+
+XLA's CPU back end calls the C library for a float64 `log`, one number at a time, which stops the loop
+around it from being vectorised. The versions here are plain arithmetic on the bits of a float.
+"""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal, localcontext
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+# log 2 in two parts; the first has 32 significant bits, so its product with any exponent is exact.
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# From here on, the first term left out of _STIRLING_SERIES is below 3e-17.
+_STIRLING_START = 10
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def is_double(x: Array) -> bool:
+    return x.dtype == np.float64
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def largest(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).max)
+
+
+def as_floats(*values: ArrayLike) -> list[Array]:
+    """Convert to one floating type, float32 at the narrowest. Integers and Python numbers adapt."""
+    arrays = [jnp.asarray(value) for value in values]
+    if any(jnp.iscomplexobj(x) for x in arrays):
+        raise TypeError("comjax takes real numbers, but got a complex array.")
+    dtype = jnp.result_type(float, *(x for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)))
+    return [x.astype(dtype if dtype == np.float64 else np.float32) for x in arrays]
+
+
+def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first; at least two are needed."""
+    total = x * coefficients[-1] + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def stored(x: Array) -> Array:
+    """x, computed once. XLA repeats cheap arithmetic inside each kernel that uses it, but never a division.
+
+    An optimisation barrier does not serve: the CPU back end removes it before it forms the kernels.
+    """
+    return x / jnp.where(jnp.isnan(x), 2.0, 1.0).astype(x.dtype)
+
+
+def _economised_exp() -> list[float]:
+    """Degree 11 for exp on |x| <= 0.35, with an error of 4e-18: the Taylor series less its Chebyshev tail."""
+    taylor = np.polynomial.Polynomial([1 / math.factorial(n) for n in range(16)])
+    tail = (taylor - taylor.truncate(12)).convert(kind=np.polynomial.Chebyshev, domain=[-0.35, 0.35])
+    return (taylor.truncate(12) + tail.truncate(12).convert(kind=np.polynomial.Polynomial)).coef.tolist()
+
+
+_EXP_SERIES = _economised_exp()
+
+
+def polynomial_exp(x: Array) -> Array:
+    """exp(x) for x < 709, with 0 for underflow and for NaN. In float64 it takes 40% of XLA's time on a CPU."""
+    if not is_double(x):
+        return jnp.where(x > -87.0, jnp.exp(x), 0.0)
+    power = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    rest = (x - power * _LOG_2_HIGH) - power * _LOG_2_LOW
+    # Adding 2^52 leaves the integer in the low bits, from where a shift makes it an exponent.
+    scale = lax.bitcast_convert_type(lax.bitcast_convert_type(power + (2.0**52 + 1023), np.int64) << 52, x.dtype)
+    square = rest * rest  # two short chains run side by side, where one long chain would wait on itself
+    series = 1 + (rest * horner(_EXP_SERIES[1::2], square) + square * horner(_EXP_SERIES[2::2], square))
+    return jnp.where(x > -708.0, series * scale, 0.0)
+
+
+def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]:
+    """log(x / pivot) and the half deviance x log(x / pivot) - gap, for finite x and pivot above 0.
+
+    `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
+    their relative accuracy as the gap closes. Not differentiable.
+    """
+    integer, width, terms = (np.int64, 52, 11) if is_double(x) else (np.int32, 23, 5)
+    bits = lax.bitcast_convert_type(pivot, integer)
+    # The difference of two bit patterns is a base 2 logarithm to within 0.09, so |s| below is at most 0.2.
+    power = (lax.bitcast_convert_type(x, integer) - bits + (1 << (width - 1))) >> width
+    near = lax.bitcast_convert_type(bits + (power << width), x.dtype)
+    s = jnp.where(power == 0, gap, x - near) / (x + near)
+    excess = s * (s * s) * horner([2 / (2 * n + 3) for n in range(terms)], s * s)  # 2 atanh(s) - 2 s
+    log = power.astype(np.int32).astype(x.dtype) * math.log(2) + (2 * s + excess)
+    return log, jnp.where(power == 0, gap * s + x * excess, x * log - gap)
+
+
+@jax.custom_jvp
+def log_ratio(x: Array, pivot: Array) -> Array:
+    """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
+    log = log_ratio_and_deviance(x, pivot, x - pivot)[0]
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, log, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+log_ratio.defjvps(
+    lambda dx, _, x, pivot: dx / x + jnp.zeros_like(pivot), lambda dp, _, x, pivot: jnp.zeros_like(x) - dp / pivot
+)
+
+
+def log_one_plus(x: Array) -> Array:
+    """log(1 + x) for finite x above -1. Not differentiable."""
+    return log_ratio_and_deviance(1 + x, jnp.ones_like(x), x)[0]
+
+
+def log_one_minus_exp(x: Array) -> Array:
+    """log(1 - exp(x)) for x <= 0. The gradient at 0 is 0, so that a masked-out row cannot spread NaN."""
+    far, zero = x < -math.log(2), x >= 0
+    near_zero = jnp.log(-jnp.expm1(jnp.where(far | zero, -1.0, x)))
+    return jnp.where(zero, -jnp.inf, jnp.where(far, jnp.log1p(-jnp.exp(jnp.where(far, x, -1.0))), near_zero))
+
+
+@cache
+def exact_parts(count: int) -> tuple[Decimal, Decimal]:
+    """k log k - k, and what log k! adds to it, each to 28 digits."""
+    with localcontext(prec=34):
+        leading = count * Decimal(max(count, 1)).ln() - count
+        return leading, Decimal(math.factorial(count)).ln() - leading
+
+
+@cache
+def _small_remainders() -> list[float]:
+    with localcontext(prec=34):
+        log_sqrt_2pi = Decimal("0.9189385332046727417803297364056176")
+        return [float(exact_parts(k)[1] - Decimal(max(k, 1)).ln() / 2 - log_sqrt_2pi) for k in range(_STIRLING_START)]
+
+
+def stirling_remainder(x: Array) -> Array:
+    """log x! - (x log x - x + log(2 pi x) / 2), for integers and for any real x >= 10.
+
+    At 0 it is the value that makes the formula right when log 0 is read as log 1.
+    """
+    inverse = 1 / jnp.maximum(x, _STIRLING_START)
+    remainder = inverse * horner(_STIRLING_SERIES[: 7 if is_double(x) else 3], inverse * inverse)
+    for count, value in enumerate(_small_remainders()):  # selects vectorise, where a gather would not
+        remainder = jnp.where(x == count, value, remainder)
+    return remainder
+
+
+def stirling_part(count: Array) -> Array:
+    """S(k) = log k! - (k log k - k)."""
+    return 0.5 * log_ratio(jnp.maximum(count, 1), jnp.full_like(count, 1 / (2 * math.pi))) + stirling_remainder(count)
+
+
+def log_poisson_kernel(count: Array, mu: Array, shape: Array | float) -> Array:
+    """-shape * (k log(k / mu) - k + mu) - S(k): a Poisson's log mass at shape 1. Differentiable in mu and shape."""
+    log = log_ratio(jnp.where(count == 0, 1.0, mu), jnp.maximum(count, 1))
+    return shape * (count * log - (mu - count)) - stirling_part(count)

@@ -1,0 +1,151 @@
+"""One law of a family, on all counts or on a range of them, and everything that follows from its sums."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from comjax.series.elementary import largest, log_one_minus_exp, log_ratio, stirling_part
+from comjax.series.family import Family
+from comjax.series.frame import Frame, in_range, locate, log_term, retilt, statistics
+from comjax.series.mode import find_mode
+from comjax.series.primitive import summarise
+from comjax.series.request import UU, UUU, UUUU, Power, Request, Rows, S, Sums, U, V, ordered
+from comjax.series.rows import is_valid
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Law:
+    """A family with parameters. Counts passed to its methods are whole floats of the same dtype."""
+
+    family: Family = field(metadata={"static": True})
+    rows: Rows
+    by_mean: bool = field(default=False, metadata={"static": True})
+
+    @classmethod
+    def from_mu(cls, family: Family, mu: Array, shape: Array) -> Self:
+        """The law with log rate shape * log(mu), taken from a pivot beside mu so that no digit of mu is lost."""
+        pivot = lax.stop_gradient(jnp.where(in_range(mu), jnp.maximum(jnp.floor(mu), 1), 1.0))
+        return cls(family, Rows(jnp.minimum(shape, largest(shape)) * log_ratio(mu, pivot), shape, pivot))
+
+    def sums(self, *powers: Power) -> tuple[Frame, Sums]:
+        shape = jnp.where(self.rows.shape == jnp.inf, largest(self.rows.shape), self.rows.shape)
+        sums = summarise(Request(self.family, ordered(powers), self.by_mean), self.rows._replace(shape=shape))
+        return Frame(sums.anchor, sums.tilt, shape), sums
+
+    def natural(self) -> Self:
+        """The same law with a tilt for its location, which for the mean form takes a solve."""
+        return self._in_frame(self.sums()[0]) if self.by_mean else self
+
+    def _in_frame(self, frame: Frame) -> Self:
+        return replace(self, rows=self.rows._replace(location=frame.tilt, pivot=frame.pivot), by_mean=False)
+
+    def limits(self) -> tuple[Array, Array]:
+        """The lowest and the highest count."""
+        if self.rows.low is None or self.rows.high is None:
+            zero = jnp.zeros((), self.rows.shape.dtype)
+            return zero, zero + jnp.inf
+        return self.rows.low, self.rows.high
+
+    def restrict(self, low: Array, high: Array) -> Self:
+        """The law given that the count lies from `low` to `high`; NaN if no count does."""
+        law, (lowest, highest) = self.natural(), self.limits()
+        low, high = lax.stop_gradient((jnp.maximum(low, lowest), jnp.minimum(high, highest)))
+        return replace(law, rows=law.rows._replace(low=low, high=high))
+
+    def log_rate(self) -> Array:
+        rows = self.natural().rows
+        return retilt(rows.location, rows.shape, rows.pivot, jnp.zeros_like(rows.location))
+
+    def _log_prob(self, frame: Frame, sums: Sums, count: Array) -> Array:
+        at = statistics(self.family, frame.anchor, count, count - frame.anchor)
+        log_prob = log_term(self.family, frame, at) - sums.log_total
+        # Far enough out both parts of the log term overflow, and the second is always the larger.
+        return jnp.where(jnp.isnan(log_prob) & (sums.log_total > -jnp.inf), -jnp.inf, log_prob)
+
+    def log_prob(self, count: Array) -> Array:
+        (frame, sums), (low, high) = self.sums(), self.limits()
+        inside = (count >= low) & (count <= high) & in_range(count)
+        log_prob = self._log_prob(frame, sums, lax.stop_gradient(jnp.where(inside, count, 0.0)))
+        return jnp.where(inside | jnp.isnan(log_prob), log_prob, -jnp.inf)
+
+    def log_normalizer(self) -> Array:
+        """The log of the sum of all terms, in which that of 0 is 1."""
+        frame, sums = self.sums()
+        return -self._log_prob(frame, sums, jnp.zeros_like(frame.anchor))
+
+    def _log_mass(self, frame: Frame, sums: Sums, low: Array, high: Array) -> Array:
+        lowest, highest = self.limits()
+        low, high = jnp.maximum(low, lowest), jnp.minimum(high, highest)
+        empty = low > high
+        # Starting from this law's own frame makes both sums share any rounding of the parameters.
+        part = self._in_frame(frame).restrict(jnp.where(empty, lowest, low), jnp.where(empty, lowest, high)).sums()[1]
+        log_mass = self._log_prob(frame, sums, part.anchor) + part.log_total
+        vanishes = (sums.log_total == jnp.inf) | ~in_range(low)
+        log_mass = jnp.where(empty | vanishes, -jnp.inf, jnp.where(log_mass > 0, 0.0, log_mass))
+        return jnp.where(jnp.isnan(sums.log_total), jnp.nan, log_mass)
+
+    def log_mass(self, low: Array, high: Array) -> Array:
+        """log P(low <= X <= high)."""
+        return self._log_mass(*self.sums(), low, high)
+
+    def log_tails(self, count: Array) -> tuple[Array, Array]:
+        """log P(X <= count) and log P(X > count). The tail away from the mean is summed; the other is the rest."""
+        frame, sums = self.sums(U)
+        lower = (count - frame.anchor) + 0.5 < sums.moments[U]
+        far = self._log_mass(frame, sums, jnp.where(lower, 0.0, count + 1), jnp.where(lower, count, jnp.inf))
+        near = log_one_minus_exp(far)
+        return jnp.where(lower, far, near), jnp.where(lower, near, far)
+
+    def moments(self, order: int) -> list[Array]:
+        """The mean, then the central moments from the second up to `order`, at most the fourth."""
+        powers = (U, UU, UUU, UUUU)[:order]
+        frame, sums = self.sums(*powers)
+        shift, *raw = (sums.moments[power] for power in powers)
+        central = shifted_moments([shift, *raw], -shift)[1:]
+        return [frame.anchor + shift, *(jnp.where(shift == jnp.inf, jnp.inf, moment) for moment in central)]
+
+    def mean_log_factorial(self) -> Array:
+        """E[log X!]."""
+        frame, sums = self.sums(U, V, *[S] * (1 - self.family.share))
+        pivot, log_pivot = frame.pivot, jnp.log(frame.pivot)
+        at_anchor = jnp.where(pivot == 1, 0.0, pivot * (log_pivot - 1) + stirling_part(pivot))
+        linear = jnp.where(pivot == 1, 0.0, sums.moments[U]) * log_pivot
+        return at_anchor + linear + sums.moments[V] + sums.moments.get(S, 0.0)
+
+    def entropy(self) -> Array:
+        frame, sums = self.sums(U, V, *[S] * (1 - self.family.share))
+        moment = sums.moments
+        linear = jnp.where(frame.tilt == -jnp.inf, 0.0, frame.tilt) * moment[U]
+        entropy = sums.log_total - linear + frame.shape * moment[V] + moment.get(S, 0.0)
+        return jnp.where(moment[U] == jnp.inf, jnp.inf, entropy)
+
+    def divergence_from(self, other: "Law") -> Array:
+        """KL(self || other) for two unrestricted laws of one family."""
+        frame, sums = self.sums(U, V)
+        their_frame, their_sums = other.sums()
+        their_tilt = retilt(their_frame.tilt, their_frame.shape, their_frame.pivot, frame.anchor)
+        at_anchor = -sums.log_total - other._log_prob(their_frame, their_sums, frame.anchor)
+        slope = jnp.where(frame.tilt == -jnp.inf, 0.0, frame.tilt - their_tilt)
+        return at_anchor + slope * sums.moments[U] - (frame.shape - their_frame.shape) * sums.moments[V]
+
+    def peak_frame(self) -> Frame:
+        """The frame in which no term of tilt * u - shape * v is above 0. It takes no sum, except for a mean."""
+        rows = lax.stop_gradient(self.natural().rows)
+        shape = jnp.where(is_valid(rows), jnp.minimum(rows.shape, largest(rows.shape)), jnp.nan)
+        return locate(self.family, *rows._replace(shape=shape)).finite()
+
+    def mode(self) -> Array:
+        return find_mode(self.family, self.peak_frame(), *self.limits())
+
+
+def shifted_moments(moments: list[Array], shift: Array) -> list[Array]:
+    """E[(X + shift)^n] for n = 1, 2, ... from the same moments of X."""
+    result, row = [], [jnp.ones_like(shift), *moments]
+    while len(row) > 1:
+        row = [higher + shift * lower for lower, higher in zip(row, row[1:], strict=False)]
+        result.append(row[0])
+    return result

@@ -1,0 +1,27 @@
+"""The CMP's normalising constant."""
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from comjax.series.elementary import as_floats
+from comjax.series.family import CMP
+from comjax.series.law import Law
+from comjax.series.request import Rows
+
+_log_normalizer = jax.jit(Law.log_normalizer)
+
+
+def log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
+    """log Z, where Z is the sum over k >= 0 of rate^k / (k!)^nu.
+
+    The arguments broadcast. The derivatives, to any order, are the cumulants of X and -log X!. A series that
+    diverges (nu = 0 with rate >= 1) or overflows gives +inf, and NaN or a negative nu gives NaN.
+
+    >>> import jax, comjax
+    >>> print(f"{comjax.log_normalizer(1.0, 1.0):.5f}")  # a Poisson's log Z is its rate
+    2.71828
+    >>> print(f"{jax.grad(comjax.log_normalizer)(0.0, 2.0):.5f}")  # the mean
+    0.69777
+    """
+    return _log_normalizer(Law(CMP, Rows(*as_floats(log_rate, nu))))

@@ -1,0 +1,105 @@
+"""The sums as one JAX primitive, so that no transformation ever sees their loops.
+
+Derivatives come from the JVP rule to any order, also on a `scan` carry, where a `custom_jvp` loses its rule
+after the first. `vmap` folds its axis into the rows. The loops are traced only when a program is lowered,
+which is when the platform and the number of devices are known.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
+
+from comjax.series.derivatives import sums_jvp
+from comjax.series.request import Request, Rows, Sums
+from comjax.series.schedule import evaluate
+from comjax.series.tuning import ACCELERATOR, CPU, Tuning
+
+_sums_p = Primitive("comjax_sums")
+_sums_p.multiple_results = True
+
+
+def summarise(request: Request, rows: Rows) -> Sums:
+    """Sum the series of each row. All arrays have one dtype, and they broadcast."""
+    location = rows.location
+    for other in jax.tree.leaves(rows)[1:]:
+        location = location + jnp.zeros_like(other)  # takes on the shape, the sharding and the varying axes
+    operands, tree = jax.tree.flatten(rows._replace(location=location))
+    anchor, tilt, log_total, *moments = _sums_p.bind(*operands, request=request, tree=tree)
+    return Sums(anchor, tilt, log_total, dict(zip(request.powers, moments, strict=True)))
+
+
+@partial(jax.jit, static_argnames=("request", "tree"))
+def _eager(*operands: Array, request: Request, tree: Any) -> list[Array]:
+    return _sums_p.bind(*operands, request=request, tree=tree)
+
+
+def _abstract(location: ShapedArray, *_: ShapedArray, request: Request, tree: Any) -> list[ShapedArray]:
+    return [location.update(weak_type=False)] * (3 + len(request.powers))
+
+
+def _jvp(operands: list[Array], tangents: list[Any], *, request: Request, tree: Any) -> tuple[list[Array], list[Any]]:
+    d_location, d_shape = (ad.instantiate_zeros(tangent) for tangent in tangents[:2])
+    value, tangent = sums_jvp(summarise, request, tree.unflatten(operands), d_location, d_shape)
+    return jax.tree.leaves(value), [ad.Zero(jax.typeof(value.anchor).to_tangent_aval()), *jax.tree.leaves(tangent)[1:]]
+
+
+def _batch(
+    operands: list[Array], axes: list[int | None], *, request: Request, tree: Any
+) -> tuple[list[Array], list[int]]:
+    rank = operands[0].ndim - (axes[0] is not None)
+
+    def in_front(x: Array, axis: int | None) -> Array:
+        return x if axis is None else jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
+
+    results = jax.tree.leaves(summarise(request, tree.unflatten(map(in_front, operands, axes))))
+    return results, [0] * len(results)
+
+
+def _on_devices(request: Request, rows: Rows, tuning: Tuning, devices: int) -> Sums:
+    """Give each device its own rows. Left to the compiler, the loops over chunks would gather them all."""
+    full = rows.location.shape
+    divisible = [axis for axis, size in enumerate(full) if size % devices == 0]
+    if devices == 1 or rows.location.size <= tuning.few_rows or not divisible:
+        return evaluate(request, rows, tuning)
+    split = PartitionSpec(*[None] * max(divisible, key=lambda axis: full[axis]), "rows")
+    rows = jax.tree.map(lambda x: x if x.size == 1 else jnp.broadcast_to(x, full), rows)
+    specs = jax.tree.map(lambda x: PartitionSpec() if x.size == 1 else split, rows)
+    mesh = AbstractMesh((devices,), ("rows",))
+    local = partial(evaluate, request, tuning=tuning)
+    return jax.shard_map(local, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(rows)
+
+
+def _lower(tuning: Tuning, context: Any, *operands: Any, request: Request, tree: Any) -> Any:
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)  # absent inside a shard_map
+
+    def compute(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(_on_devices(request, tree.unflatten(leaves), tuning, devices))
+
+    # Shardings and varying axes have been checked by now, and the loops need not carry them in their types.
+    with (
+        jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        plain = [ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
+        return mlir.lower_fun(compute)(context.replace(avals_in=plain), *operands)
+
+
+def _implementation(*operands: Array, request: Request, tree: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return _eager(*operands, request=request, tree=tree)
+
+
+_sums_p.def_impl(_implementation)
+_sums_p.def_abstract_eval(_abstract)
+ad.primitive_jvps[_sums_p] = _jvp
+batching.primitive_batchers[_sums_p] = _batch
+mlir.register_lowering(_sums_p, partial(_lower, ACCELERATOR))
+mlir.register_lowering(_sums_p, partial(_lower, CPU), platform="cpu")

@@ -1,0 +1,58 @@
+"""What goes into the engine and what comes out."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+from comjax.series.family import Family
+from comjax.series.frame import Frame
+
+Power = tuple[int, int, int]  # the exponents of the statistics u, v and s in one moment
+ONE, U, V, S = (0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)
+UU, UV, UUU, UUUU = (2, 0, 0), (1, 1, 0), (3, 0, 0), (4, 0, 0)
+
+
+def times(a: Power, b: Power) -> Power:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+def ordered(powers: Iterable[Power]) -> tuple[Power, ...]:
+    return tuple(sorted(set(powers)))
+
+
+@dataclass(frozen=True)
+class Request:
+    """The static part of a sum: the family, the moments wanted, and whether `location` is the exact mean."""
+
+    family: Family
+    powers: tuple[Power, ...]
+    by_mean: bool
+
+
+class Rows(NamedTuple):
+    """The parameters of each sum.
+
+    `location` is the mean, or else the tilt at `pivot` (None is 1, which makes it the log rate). `low` and
+    `high` are both None or both counts that limit the sum; a mean takes neither them nor a pivot.
+    """
+
+    location: Array
+    shape: Array
+    pivot: Array | None = None
+    low: Array | None = None
+    high: Array | None = None
+
+
+class Sums(NamedTuple):
+    """A frame's anchor and tilt, the log of the sum over the anchor's term, and raw moments in that frame."""
+
+    anchor: Array
+    tilt: Array
+    log_total: Array
+    moments: dict[Power, Array]
+
+
+# A method of summing: it takes a frame and powers, and also says for which rows its answer holds.
+Method = Callable[[Frame, tuple[Power, ...]], tuple[Sums, Array]]

@@ -1,0 +1,42 @@
+"""Efron's double Poisson law, with its exact constant."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from comjax.distributions.by_mu import ByMu
+from comjax.series.elementary import as_floats, log_poisson_kernel
+from comjax.series.family import DOUBLE_POISSON
+from comjax.series.law import Law
+
+
+@jax.jit
+def _log_constant(law: Law, mu: Array, phi: Array) -> Array:
+    count = lax.stop_gradient(jnp.round(mu))  # any count gives the same result; this one avoids cancellation
+    return 0.5 * jnp.log(phi) + log_poisson_kernel(count, mu, phi) - law.log_prob(count)
+
+
+class DoublePoisson(ByMu):
+    """P(X = k) = phi^(1/2) exp(-phi (k log(k / mu) - k + mu)) k^k e^-k / k! / c(mu, phi).
+
+    The mean is close to mu and the variance to mu / phi; `mean` and `variance` are the exact ones.
+
+    >>> import comjax
+    >>> law = comjax.DoublePoisson(2.0, 0.5)
+    >>> print(f"{law.mean:.3f} {law.variance:.3f}")
+    2.020 3.752
+    """
+
+    arg_constraints = {"mu": constraints.positive, "phi": constraints.positive}
+    _family, _shape_name = DOUBLE_POISSON, "phi"
+    phi: ArrayLike
+
+    def __init__(self, mu: ArrayLike, phi: ArrayLike, *, validate_args: bool | None = None) -> None:
+        self._set_parameters(validate_args, mu=mu, phi=phi)
+
+    @property
+    def log_normalizer(self) -> Array:
+        """log c(mu, phi)."""
+        return self._batched(_log_constant(self._law(), *as_floats(self.mu, self.phi)))

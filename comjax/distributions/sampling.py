@@ -1,0 +1,149 @@
+"""Exact draws by rejection, with no normalising sum and a cost that does not depend on the counts.
+
+A log term is g(u) = tilt * u - shape * v, which is concave with its maximum 0 at the anchor, and for the double
+Poisson also -S(k), which is convex. The envelope of exp(g) is 1 out to where g has fallen by about 1, and
+follows the chord from the anchor beyond. The envelope of exp(-S(k)) is a multiple of sqrt(k + 1) - sqrt(k),
+the mass of the floor of a squared uniform. In a geometric tail it is held at its largest value there; so that
+this costs little, the double Poisson's left tail stops halfway to 0 and a level piece covers the rest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from comjax.distributions.zero_mixture import AnyLaw
+from comjax.series.elementary import log_one_plus, stirling_part, stored
+from comjax.series.family import Family
+from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
+from comjax.series.law import Law
+
+INVALID = -1  # the draw for invalid parameters, as in jax.random.poisson
+_MOST_ROUNDS = 256  # a round accepts at least a quarter of the rows
+_DROP, _LEAST_DROP = 1.0, 0.6  # how far g has fallen where a tail starts
+
+
+class _Piece(NamedTuple):
+    """`length` counts from the offset `start` in `direction`, along which g falls at least by `rate` a count."""
+
+    start: Array
+    length: Array
+    direction: Array
+    rate: Array
+    log_height: Array
+    mass: Array
+
+
+def _concave(family: Family, frame: Frame, u: Array) -> Array:
+    at = statistics(family, frame.anchor, frame.anchor + u, u)
+    return frame.tilt * u - frame.shape * at.v
+
+
+def _root_step(count: Array, length: Array | float) -> Array:
+    """sqrt(count + length) - sqrt(count), without the cancellation."""
+    return length / jnp.sqrt(jnp.maximum(2 * count + length + 2 * jnp.sqrt(count) * jnp.sqrt(count + length), 1))
+
+
+def _root_factor(count: Array) -> Array:
+    """A bound on exp(-S(k)) / (sqrt(k + 1) - sqrt(k)) for k >= count. The ratio falls from 1 to sqrt(2 / pi)."""
+    return jnp.minimum(0.8 + 0.14 / count, 1)
+
+
+def _envelope(family: Family, frame: Frame, low: Array, high: Array) -> list[_Piece]:
+    anchor, zero = frame.anchor, jnp.zeros_like(frame.tilt)
+
+    def level(start: Array, length: Array, log_height: Array) -> _Piece:
+        if not family.share:
+            log_height = log_height + jnp.log(_root_factor(anchor + start))
+        width = length if family.share else _root_step(anchor + start, length)
+        return _Piece(start, length, zero + 1, zero, log_height, jnp.exp(log_height) * width)
+
+    def tail(direction: int, reach: Array, room: Array) -> tuple[Array, Array]:
+        """The distance at which a tail starts, and g there. It is past `room` if there is no tail."""
+        far = jnp.clip(jnp.ceil(reach), 1, room + 1)
+        at_far, at_near = _concave(family, frame, direction * jnp.minimum(jnp.stack([far, far - 1]), room))
+        closer = at_near < -_LEAST_DROP
+        return jnp.where(closer, far - 1, far), jnp.minimum(jnp.where(closer, at_near, at_far), -_LEAST_DROP)
+
+    def geometric(direction: int, distance: Array, fall: Array, length: Array, lowest: Array) -> _Piece:
+        rate = -fall / distance
+        log_height = fall if family.share else fall + jnp.log(_root_factor(lowest) * _root_step(lowest, 1.0))
+        mass = jnp.where(length > 0, jnp.exp(log_height) / -jnp.expm1(-rate), 0.0)
+        return _Piece(direction * distance, length, zero + direction, rate, log_height, mass)
+
+    left, left_fall = tail(-1, reach_below(frame, _DROP) + family.share, anchor - low)
+    right, right_fall = tail(1, reach_above(frame, _DROP) + (anchor == 0), high - anchor)
+    first = jnp.maximum(anchor - left + 1, low)
+    halfway = low if family.share else jnp.maximum(jnp.floor(first / 2), low)
+    pieces = [
+        level(1 - left, left + right - 1, zero),
+        geometric(1, right, right_fall, high - anchor - right + 1, anchor + right),
+        geometric(-1, left, left_fall, first - halfway, halfway),
+    ]
+    return pieces + [level(low - anchor, halfway - low, left_fall / left * (anchor - halfway))] * (1 - family.share)
+
+
+def _attempt(family: Family, frame: Frame, pieces: list[_Piece], uniforms: Array) -> tuple[Array, Array]:
+    """One proposal for each row, as an offset from the anchor, and whether it is accepted."""
+    choice, position, test = uniforms
+    left_over, piece = choice * sum(piece.mass for piece in pieces), pieces[0]
+    for other in pieces[1:]:
+        chosen, left_over = left_over < other.mass, jnp.where(left_over < other.mass, jnp.inf, left_over - other.mass)
+        piece = _Piece(*(jnp.where(chosen, new, old) for new, old in zip(other, piece, strict=True)))
+
+    is_level, first = piece.rate == 0, frame.anchor + piece.start
+    if family.share:
+        spread = position * piece.length
+    else:
+        root = position * _root_step(first, piece.length)
+        spread = root * (2 * jnp.sqrt(first) + root)
+    steps = stored(jnp.floor(jnp.where(is_level, spread, -log_one_plus(-position) / piece.rate)))
+    u = piece.start + piece.direction * steps
+    log_odds = _concave(family, frame, u) - piece.log_height + piece.rate * steps
+    if not family.share:
+        log_odds -= stirling_part(frame.anchor + u)
+        test *= jnp.where(is_level, _root_step(frame.anchor + u, 1.0), 1.0)
+    return u, (steps < piece.length) & (test < jnp.exp(log_odds))
+
+
+def _as_integers(anchor: Array, u: Array) -> Array:
+    """anchor + u, added as integers so that odd counts survive float32, and held at the largest integer."""
+    dtype = jnp.result_type(int)
+    most = np.iinfo(dtype).max
+    limit = float(most + 1)
+    total = anchor + u
+    exact = jnp.where((anchor < limit) & (u < limit), anchor.astype(dtype) + u.astype(dtype), total.astype(dtype))
+    return jnp.where(jnp.isnan(total), INVALID, jnp.where((total < limit) & (exact >= 0), exact, most))
+
+
+def _draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
+    frame = law.peak_frame()
+    pieces = jax.tree.map(stored, _envelope(law.family, frame, *law.limits()))
+    invalid = jnp.isnan(frame.anchor) | jnp.isnan(frame.shape)
+    usable = in_range(frame.anchor) & in_range(pieces[0].length) & ~invalid
+
+    def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rounds, u = state
+        uniforms = jax.random.uniform(jax.random.fold_in(key, rounds), (3, *shape), u.dtype)
+        proposal, accepted = _attempt(law.family, frame, pieces, stored(uniforms))
+        return rounds + 1, jnp.where(jnp.isnan(u) & accepted, proposal, u)
+
+    # NaN marks a row with no draw yet. The key's share in it gives the carry the key's varying axes in a shard_map.
+    pending = jnp.where(usable, jnp.nan, jnp.inf) + jnp.zeros_like(
+        jax.random.key_data(key), frame.tilt.dtype, shape=shape
+    )
+    start = jnp.zeros((), np.int32), pending.astype(frame.tilt.dtype)
+    _, u = lax.while_loop(lambda state: (state[0] < _MOST_ROUNDS) & jnp.isnan(state[1]).any(), redraw, start)
+    return _as_integers(jnp.where(invalid, jnp.nan, frame.anchor), u)
+
+
+def draw(law: AnyLaw, key: Array, shape: tuple[int, ...]) -> Array:
+    """Integer draws of the given shape, to which the parameters broadcast."""
+    if isinstance(law, Law):
+        return _draw(law, key, shape)
+    gate_key, base_key = jax.random.split(key)
+    counts = draw(law.base, base_key, shape)
+    is_zero = jax.random.uniform(gate_key, shape, law.log_zero.dtype) < jnp.exp(law.log_zero)
+    return jnp.where(jnp.isnan(law.log_zero) | (counts == INVALID), INVALID, jnp.where(is_zero, 0, counts))

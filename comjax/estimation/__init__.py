@@ -1,0 +1,1 @@
+"""Families, the Newton and optax drivers, and `fit`."""

@@ -1,0 +1,35 @@
+"""How a fit ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The integer codes in `FitResult.status`. The first two count as converged."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    ALL_ZERO = 2
+    TOO_NARROW = 3
+    NOT_CONVERGED = 4
+    INVALID_DATA = 5
+
+    @property
+    def message(self) -> str:
+        """What the code means, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.BOUNDARY: (
+        "The maximum is on the boundary, at nu or phi = 0: the counts are at least as dispersed as the family "
+        "allows. A zero-inflated or negative binomial model may fit better."
+    ),
+    Status.ALL_ZERO: "Every count is 0, so the location runs to 0 and no maximum exists.",
+    Status.TOO_NARROW: (
+        "The counts take one value or two adjacent values, so nu or phi runs to infinity and no maximum exists. "
+        "Use a Bernoulli model, or a prior."
+    ),
+    Status.NOT_CONVERGED: "The optimizer stopped short of the maximum. Raise max_steps, or use Newton's method.",
+    Status.INVALID_DATA: "Counts must be whole numbers, 0 or more, and weights finite, 0 or more and not all 0.",
+}

@@ -1,5 +1,8 @@
 """Conway-Maxwell-Poisson and double Poisson counts in JAX: distributions, fitting and regression."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from comjax import approximations
 from comjax.distributions.com_poisson import COMPoisson, COMPoissonLogRate, COMPoissonMean, COMPoissonMode
 from comjax.distributions.double_poisson import DoublePoisson
@@ -9,20 +12,62 @@ from comjax.estimation.status import Status
 from comjax.series.bounds import log_normalizer_bounds
 from comjax.series.normalizer import log_normalizer
 
+if TYPE_CHECKING:
+    from comjax import plots
+    from comjax.regression.convergence import SamplingWarning
+    from comjax.regression.design import MissingDataWarning
+    from comjax.regression.diagnosis import BoundaryWarning, ConvergenceWarning
+    from comjax.regression.model import GLM, glm
+    from comjax.regression.posterior import Posterior
+    from comjax.regression.results import GLMResults
+
 __version__ = "0.1.0"
 __all__ = [
+    "GLM",
+    "BoundaryWarning",
     "COMPoisson",
     "COMPoissonLogRate",
     "COMPoissonMean",
     "COMPoissonMode",
+    "ConvergenceWarning",
     "DoublePoisson",
     "FitResult",
+    "GLMResults",
     "Hurdle",
+    "MissingDataWarning",
+    "Posterior",
+    "SamplingWarning",
     "Status",
     "Truncated",
     "ZeroInflated",
     "approximations",
     "fit",
+    "glm",
     "log_normalizer",
     "log_normalizer_bounds",
+    "plots",
 ]
+
+# Imported on first use, so that a program with only the distributions does not wait for pandas and formulaic.
+_REGRESSION = {
+    "BoundaryWarning": "diagnosis",
+    "ConvergenceWarning": "diagnosis",
+    "GLM": "model",
+    "GLMResults": "results",
+    "MissingDataWarning": "design",
+    "Posterior": "posterior",
+    "SamplingWarning": "convergence",
+    "glm": "model",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("comjax.plots")
+    if name in _REGRESSION:
+        return getattr(importlib.import_module(f"comjax.regression.{_REGRESSION[name]}"), name)
+    raise AttributeError(f"module 'comjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -62,8 +62,8 @@ def _minimise(family: ModelFamily, summary: Summary, optimizer: Any, max_steps: 
     # A decrement is a squared distance from the optimum, in standard errors of one observation.
     tolerance = 1e-10 if is_double(origin) else 1e-6
     if optimizer is None:
-        point, steps = newton(at, direction, from_free(summary, origin, fixed), tolerance * 1e-2, max_steps)
-        return point, steps, jnp.isfinite(point.value) & (decrement(point, direction(point)) <= tolerance)
+        point, step, steps = newton(at, direction, from_free(summary, origin, fixed), tolerance * 1e-2, max_steps)
+        return point, steps, jnp.isfinite(point.value) & (decrement(point, step) <= tolerance)
     free, steps = descend(
         lambda free: loss(family.series, summary, from_free(summary, free, fixed)), origin, optimizer, max_steps
     )

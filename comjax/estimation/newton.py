@@ -41,8 +41,8 @@ def newton(
     start: Array,
     tolerance: Array | float,
     max_steps: Array | int,
-) -> tuple[Point, Array]:
-    """Minimise, and return the last accepted point and the number of steps tried.
+) -> tuple[Point, Array, Array]:
+    """Minimise, and return the last accepted point, the step that would follow it, and the number of steps tried.
 
     A step along `direction` is halved until the value falls. Once the decrement is below `tolerance` one more
     step is taken, which squares the error. There is one call of `evaluate`, so it is compiled once.
@@ -63,4 +63,4 @@ def newton(
     nowhere = Point(start, zero + jnp.inf, jnp.zeros_like(start), jnp.zeros_like(start, shape=start.shape * 2), zero)
     state = _State(nowhere, jnp.zeros_like(start), zero + 1, zero.astype(np.int32), zero.astype(bool))
     state = lax.while_loop(lambda state: ~state.polished & (state.evaluations <= max_steps), attempt, state)
-    return state.point, state.evaluations - 1
+    return state.point, state.step, state.evaluations - 1

@@ -1,0 +1,34 @@
+"""Figures of a regression's residuals."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv, ndtri
+
+from comjax.plots.axes import GUIDE, MODEL, labelled_axes
+from comjax.regression.results import GLMResults
+
+
+def _dots(count: int) -> dict[str, Any]:
+    return {"s": 22 if count < 300 else 8, "alpha": 0.75 if count < 300 else 0.35, "linewidths": 0}
+
+
+def residuals(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
+    """Residuals of a kind that `GLMResults.residuals` takes, against the fitted means."""
+    ax = labelled_axes(ax, "Fitted mean", f"{kind.capitalize()} residual", "Residuals against fitted values")
+    values = result.residuals(kind, seed=seed)
+    ax.axhline(0, color=GUIDE, linewidth=1)
+    ax.scatter(result.fittedvalues, values, **_dots(len(values)))
+    return ax
+
+
+def qq(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
+    """The sorted residuals against normal quantiles, with a pointwise 95% band for standard normal ones."""
+    ax = labelled_axes(ax, "Normal quantile", f"{kind.capitalize()} residual", "Normal Q-Q")
+    values = np.sort(result.residuals(kind, seed=seed).dropna())
+    ranks = np.arange(1, len(values) + 1)
+    low, middle, high = (ndtri(betaincinv(ranks, ranks[::-1], q)) for q in (0.025, 0.5, 0.975))
+    ax.fill_between(middle, low, high, color="0.9", linewidth=0)
+    ax.plot(middle, middle, color=MODEL, linewidth=1)
+    ax.scatter(middle, values, zorder=3, **_dots(len(values)))
+    return ax

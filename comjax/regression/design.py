@@ -1,0 +1,146 @@
+"""The numbers that a model is fitted to, and the limits and checks on them."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from comjax.estimation.counts import check_counts, check_weights, require
+
+LOCATION, DISPERSION, ZERO = "location", "dispersion", "zero"
+INTERCEPT = "Intercept"
+MOST_COLUMNS, MOST_CELLS = 2000, 250_000_000  # of one design matrix; the second is 2 GB
+
+
+class MissingDataWarning(UserWarning):
+    """Rows with missing values were left out."""
+
+
+class Block(NamedTuple):
+    """One linear predictor, matrix @ coefficients + offset. A single row stands for all rows."""
+
+    names: tuple[str, ...]
+    matrix: np.ndarray
+    offset: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Block":
+        return Block(self.names, *(x if len(x) == 1 else x[rows] for x in (self.matrix, self.offset)))
+
+    def is_constant(self) -> bool:
+        return len(self.matrix) == len(self.offset) == 1
+
+
+def check_size(rows: int, columns: int, cause: str) -> None:
+    if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
+        raise ValueError(
+            f"The design is too large: {rows:,} rows by about {columns:,} columns, where the limit is {MOST_COLUMNS:,} columns "
+            f"and {MOST_CELLS:,} cells. {cause}"
+        )
+
+
+def make_block(
+    names: list[str], matrix: np.ndarray, offsets: Mapping[str, np.ndarray], labels: pd.Index, compact: bool
+) -> Block:
+    """Check that all is finite. With `compact`, what is the same in every row is kept once."""
+    finite = np.isfinite(matrix)
+    for j in np.flatnonzero(~finite.all(0)):
+        require(finite[:, j], matrix[:, j], f"Column {names[j]!r}", "be finite", labels)
+    for name, values in offsets.items():
+        require(np.isfinite(values), values, name, "be finite", labels)
+    offset = sum(offsets.values(), np.zeros(1))
+    return Block(tuple(names), matrix[:1] if compact and (matrix == matrix[:1]).all() else matrix, offset)
+
+
+def log_exposure(exposure: np.ndarray, name: str, labels: pd.Index) -> np.ndarray:
+    require(np.isfinite(exposure) & (exposure > 0), exposure, name, "be finite and above 0", labels)
+    return np.log(exposure)
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """The blocks for the rows `kept` out of the input, whose labels are `index`."""
+
+    blocks: dict[str, Block]
+    index: pd.Index
+    kept: np.ndarray
+
+    def aligned(self, values: Any, name: Any = None) -> Any:
+        """A Series, or a DataFrame with the columns `name`, with one row for each of the input; NaN if not kept."""
+        values = np.asarray(values, np.float64)
+        full = np.full((len(self.index), *values.shape[1:]), np.nan)
+        full[self.kept] = values
+        return pd.Series(full, self.index, name=name) if full.ndim == 1 else pd.DataFrame(full, self.index, name)
+
+
+@dataclass(frozen=True)
+class Design(Predictors):
+    """Predictors with their counts and frequency weights."""
+
+    outcome: str
+    y: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.index[self.kept]
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """Some of the kept rows, by position; a position may repeat."""
+        blocks = {name: block.take(rows) for name, block in self.blocks.items()}
+        return Design(
+            blocks, self.labels[rows], np.ones(len(rows), bool), self.outcome, self.y[rows], self.weights[rows]
+        )
+
+    def with_weight(self) -> "Design":
+        return self if self.weights.all() else self.take(np.flatnonzero(self.weights))
+
+    def unweighted(self, purpose: str) -> "Design":
+        """Each row as often as its weight says."""
+        require(self.weights % 1 == 0, self.weights, f"For {purpose}, the weights", "be whole numbers", self.labels)
+        check_size(
+            int(self.weights.sum()),
+            sum(len(b.names) for b in self.blocks.values()),
+            "It repeats each row by its weight.",
+        )
+        repeated = self.take(np.repeat(np.arange(len(self.y)), self.weights.astype(int)))
+        return replace(repeated, weights=np.ones(len(repeated.y)))
+
+
+def check_rows_remain(complete: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
+    """The rows that are complete in every input."""
+    kept = np.logical_and.reduce([np.ones(rows, bool), *complete.values()])
+    if not kept.any():
+        raise ValueError(f"No rows are left: each has a missing value in {_incomplete(complete)}.")
+    return kept
+
+
+def _incomplete(complete: Mapping[str, np.ndarray]) -> str:
+    return ", ".join(f"{name} ({int((~rows).sum())})" for name, rows in complete.items() if not rows.all())
+
+
+def make_design(
+    predictors: Predictors,
+    complete: Mapping[str, np.ndarray],
+    outcome: str,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    weights_name: str,
+) -> Design:
+    labels = predictors.index[predictors.kept]
+    check_counts(y, f"The outcome {outcome!r}", labels)
+    if weights is not None:
+        check_weights(weights, weights_name, labels)
+    if dropped := int((~predictors.kept).sum()):
+        message = f"Dropped {dropped} of {len(predictors.kept)} rows, for missing values in {_incomplete(complete)}."
+        warnings.warn(message, MissingDataWarning, stacklevel=5)
+    return Design(
+        predictors.blocks,
+        predictors.index,
+        predictors.kept,
+        outcome,
+        y,
+        np.ones(len(y)) if weights is None else weights,
+    )

@@ -1,0 +1,267 @@
+"""The regression model, from a formula or from arrays."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from comjax.estimation.descent import check_optimizer
+from comjax.regression import priors as prior_model
+from comjax.regression import storage
+from comjax.regression.chains import Settings, run_chains
+from comjax.regression.convergence import SamplingWarning
+from comjax.regression.coordinates import coefficients_at, make_target, unscaled_data
+from comjax.regression.covariance import read_cov_type, read_groups
+from comjax.regression.diagnosis import BoundaryWarning, ConvergenceWarning
+from comjax.regression.estimate import Options, estimate
+from comjax.regression.fitted import check_count
+from comjax.regression.posterior import Posterior
+from comjax.regression.results import GLMResults
+from comjax.regression.rows import random_key
+from comjax.regression.scaling import Scaled, by_name, read_fixed, scale
+from comjax.regression.specification import Specification, from_arrays, from_formulas
+
+
+def _mesh_of(*arrays: Any) -> Mesh | None:
+    meshes = (getattr(x.sharding, "mesh", None) for x in arrays if isinstance(x, jax.Array))
+    return next((mesh for mesh in meshes if mesh is not None and mesh.size > 1), None)
+
+
+class GLM:
+    """A count regression from arrays. The location and the dispersion have log links, and the gate a logit link.
+
+    Args:
+        y: The counts.
+        X: The location's design matrix. As in statsmodels, no intercept is added.
+        family: "cmp_mean", "cmp_rate", "cmp_mode", "double_poisson" or "poisson".
+        dispersion: The design matrix of log nu or log phi; by default an intercept.
+        zero_inflation, hurdle: The design matrix of the gate, for at most one of the two.
+        truncated: Whether zeros could not be observed.
+        weights: How many times each row was seen.
+        exposure: Its log is added to the location's predictor.
+        offset, dispersion_offset, zero_offset: Added to the predictors.
+
+    >>> import numpy as np, comjax
+    >>> X = np.column_stack([np.ones(10), [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]])
+    >>> result = comjax.GLM([16, 9, 17, 12, 22, 13, 8, 15, 19, 11], X, family="poisson").fit()
+    >>> result.params.round(4).to_dict()
+    {'Intercept': 2.3529, 'x1': 0.2638}
+    """
+
+    _mesh: Mesh | None = None
+
+    def __init__(
+        self,
+        y: Any,
+        X: Any,
+        *,
+        family: str = "cmp_mean",
+        dispersion: Any = None,
+        zero_inflation: Any = None,
+        hurdle: Any = None,
+        truncated: bool = False,
+        weights: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        dispersion_offset: Any = None,
+        zero_offset: Any = None,
+    ) -> None:
+        inputs = {
+            "y": y,
+            "X": X,
+            "dispersion": dispersion,
+            "zero_inflation": zero_inflation,
+            "hurdle": hurdle,
+            "weights": weights,
+        }
+        inputs |= {
+            "exposure": exposure,
+            "offset": offset,
+            "dispersion_offset": dispersion_offset,
+            "zero_offset": zero_offset,
+        }
+        self._specification, self._mesh = from_arrays(family, truncated, inputs), _mesh_of(y, X)
+
+    @classmethod
+    def _of(cls, specification: Specification) -> "GLM":
+        model = cls.__new__(cls)
+        model._specification = specification
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.store_specification(self._specification)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._specification = storage.load_specification(state)
+
+    def __repr__(self) -> str:
+        return f"<GLM: {self._specification.structure.family.name}, {len(self._specification.design.y)} rows, {self.names}>"
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the coefficients, in order."""
+        return self._specification.names
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        cov_type: str | None = None,
+        groups: Any = None,
+        optimizer: Any = None,
+        max_steps: int | None = None,
+        mesh: Mesh | None = None,
+    ) -> GLMResults:
+        """Fit by maximum likelihood, in float64 whatever JAX's setting.
+
+        Args:
+            start_params: Starting values, by name or as a full vector. None are needed.
+            fixed: Coefficients to hold, by name. The key "nu" or "phi" gives a constant dispersion on its own
+                scale, so {"nu": 0} is the geometric law.
+            cov_type: "nonrobust" (the observed information), "HC0" or "sandwich", or "cluster" with `groups`.
+            groups: The cluster of each row: a column's name or an array.
+            optimizer: None for damped Newton, or an optax optimizer.
+            max_steps: By default 300 for Newton and 10,000 for optax.
+            mesh: Devices to spread the rows over. By default those of `y` or `X`, if they are sharded arrays.
+        """
+        model, cov_type = self._specification, read_cov_type(cov_type, groups)
+        check_optimizer(optimizer)
+        if max_steps is not None:
+            check_count(max_steps, "max_steps", least=0)
+        if groups is not None:
+            read_groups(groups, model.design, model.source.table)
+        held, start = (
+            read_fixed(fixed, model.structure, model.design),
+            by_name(start_params, model.names, "start_params"),
+        )
+        found = estimate(
+            model.structure,
+            model.design,
+            held,
+            start,
+            Options(optimizer, max_steps, self._mesh if mesh is None else mesh),
+        )
+        if found.diagnosis.message:
+            warnings.warn(
+                found.diagnosis.message,
+                BoundaryWarning if found.diagnosis.converged else ConvergenceWarning,
+                stacklevel=2,
+            )
+        return GLMResults(model, found).get_robustcov_results(cov_type, groups=groups)
+
+    def _scaled(self, fixed: Mapping[str, float] | None) -> Scaled:
+        model = self._specification
+        return scale(model.structure, model.design, read_fixed(fixed, model.structure, model.design))
+
+    def priors(
+        self, priors: Mapping[str, Any] | None = None, *, fixed: Mapping[str, float] | None = None
+    ) -> dict[str, str]:
+        """The priors that `sample` would use with the same arguments, in words."""
+        return prior_model.describe_priors(prior_model.make_priors(self._scaled(fixed), priors), self.names)
+
+    def numpyro_model(
+        self, priors: Mapping[str, Any] | None = None, *, fixed: Mapping[str, float] | None = None
+    ) -> Callable[..., None]:
+        """The posterior of `sample` as a numpyro model, for SVI or to build on.
+
+        It has a site for each coefficient and one for the outcome, under their own names. Call it with
+        `observed=False` to draw the outcome.
+        """
+        scaled = self._scaled(fixed)
+        chosen, data, names = prior_model.make_priors(scaled, priors), unscaled_data(scaled), self.names
+
+        def model(observed: bool = True) -> None:
+            prior_model.model(scaled.structure, names, chosen, data, scaled.design.outcome, observed)
+
+        return model
+
+    def sample(
+        self,
+        seed: Any = None,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 500,
+        target_accept: float = 0.9,
+        max_tree_depth: int = 10,
+        progress: bool = True,
+    ) -> Posterior:
+        """Draw from the posterior with NUTS, in float64 whatever JAX's setting.
+
+        Args:
+            seed: An integer or a JAX key.
+            priors: numpyro distributions by coefficient, on the link scale, in place of the defaults.
+            fixed: As in `fit`.
+            chains, draws, warmup: The number of chains, and the iterations that each keeps and discards.
+            progress: Whether to print the priors and show a progress bar.
+        """
+        for name, value, least in (
+            ("chains", chains, 1),
+            ("draws", draws, 4),
+            ("warmup", warmup, 0),
+            ("max_tree_depth", max_tree_depth, 1),
+        ):
+            check_count(value, name, least)
+        if not 0 < target_accept < 1:
+            raise ValueError(f"target_accept must be between 0 and 1; got {target_accept}.")
+        scaled = self._scaled(fixed)
+        if not scaled.free.any():
+            raise ValueError("Every coefficient is fixed, so there is nothing to sample.")
+        with jax.enable_x64(True):
+            chosen = prior_model.make_priors(scaled, priors)
+            described = prior_model.describe_priors(chosen, self.names)
+            if progress:
+                print("Priors:", *(f"  {name}: {text}" for name, text in described.items()), sep="\n", flush=True)
+            target, settings = make_target(scaled, chosen), Settings(warmup, target_accept, max_tree_depth)
+            statistics = run_chains(scaled.structure, target, settings, draws, chains, random_key(seed), progress)
+            coefficients = np.asarray(
+                coefficients_at(scaled.structure, target, statistics.pop("z").reshape(chains * draws, -1))
+            )
+        posterior = Posterior(
+            self._specification, coefficients.reshape(chains, draws, -1), statistics, described, scaled.free
+        )
+        for complaint in posterior._complaints():
+            warnings.warn(complaint, SamplingWarning, stacklevel=2)
+        return posterior
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "cmp_mean",
+    dispersion: str = "~ 1",
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
+    truncated: bool = False,
+    weights: Any = None,
+    exposure: Any = None,
+    offset: Any = None,
+    context: Mapping[str, Any] | None = None,
+) -> GLM:
+    """A count regression from formulas. A formula is run as Python code, so never take one from an untrusted source.
+
+    Args:
+        formula: The outcome and the location, as in "y ~ x + group + offset(np.log(days))".
+        data: A pandas or polars data frame, a dict of columns or a list of dicts.
+        family, truncated: As in `GLM`.
+        dispersion, zero_inflation, hurdle: Formulas with no left-hand side, such as "~ x".
+        weights, exposure, offset: As in `GLM`; each is a column's name or an array.
+        context: Functions and constants for the formulas, beside `np` and formulaic's own.
+
+    >>> import comjax
+    >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+    >>> result = comjax.glm("broken ~ transfers", freight, family="cmp_rate").fit()
+    >>> result.params.round(3).to_dict()
+    {'Intercept': 13.825, 'transfers': 1.484, 'nu_Intercept': 1.755}
+    """
+    vectors = {"weights": weights, "exposure": exposure, "offset": offset}
+    return GLM._of(
+        from_formulas(formula, data, family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {})
+    )

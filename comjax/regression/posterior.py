@@ -1,0 +1,157 @@
+"""Draws from the posterior of a regression."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from comjax.extras import import_extra
+from comjax.regression import storage
+from comjax.regression.convergence import complaints, convergence_table
+from comjax.regression.design import Predictors
+from comjax.regression.prediction import normal_quantile
+from comjax.regression.rows import ask, draw, linear_predictors, random_key
+from comjax.regression.specification import Specification
+from comjax.regression.summary import Summary, describe
+
+_CELLS_A_BATCH = 2**20  # rows times draws that are evaluated at once
+
+
+class Posterior:
+    """What `GLM.sample` returns.
+
+    Attributes:
+        priors: The prior of each coefficient, in words.
+    """
+
+    def __init__(
+        self,
+        specification: Specification,
+        draws: np.ndarray,
+        statistics: dict[str, np.ndarray],
+        priors: dict[str, str],
+        free: np.ndarray,
+    ) -> None:
+        self._specification, self._draws, self._statistics, self._free = specification, draws, statistics, free
+        self.priors = priors
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"draws": self._draws, "statistics": self._statistics, "priors": self.priors, "free": self._free}
+        return storage.store_specification(self._specification) | own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Posterior.__init__(
+            self, storage.load_specification(state), state["draws"], state["statistics"], state["priors"], state["free"]
+        )
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """One column a coefficient, and one row a draw, indexed by chain and draw."""
+        index = pd.MultiIndex.from_product(map(range, self._draws.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(self._draws.reshape(len(index), -1), index, self._specification.names, copy=True)
+
+    @property
+    def divergences(self) -> int:
+        """The number of divergent transitions after the warm-up."""
+        return int(self._statistics["diverging"].sum())
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """The columns ess_bulk, ess_tail and r_hat, for the coefficients that are not fixed."""
+        return convergence_table(
+            self._draws[..., self._free], list(np.array(self._specification.names, object)[self._free])
+        )
+
+    def _complaints(self) -> list[str]:
+        return complaints(self.diagnostics, self._statistics["diverging"])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The model, its priors, and for each coefficient the mean, the sd, an interval, the ESS and R-hat."""
+        normal_quantile(alpha)
+        model, draws, (chains, length, _) = self._specification, self.draws.loc[:, self._free], self._draws.shape
+        facts = describe(model.structure, model.design, model.source.formulas)
+        facts |= {"Draws": f"{chains} chains of {length}", "Divergences": str(self.divergences)}
+        ends = {f"{100 * q:g}%": draws.quantile(q) for q in (alpha / 2, 1 - alpha / 2)}
+        table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **ends}).join(self.diagnostics)
+        notes = [f"Prior of {name}: {text}" for name, text in self.priors.items()]
+        shape = model.structure.family.shape
+        if [name for name in draws if name.startswith(f"{shape}_")] == [
+            f"{shape}_Intercept"
+        ] and not model.design.blocks["dispersion"].offset.any():
+            own = np.exp(draws[f"{shape}_Intercept"])
+            notes.insert(
+                0,
+                f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval {own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}.",
+            )
+        return Summary("comjax posterior", facts, table, notes + self._complaints())
+
+    def _by_draw(self, predictors: Predictors, function: Callable[[list[np.ndarray], int], np.ndarray]) -> np.ndarray:
+        """Apply `function` to the predictors of a batch of draws at a time. The result has one column a draw."""
+        draws = self._draws.reshape(-1, self._draws.shape[-1])
+        size = int(np.clip(_CELLS_A_BATCH // max(predictors.kept.sum(), 1), 1, len(draws)))
+        # The last batch wraps around, so that all have one shape and one compilation.
+        batches = (
+            (first, draws.take(range(first, first + size), axis=0, mode="wrap")) for first in range(0, len(draws), size)
+        )
+        return np.hstack([function(linear_predictors(predictors, batch.T), first) for first, batch in batches])[
+            :, : len(draws)
+        ]
+
+    def _simulate(self, predictors: Predictors, seed: Any) -> np.ndarray:
+        key, structure = random_key(seed), self._specification.structure
+        return self._by_draw(predictors, lambda linear, first: draw(structure, linear, jax.random.fold_in(key, first)))
+
+    def predict(
+        self, data: Any = None, which: str = "mean", *, seed: Any = None, offset: Any = None, exposure: Any = None
+    ) -> pd.DataFrame:
+        """One row for each row of `data`, or of the model's own, and one column a draw.
+
+        `which` is "mean" or "variance" for the draws of these, or "counts" for posterior predictive counts.
+        """
+        if which not in ("mean", "variance", "counts"):
+            raise ValueError(f"which must be 'mean', 'variance' or 'counts'; got {which!r}.")
+        predictors, structure = self._specification.predictors(data, offset, exposure), self._specification.structure
+        if which != "counts":
+            return predictors.aligned(self._by_draw(predictors, lambda linear, _: ask(structure, which, linear)))
+        counts = self._simulate(predictors, seed)
+        return pd.DataFrame(counts, predictors.index) if predictors.kept.all() else predictors.aligned(counts)
+
+    def to_arviz(self, *, seed: Any = 0) -> Any:
+        """The draws, the pointwise log-likelihood and posterior predictive counts, for ArviZ 0.x or 1.x.
+
+        A row of weight w stands there w times, since LOO leaves out one observation at a time.
+        """
+        arviz = import_extra("arviz", "arviz")
+        model = self._specification
+        design = model.design.unweighted("ArviZ")
+
+        def label(name: str) -> str:
+            return name.replace("/", "÷")  # xarray reads a slash as a path
+
+        def by_chain(values: np.ndarray) -> np.ndarray:
+            return values.T.reshape(*self._draws.shape[:2], -1)
+
+        log_likelihood = self._by_draw(
+            design, lambda linear, _: ask(model.structure, "log_prob", linear, design.y[:, None])
+        )
+        outcome = label(design.outcome)
+        groups = {
+            "posterior": {label(name): self._draws[..., i] for i, name in enumerate(model.names) if self._free[i]},
+            "sample_stats": self._statistics,
+            "log_likelihood": {outcome: by_chain(log_likelihood)},
+            "posterior_predictive": {outcome: by_chain(self._simulate(design, seed))},
+            "observed_data": {outcome: design.y.astype(np.int64)},
+        }
+        dims = {outcome: ["observation"]}
+        return (
+            arviz.from_dict(**groups, dims=dims)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups, dims=dims)
+        )
+
+    def __repr__(self) -> str:
+        chains, length, _ = self._draws.shape
+        return f"<Posterior: {self._specification.structure.family.name}, {chains} chains of {length}, {self.divergences} divergences>"

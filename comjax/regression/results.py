@@ -1,0 +1,248 @@
+"""A maximum-likelihood fit, under the names that statsmodels uses."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from comjax.regression import hypotheses, storage
+from comjax.regression.bootstrap import Bootstrap, bootstrap
+from comjax.regression.covariance import read_cov_type, read_groups, robust_root
+from comjax.regression.design import DISPERSION
+from comjax.regression.estimate import Estimate, Options, estimate
+from comjax.regression.fitted import Fitted, check_count
+from comjax.regression.hypotheses import ChiSquaredTest
+from comjax.regression.prediction import normal_quantile
+from comjax.regression.scaling import part_slices, scale
+from comjax.regression.specification import Specification
+from comjax.regression.summary import Summary, describe
+
+_COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
+_ROUNDING_OF_LLF = 1e-5
+
+
+class GLMResults(Fitted):
+    """What `GLM.fit` returns. Coefficients are in the order location, dispersion, gate, each on its link scale."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        estimate: Estimate,
+        cov_type: str = "nonrobust",
+        robust_root: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(specification, estimate, robust_root)
+        self.cov_type = cov_type
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {
+            "estimate": storage.store_estimate(self._estimate),
+            "cov_type": self.cov_type,
+            "robust_root": self._robust_root,
+        }
+        return storage.store_specification(self._specification) | own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        specification = storage.load_specification(state)
+        GLMResults.__init__(
+            self, specification, storage.load_estimate(state["estimate"]), state["cov_type"], state["robust_root"]
+        )
+
+    def _series(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, self._specification.names, copy=True)
+
+    @property
+    def family(self) -> str:
+        """The family of the coefficients. It differs from the model's only at a boundary where mu does not exist."""
+        return self._structure.family.name
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients. A dispersion on its boundary has the intercept -inf."""
+        return self._series(self._coefficients)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors; NaN for a coefficient that is fixed or on its boundary."""
+        return self._series(np.where(self._estimated, np.hypot.reduce(self._root, axis=1, initial=0), np.nan))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of the z statistics."""
+        return 2 * ndtr(-self.tvalues.abs())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, in the columns 0 and 1."""
+        margin = normal_quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        covariance = np.where(np.outer(self._estimated, self._estimated), self._root @ self._root.T, np.nan)
+        return pd.DataFrame(covariance, self._specification.names, self._specification.names)
+
+    def get_robustcov_results(self, cov_type: str | None = "HC0", *, groups: Any = None) -> "GLMResults":
+        """The same fit with another covariance, as in `GLM.fit`."""
+        cov_type = read_cov_type(cov_type, groups)
+        if cov_type == "nonrobust":
+            return GLMResults(self._specification, self._estimate)
+        clusters = None if groups is None else read_groups(groups, self._design, self._specification.source.table)
+        design = self._design.with_weight()
+        return GLMResults(
+            self._specification,
+            self._estimate,
+            cov_type,
+            robust_root(self._estimate.root, self._scores(design), design.weights, clusters),
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether a maximum was reached, inside the parameter space or on its boundary."""
+        return self._estimate.diagnosis.converged
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "boundary", "separation", "dispersion runs to infinity" and "not converged"."""
+        return self._estimate.diagnosis.ending.value
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._estimate.llf
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations: the rows used, each counted by its weight."""
+        total = float(self._design.weights.sum())
+        return int(total) if total.is_integer() else total
+
+    @property
+    def _size(self) -> int:
+        return int(np.isnan(self._estimate.fixed).sum())
+
+    @property
+    def df_model(self) -> int:
+        """The number of location coefficients that were estimated, less the intercept."""
+        free = np.isnan(self._estimate.fixed)[: len(self._design.blocks["location"].names)]
+        return int((free & ~(self._design.blocks["location"].matrix == 1).all(0)).sum())
+
+    @property
+    def df_resid(self) -> float:
+        """The observations less all coefficients that were not fixed."""
+        return self.nobs - self._size
+
+    @property
+    def aic(self) -> float:
+        """-2 llf + 2 k, where k counts the coefficients that were not fixed."""
+        return -2 * self.llf + 2 * self._size
+
+    @property
+    def bic(self) -> float:
+        """-2 llf + k log(nobs)."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._size
+
+    def wald_test(self, hypothesis: Any) -> ChiSquaredTest:
+        """Test names of coefficients against 0, equations such as "x1 = x2, x3 = 1", a matrix R or a pair (R, q)."""
+        return hypotheses.wald_test(
+            hypothesis, self._specification.names, self._coefficients, self._root, self._estimated
+        )
+
+    def lr_test(self, other: "GLMResults") -> ChiSquaredTest:
+        """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
+        ours, theirs = self._design, other._design
+        if not (
+            np.array_equal(ours.y, theirs.y)
+            and np.array_equal(ours.weights, theirs.weights)
+            and np.array_equal(ours.kept, theirs.kept)
+        ):
+            raise ValueError(
+                "The two fits have different rows or counts. Did one of them drop rows with missing values?"
+            )
+        small, large = sorted((self, other), key=lambda fit: fit._size)
+        if small._size == large._size:
+            raise ValueError("The two fits have the same number of coefficients, so neither is nested in the other.")
+        if large.llf < small.llf - _ROUNDING_OF_LLF:
+            raise ValueError("The larger model fits worse, so the two are not nested or one fit did not converge.")
+        return hypotheses.chi_squared(max(2 * (large.llf - small.llf), 0), large._size - small._size)
+
+    def _why_no_equidispersion_test(self) -> str | None:
+        place = part_slices(self._design).get(DISPERSION)
+        if place is None or place.start == place.stop:
+            return "the model has no dispersion coefficients"
+        if not np.isnan(self._estimate.fixed[place]).all():
+            return "a dispersion coefficient is fixed"
+        return (
+            "the dispersion has an offset, so the Poisson is not nested in the model"
+            if np.ptp(self._design.blocks[DISPERSION].offset)
+            else None
+        )
+
+    @cached_property
+    def _poisson_llf(self) -> float:
+        design, fixed = self._specification.design, self._estimate.fixed.copy()
+        block = design.blocks[DISPERSION]
+        design = replace(design, blocks=design.blocks | {DISPERSION: block._replace(offset=0 * block.offset)})
+        fixed[part_slices(design)[DISPERSION]] = 0.0
+        return estimate(self._specification.structure, design, fixed, np.full(len(fixed), np.nan), Options()).llf
+
+    def equidispersion_test(self) -> ChiSquaredTest:
+        """The likelihood-ratio test against the same model with nu or phi = 1, which is the Poisson."""
+        if reason := self._why_no_equidispersion_test():
+            raise ValueError(f"There is no test of equidispersion, because {reason}.")
+        return hypotheses.chi_squared(2 * (self.llf - self._poisson_llf), len(self._design.blocks[DISPERSION].names))
+
+    def bootstrap(self, replicates: int = 1000, *, seed: Any = None, progress: bool = True) -> Bootstrap:
+        """Simulate from the fit and refit, `replicates` times."""
+        check_count(replicates, "replicates")
+        if not self.converged:
+            raise ValueError(f"There is no maximum to simulate from: the fit's status is {self.status!r}.")
+        scaled = scale(self._structure, self._design.unweighted("a bootstrap"), self._estimate.fixed)
+        return bootstrap(scaled, self._coefficients, replicates, seed, progress)
+
+    def _shape_note(self, alpha: float) -> str:
+        block, name, place = (
+            self._design.blocks[DISPERSION],
+            self._structure.family.shape,
+            part_slices(self._design)[DISPERSION],
+        )
+        with np.errstate(all="ignore"):
+            shape = np.exp(block.matrix @ self._coefficients[place] + block.offset)
+            spread = np.linalg.norm(block.matrix[0] @ self._root[place])
+            factor = np.exp(normal_quantile(alpha) * spread)
+            interval = f" (standard error {shape[0] * spread:.4g}, {100 * (1 - alpha):g}% interval {shape[0] / factor:.4g} to {shape[0] * factor:.4g})"
+        value = (
+            f"= {shape[0]:.5g}{interval if spread > 0 else ''}"
+            if shape.min() == shape.max()
+            else f"runs from {shape.min():.5g} to {shape.max():.5g}"
+        )
+        return f"{name} {value}. Above 1 is narrower than a Poisson, and below 1 wider."
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The model, the fit and the coefficients, as text and as HTML."""
+        facts = describe(self._structure, self._design, self._specification.source.formulas) | {
+            "Log-likelihood": f"{self.llf:.4f}",
+            "AIC, BIC": f"{self.aic:.4f}, {self.bic:.4f}",
+            "Covariance": _COVARIANCES[self.cov_type],
+            "Status": f"{self.status}, after {self._estimate.steps} steps",
+        }
+        columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1).set_axis(
+            columns, axis=1
+        )
+        notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
+        if self.converged and not self._why_no_equidispersion_test():
+            notes.append(f"Equidispersion, by likelihood ratio: {self.equidispersion_test()}.")
+        if fixed := list(self.params.index[~np.isnan(self._estimate.fixed)]):
+            notes.append(f"Fixed: {', '.join(fixed)}.")
+        return Summary("comjax regression", facts, table, [*notes, *filter(None, [self._estimate.diagnosis.message])])
+
+    def __repr__(self) -> str:
+        return f"<GLMResults: {self.family}, {self.nobs} observations, llf {self.llf:.4f}, {self.status}>"

@@ -1,0 +1,93 @@
+"""The compiled part of a regression fit."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from comjax.estimation.descent import descend
+from comjax.estimation.newton import Point, newton
+from comjax.regression.likelihood import Data, Structure, log_likelihood, loss_at
+
+TOLERANCE = 1e-9  # on the Newton decrement: the step before the last is within 3e-5 standard errors
+_LONGEST_STEP = 2.0  # as a root mean square change of a linear predictor
+_FLATTEST = 1e-13  # the least curvature that counts, on a Hessian with a unit diagonal
+
+
+class Solution(NamedTuple):
+    """The last point, the Newton step that would follow it, and the number of steps taken."""
+
+    point: Point
+    step: Array
+    steps: Array
+
+
+def balanced_eigen(hessian: Array) -> tuple[Array, Array]:
+    """V and w with inverse(H) = V diag(1 / w) V', where negative curvature counts as positive."""
+    diagonal = jnp.abs(jnp.diag(hessian))
+    balance = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0.0)  # a fixed coefficient has no curvature
+    values, vectors = jax.lax.linalg.eigh(
+        hessian * balance * balance[:, None], symmetrize_input=False, sort_eigenvalues=False
+    )[::-1]
+    return vectors * balance[:, None], jnp.maximum(jnp.abs(values), _FLATTEST)
+
+
+def damped_step(point: Point, location_size: int) -> Array:
+    """A Newton step that goes downhill, and is short enough to keep the predictors from overflowing."""
+    vectors, values = balanced_eigen(point.hessian)
+    step = -vectors @ (point.gradient @ vectors / values)
+    # A log rate is proportional to the shape, so the location may move by its own size.
+    is_location = np.arange(len(step)) < location_size
+    reach = jnp.where(is_location, _LONGEST_STEP + jnp.linalg.norm(point.x * is_location), _LONGEST_STEP)
+    return step / jnp.maximum(jnp.linalg.norm(step / reach), 1)
+
+
+@partial(jax.jit, static_argnums=0)
+def solve(structure: Structure, data: Data, start: Array, max_steps: Array | int) -> Solution:
+    direction = partial(damped_step, location_size=data.matrices[0].shape[1])
+    return Solution(*newton(partial(loss_at, structure, data), direction, start, TOLERANCE, max_steps))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _descend(
+    structure: Structure, optimizer: Any, data: Data, point: Point, max_steps: Array | int
+) -> tuple[Array, Array]:
+    vectors, values = balanced_eigen(point.hessian / data.weights.sum())
+    root = vectors * jax.lax.rsqrt(jnp.maximum(values, 1e-8))
+
+    def objective(z: Array) -> Array:
+        return -log_likelihood(structure, data, point.x + root @ z) / data.weights.sum()
+
+    z, steps = descend(objective, jnp.zeros_like(point.x), optimizer, max_steps)
+    return point.x + root @ z, steps
+
+
+def solve_by_optax(structure: Structure, data: Data, start: np.ndarray, max_steps: int, optimizer: Any) -> Solution:
+    """The optimizer works in coordinates in which the curvature at the start is 1. Newton takes no step."""
+    theta, steps = _descend(structure, optimizer, data, solve(structure, data, start, 0).point, max_steps)
+    return solve(structure, data, np.asarray(theta), 0)._replace(steps=steps)
+
+
+def place(data: Data, mesh: Mesh | None) -> Data:
+    """Put the data on the default device, or spread the rows over all devices of a mesh."""
+    if mesh is None:
+        return jax.device_put(data)
+    mesh = Mesh(mesh.devices.ravel(), ("rows",))
+    rows = len(data.y)
+    spare = -rows % mesh.size
+
+    def put(x: Any) -> Array:
+        spread = len(x) == rows
+        x = np.concatenate([x, np.repeat(x[:1], spare, axis=0)]) if spread else np.asarray(x)
+        return jax.make_array_from_callback(
+            x.shape, NamedSharding(mesh, PartitionSpec("rows" if spread else None)), x.__getitem__
+        )
+
+    # The rows that fill up the last device repeat the first, with weight 0.
+    padded = jax.tree.map(put, data)
+    weights = np.concatenate([data.weights, np.zeros(spare)])
+    return padded._replace(weights=jax.make_array_from_callback(weights.shape, padded.y.sharding, weights.__getitem__))

@@ -1,0 +1,103 @@
+"""The stored form of models and results.
+
+A pickle holds a format number and plain values, the model's inputs among them, and loading builds the objects
+anew. So it depends on no class of this package or of formulaic, and outlives changes to either.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comjax.regression.design import DISPERSION, LOCATION, ZERO, MissingDataWarning
+from comjax.regression.diagnosis import Diagnosis, Ending
+from comjax.regression.estimate import Estimate
+from comjax.regression.sources import FormulaSource
+from comjax.regression.specification import Specification, from_arrays, from_formulas
+
+FORMAT = 1
+
+
+def check_format(state: Mapping[str, Any]) -> None:
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"This was stored in format {state['format']} by a newer comjax, and this one reads up to {FORMAT}. Upgrade comjax."
+        )
+
+
+def _store_column(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return {
+            "codes": column.cat.codes.to_numpy(),
+            "categories": column.cat.categories.tolist(),
+            "ordered": column.cat.ordered,
+        }
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(object, na_value=None)
+
+
+def _load_column(stored: Any) -> Any:
+    return pd.Categorical.from_codes(**stored) if isinstance(stored, dict) else stored
+
+
+def store_specification(specification: Specification) -> dict[str, Any]:
+    structure, source = specification.structure, specification.source
+    state = {
+        "format": FORMAT,
+        "family": structure.family.name,
+        "gate": structure.gate,
+        "truncated": structure.truncated,
+    }
+    state |= {"index": source.design.index, "outcome": source.design.outcome, "names": specification.names}
+    if not isinstance(source, FormulaSource):
+        return state | {"inputs": source.numbers, "input_names": source.given_names}
+    columns = {name: _store_column(column) for name, column in source.used_columns.items()}
+    return state | {
+        "formulas": source.formulas,
+        "columns": columns,
+        "vectors": source.vectors,
+        "context": source.context,
+    }
+
+
+def load_specification(state: Mapping[str, Any]) -> Specification:
+    check_format(state)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MissingDataWarning)
+        if "inputs" in state:
+            inputs = dict(state["inputs"])
+            inputs |= {
+                key: pd.DataFrame(inputs[key], state["index"], names) for key, names in state["input_names"].items()
+            }
+            inputs["y"] = pd.Series(inputs["y"], state["index"], name=state["outcome"])
+            loaded = from_arrays(state["family"], state["truncated"], inputs)
+        else:
+            columns = {name: _load_column(column) for name, column in state["columns"].items()}
+            data, formulas = pd.DataFrame(columns).set_axis(state["index"]), state["formulas"]
+            gates = [formulas.get(ZERO) if state["gate"] == gate else None for gate in ("zero_inflation", "hurdle")]
+            loaded = from_formulas(
+                formulas[LOCATION],
+                data,
+                state["family"],
+                formulas.get(DISPERSION),
+                gates[0],
+                gates[1],
+                state["truncated"],
+                state["vectors"],
+                state["context"],
+            )
+    if loaded.names != state["names"]:
+        raise ValueError(
+            f"The stored model had the coefficients {state['names']}, but its formulas now give {loaded.names}."
+        )
+    return loaded
+
+
+def store_estimate(estimate: Estimate) -> dict[str, Any]:
+    return vars(estimate) | {"diagnosis": (estimate.diagnosis.ending.value, estimate.diagnosis.message)}
+
+
+def load_estimate(state: Mapping[str, Any]) -> Estimate:
+    ending, message = state["diagnosis"]
+    return Estimate(**{**state, "diagnosis": Diagnosis(Ending(ending), message)})

@@ -1,0 +1,145 @@
+"""Users' tables, of whatever library, read one column at a time and never modified."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comjax.estimation.counts import as_numbers, row_name
+from comjax.estimation.families import suggestion
+
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.startswith("polars")
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    if _is_polars(values):  # by way of lists, which needs no pyarrow
+        kind = type(values.dtype).__name__
+        if kind in ("Enum", "Categorical"):
+            return pd.Series(
+                pd.Categorical(values.to_list(), list(values.dtype.categories) if kind == "Enum" else None)
+            )
+        return pd.Series(
+            values.to_numpy() if values.dtype.is_numeric() and not values.null_count() else values.to_list()
+        )
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values).reset_index(drop=True)
+    if np.ndim(values) != 1:
+        raise ValueError(f"Column {name!r} must be one-dimensional, but has shape {np.shape(values)}.")
+    return pd.Series(values if isinstance(values, list | tuple | np.ndarray) else np.asarray(values))
+
+
+def _columns_of(data: Any) -> list[tuple[Any, Any]]:
+    if _is_polars(data):
+        frame = data.collect() if hasattr(data, "collect") else data
+        return [(column.name, column) for column in frame.get_columns()]
+    if isinstance(data, list | tuple) and all(isinstance(row, Mapping) for row in data):
+        data = pd.DataFrame(list(data))
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return [(name, data[name]) for name in data.dtype.names]
+    if isinstance(data, pd.DataFrame | Mapping):
+        return list(data.items())
+    raise TypeError(
+        f"data must be a pandas or polars data frame, a dict of columns or a list of dicts; got {type(data).__name__}."
+    )
+
+
+def common_index(values: Mapping[str, Any], index: pd.Index | None = None) -> pd.Index:
+    """The row labels of arrays that must line up, with each other and with `index` if it is given."""
+    sized = {name: value for name, value in values.items() if np.ndim(value) > 0}
+    owner = "the data"
+    for name, value in sized.items():
+        if index is None and isinstance(value, pd.Series | pd.DataFrame):
+            index, owner = value.index, name
+    if index is None:
+        owner = next(iter(sized), owner)
+        index = pd.RangeIndex(len(sized[owner]) if sized else 0)
+    for name, value in sized.items():
+        if len(value) != len(index):
+            raise ValueError(f"Lengths differ: {name} has {len(value)} rows, but {owner} has {len(index)}.")
+        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(index):
+            raise ValueError(
+                f"The index of {name} differs from that of {owner}. Reindex it, or pass its .to_numpy() to match rows by position."
+            )
+    return index
+
+
+class Table:
+    """Named columns of equal length. `index` holds the row labels: a pandas index, or else the positions."""
+
+    def __init__(self, data: Any) -> None:
+        pairs = [(str(name), values) for name, values in _columns_of(data)]
+        self._columns = dict(pairs)
+        self._repeated = set(pd.Index([name for name, _ in pairs])[pd.Index([name for name, _ in pairs]).duplicated()])
+        self.index = (
+            data.index if isinstance(data, pd.DataFrame) else common_index({f"column {n!r}": v for n, v in pairs})
+        )
+        if len(self.index) == 0:
+            raise ValueError("The data have no rows.")
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._columns)
+
+    def column(self, name: str) -> pd.Series:
+        """The column by position, with its missing values."""
+        if name not in self._columns:
+            raise ValueError(f"Unknown column {name!r}.{suggestion(name, self._columns)}")
+        if name in self._repeated:
+            raise ValueError(f"The data have more than one column named {name!r}.")
+        values = self._columns[name]
+        return as_series([values] * len(self.index) if np.ndim(values) == 0 else values, name)
+
+    def complete_rows(self, names: Iterable[str]) -> np.ndarray:
+        complete = np.ones(len(self.index), bool)
+        for name in names:
+            column = self.column(name)
+            complete &= ~column.isna().to_numpy()
+            if column.dtype.kind == "f":  # a nullable float can hold NaN beside its own missing value
+                complete &= ~np.isnan(column.to_numpy(float, na_value=np.nan))
+        return complete
+
+    def frame(self, names: Iterable[str], rows: np.ndarray) -> pd.DataFrame:
+        """Complete rows of some columns, in plain types."""
+        labels = self.index[rows]
+        columns = {name: _plain(self.column(name)[rows], name, labels) for name in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(labels)))
+
+
+def _plain(column: pd.Series, name: str, labels: pd.Index) -> Any:
+    """A column without missing values as bool, int64, float64 or a Categorical, where it is one of these.
+
+    Narrow and unsigned integers are widened, because a formula's arithmetic would wrap them around.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string":
+        return pd.Categorical(column.to_numpy(object))
+    if kind == "boolean":
+        return column.to_numpy(bool)
+    if kind == "integer" and column.abs().max() < 2**53:
+        return column.to_numpy(np.int64)
+    if kind in _NUMERIC_OBJECTS or kind.startswith("mixed"):
+        return as_numbers(column, f"Column {name!r}", labels)
+    return column.array
+
+
+def refuse_numbers_as_text(table: Table, name: str, rows: np.ndarray) -> None:
+    """Raise if a text column is really numbers, which would otherwise become a factor without a word."""
+    column = table.column(name)[rows]
+    if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(column) != "string":
+        return
+    levels = pd.Series(column.unique(), dtype=object)
+    numeric = pd.to_numeric(levels.str.replace(r"[\s,%$€£]", "", regex=True), errors="coerce").notna()
+    # A few labels such as "0", "1", "2+" make a factor; many numbers and a stray "n/a" do not.
+    if numeric.all() or numeric.sum() > max(10, len(levels) / 2):
+        row = int(np.argmax(column.to_numpy(object) == levels[numeric.argmin()]))
+        raise TypeError(
+            f"Column {name!r} holds numbers stored as text: {row_name(row, table.index[rows])} is {column.iloc[row]!r}. "
+            f"Convert it to a numeric type, or write C({name}) to use it as a factor."
+        )

@@ -30,6 +30,7 @@ class _Piece(NamedTuple):
 
     start: Array
     length: Array
+    extent: Array  # of the uniform that picks a count: the piece's width, or the share of its geometric law
     direction: Array
     rate: Array
     log_height: Array
@@ -58,7 +59,7 @@ def _envelope(family: Family, frame: Frame, low: Array, high: Array) -> list[_Pi
         if not family.share:
             log_height = log_height + jnp.log(_root_factor(anchor + start))
         width = length if family.share else _root_step(anchor + start, length)
-        return _Piece(start, length, zero + 1, zero, log_height, jnp.exp(log_height) * width)
+        return _Piece(start, length, width, zero + 1, zero, log_height, jnp.exp(log_height) * width)
 
     def tail(direction: int, reach: Array, room: Array) -> tuple[Array, Array]:
         """The distance at which a tail starts, and g there. It is past `room` if there is no tail."""
@@ -70,8 +71,9 @@ def _envelope(family: Family, frame: Frame, low: Array, high: Array) -> list[_Pi
     def geometric(direction: int, distance: Array, fall: Array, length: Array, lowest: Array) -> _Piece:
         rate = -fall / distance
         log_height = fall if family.share else fall + jnp.log(_root_factor(lowest) * _root_step(lowest, 1.0))
-        mass = jnp.where(length > 0, jnp.exp(log_height) / -jnp.expm1(-rate), 0.0)
-        return _Piece(direction * distance, length, zero + direction, rate, log_height, mass)
+        extent = -jnp.expm1(-rate * length)
+        mass = jnp.where(length > 0, jnp.exp(log_height) * extent / -jnp.expm1(-rate), 0.0)
+        return _Piece(direction * distance, length, extent, zero + direction, rate, log_height, mass)
 
     left, left_fall = tail(-1, reach_below(frame, _DROP) + family.share, anchor - low)
     right, right_fall = tail(1, reach_above(frame, _DROP) + (anchor == 0), high - anchor)
@@ -94,11 +96,8 @@ def _attempt(family: Family, frame: Frame, pieces: list[_Piece], uniforms: Array
         piece = _Piece(*(jnp.where(chosen, new, old) for new, old in zip(other, piece, strict=True)))
 
     is_level, first = piece.rate == 0, frame.anchor + piece.start
-    if family.share:
-        spread = position * piece.length
-    else:
-        root = position * _root_step(first, piece.length)
-        spread = root * (2 * jnp.sqrt(first) + root)
+    position = position * piece.extent
+    spread = position if family.share else position * (2 * jnp.sqrt(first) + position)
     steps = stored(jnp.floor(jnp.where(is_level, spread, -log_one_plus(-position) / piece.rate)))
     u = piece.start + piece.direction * steps
     log_odds = _concave(family, frame, u) - piece.log_height + piece.rate * steps

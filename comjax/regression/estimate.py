@@ -18,6 +18,7 @@ _Rows = TypeVar("_Rows", bound=Predictors)
 
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
 _SAME_LIKELIHOOD = 1e-6
+_STEPS_BEFORE_DETOUR = 40
 _SMALL_SHAPE = 1e-2  # below this, a fit that has not converged is compared with the limit at 0
 
 
@@ -154,11 +155,30 @@ def _covariance_root(run: _Run) -> np.ndarray:
         return run.scaled.transform[:, free] @ (vectors * balance[:, None] / np.sqrt(values))
 
 
+def _search(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> tuple[_Run, _Run | None]:
+    """The best run, and the run at shape 0 if that is as good."""
+    scaled = scale(structure, design, fixed)
+    can_detour = structure.family.limit is not None and design.blocks[DISPERSION].is_constant() and scaled.free.all()
+    if can_detour and options.optimizer is None and options.max_steps is None:
+        # Toward shape 0, log mu = log rate / shape follows a bending ridge that is straight in the log rate.
+        run = _best_run(scaled, start, replace(options, max_steps=_STEPS_BEFORE_DETOUR))
+        if run.diagnosis.ending is not Ending.NOT_CONVERGED:
+            return run, _run_at_limit(run, options)
+        by_rate, limit = _search(*limit_model(structure, design), fixed, np.full(len(fixed), np.nan), options)
+        if limit is not None and limit.loss <= run.loss + _SAME_LIKELIHOOD:
+            return run, limit
+        start, places = (by_rate if by_rate.loss < run.loss else run).coefficients, part_slices(design)
+        if by_rate.loss < run.loss:
+            start[places[LOCATION]] /= np.exp(linear_predictor(design.blocks[DISPERSION], start[places[DISPERSION]]))
+    run = _best_run(scaled, start, options)
+    return run, _run_at_limit(run, options)
+
+
 def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
     """`fixed` and `start` have NaN where nothing is given."""
-    with jax.enable_x64(True):
-        run = _best_run(scale(structure, design, fixed), start, options)
-        limit = _run_at_limit(run, options)
+    # A shape of 0 is an offset of -inf, and trial points overflow. The diagnosis says what went wrong, not NumPy.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        run, limit = _search(structure, design, fixed, start, options)
     final, diagnosis, steps = limit or run, run.diagnosis, int(run.solution.steps)
     if limit is not None:
         steps += int(limit.solution.steps)

@@ -74,7 +74,8 @@ def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: 
 def linear_predictor(block: Block, coefficients: np.ndarray) -> np.ndarray:
     """The predictor, with a last axis for each further axis of `coefficients`."""
     offset = block.offset.reshape(-1, *[1] * (coefficients.ndim - 1))
-    return block.matrix @ coefficients + offset
+    with np.errstate(invalid="ignore"):  # BLAS raises the flag for the intercept -inf of a shape of 0
+        return block.matrix @ coefficients + offset
 
 
 def _whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -147,6 +148,6 @@ def scale(structure: Structure, design: Design, fixed: np.ndarray) -> Scaled:
                 list(names[place][own]), block.matrix[:, own], shares
             )
         matrices.append(block.matrix @ transform[place, place])
-        offsets.append(block.matrix[:, ~own] @ fixed[place][~own] + block.offset)
+        offsets.append(linear_predictor(block, np.where(own, 0.0, fixed[place])))
     data: Any = design.y, design.weights, tuple(matrices), tuple(offsets)
     return Scaled(structure, design, Data(*data), transform, fixed)

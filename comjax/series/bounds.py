@@ -40,7 +40,8 @@ class _Partial(NamedTuple):
 
 def _term(frame: Frame, u: Array) -> Array:
     count = frame.anchor + u
-    return jnp.where(count < 0, 0.0, jnp.exp(log_term(CMP, frame, statistics(CMP, frame.anchor, count, u))))
+    log = log_term(CMP, frame, statistics(CMP, frame.anchor, count, u))
+    return jnp.where(count < 0, 0.0, jnp.exp(jnp.where(log < 0, log, 0.0)))  # above 0 only if the peak overflows
 
 
 def _tail(frame: Frame, u: Array, direction: int) -> Array:

@@ -155,7 +155,9 @@ def _covariance_root(run: _Run) -> np.ndarray:
         return run.scaled.transform[:, free] @ (vectors * balance[:, None] / np.sqrt(values))
 
 
-def _search(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> tuple[_Run, _Run | None]:
+def _search(
+    structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options
+) -> tuple[_Run, _Run | None]:
     """The best run, and the run at shape 0 if that is as good."""
     scaled = scale(structure, design, fixed)
     can_detour = structure.family.limit is not None and design.blocks[DISPERSION].is_constant() and scaled.free.all()

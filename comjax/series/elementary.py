@@ -103,7 +103,7 @@ def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, A
 def log_ratio(x: Array, pivot: Array) -> Array:
     """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
     log = log_ratio_and_deviance(x, pivot, x - pivot)[0]
-    return jnp.where(x > 0, jnp.where(x < jnp.inf, log, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+    return stored(jnp.where(x > 0, jnp.where(x < jnp.inf, log, x), jnp.where(x == 0, -jnp.inf, jnp.nan)))
 
 
 log_ratio.defjvps(

@@ -22,6 +22,7 @@ from comjax.series.elementary import (
     log_ratio,
     log_ratio_and_deviance,
     stirling_remainder,
+    stored,
 )
 from comjax.series.family import Family
 
@@ -70,7 +71,7 @@ def statistics(family: Family, anchor: Array, count: Array, u: Array, at_pivot: 
     s = 0.5 * log + (stirling_remainder(count) - (stirling_remainder(pivot) if at_pivot is None else at_pivot))
     # Exact zeros matter in narrow laws and rare counts, whose moments are far below the rounding of 1.
     v = jnp.where(gap == -1, 0.0, deviance + s) if family.share else deviance - lowest
-    return Statistics(u, v, jnp.where(u == 0, 0.0, s + lowest))
+    return Statistics(u, stored(v), jnp.where(u == 0, 0.0, s + lowest))
 
 
 def log_term(family: Family, frame: Frame, at: Statistics) -> Array:

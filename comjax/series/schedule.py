@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from comjax.series.family import Family
+from comjax.series.frame import Frame
 from comjax.series.interpolate import interpolate
-from comjax.series.request import Request, Rows, Sums
+from comjax.series.request import Power, Request, Rows, Sums
 from comjax.series.rows import sum_any_rows, sum_rows
 from comjax.series.table import from_table
 from comjax.series.tuning import Tuning
@@ -38,9 +40,22 @@ def _general(request: Request, rows: Rows, tuning: Tuning, most_blocks: Array | 
     return sum_any_rows(request, rows, method)
 
 
+def _table_then_walk(family: Family, tuning: Tuning, frame: Frame, powers: tuple[Power, ...]) -> Progress:
+    """For a single chunk, where gathering the rows that the table leaves would only add to the compilation."""
+    sums, holds = from_table(family, frame, powers, tuning)
+
+    def finish() -> Sums:
+        walked = walk(family, frame, powers, tuning, most_blocks=jnp.where(holds, 0, jnp.inf).astype(frame.tilt.dtype))[
+            0
+        ]
+        return jax.tree.map(partial(jnp.where, holds), sums, walked)
+
+    return lax.cond(holds.all(), lambda: sums, finish), jnp.ones_like(holds)
+
+
 def _table_pass(request: Request, rows: Rows, tuning: Tuning) -> Progress:
-    size = min(tuning.table_chunk, rows.location.size)
-    method = partial(from_table, request.family, tuning=tuning)
+    size = tuning.table_chunk
+    method = partial(from_table, request.family, tuning=tuning, stragglers=size // 8)
 
     def step(chunk: Array, progress: Progress) -> Progress:
         # Slices are clamped, so the last chunk overlaps the one before it and nothing is padded.
@@ -53,7 +68,7 @@ def _table_pass(request: Request, rows: Rows, tuning: Tuning) -> Progress:
 def _general_pass(request: Request, rows: Rows, tuning: Tuning, progress: Progress) -> Sums:
     """Gather the rows that are not done, sum them and scatter the results."""
     count = rows.location.size
-    size = min(tuning.walk_chunk, count)
+    size = tuning.walk_chunk
 
     def sweep(state: tuple[Array, Progress]) -> tuple[Array, Progress]:
         turn, progress = state
@@ -84,8 +99,10 @@ def evaluate(request: Request, rows: Rows, tuning: Tuning) -> Sums:
     flat = flat._replace(location=rows.location.ravel())
     if count == 0:
         sums = _blank(request, flat)[0]
-    elif count <= tuning.few_rows:
+    elif count <= (tuning.few_rows if flat.low is None else tuning.walk_chunk):
         sums = _general(request, _select(flat, lambda x: x), tuning)[0]
+    elif count <= tuning.table_chunk and flat.low is None:
+        sums = sum_any_rows(request, _select(flat, lambda x: x), partial(_table_then_walk, request.family, tuning))[0]
     else:
         if flat.low is not None:
             progress = _blank(request, flat)

@@ -13,7 +13,8 @@ from comjax.series.frame import Frame, depth
 from comjax.series.request import ONE, Power, Sums, times
 from comjax.series.tuning import Tuning
 
-_TERMS = 160  # past this many terms the general method is no slower
+_TERMS = 640  # past this many terms the general method is no slower
+_SHORT = 128  # up to this many, a chunk waits even for a single row
 # Moments are summed about 0 and then moved to the anchor, which multiplies the rounding of a variance by
 # mean^2 / variance, about shape * anchor. A larger shape can make the variance vanish.
 _MOST_SHAPE, _MOST_SHAPE_TIMES_ANCHOR = 8.0, 100.0
@@ -53,8 +54,13 @@ def _centre(
     return {power: mixed(power, ONE) for power in powers}
 
 
-def from_table(family: Family, frame: Frame, powers: tuple[Power, ...], tuning: Tuning) -> tuple[Sums, Array]:
-    """Sum the flat rows whose mass lies within the table, and say which those are."""
+def from_table(
+    family: Family, frame: Frame, powers: tuple[Power, ...], tuning: Tuning, stragglers: int = 0
+) -> tuple[Sums, Array]:
+    """Sum the flat rows whose mass lies within the table, and say which those are.
+
+    Up to `stragglers` long rows are left undone, rather than have all the others wait for them.
+    """
     anchor, tilt, shape = frame
     block, dtype = tuning.table_block, tilt.dtype
     exact = _columns(family.share)
@@ -76,15 +82,18 @@ def from_table(family: Family, frame: Frame, powers: tuple[Power, ...], tuning: 
         """Past the peak the terms fall ever faster, so what follows one below the floor is negligible."""
         return (at[0] > anchor) & (log_terms(at) < floor)
 
-    holds = has_ended(columns[:, -1]) & (shape <= _MOST_SHAPE) & (shape * anchor <= _MOST_SHAPE_TIMES_ANCHOR)
+    fits = has_ended(columns[:, -1]) & (shape <= _MOST_SHAPE) & (shape * anchor <= _MOST_SHAPE_TIMES_ANCHOR)
 
     raw_powers = _raw_powers(powers)
     factors = [exact[0] == 0, exact[0] > 0, *(exact[0] ** i * exact[1] ** j * exact[2] ** n for i, j, n in raw_powers)]
     by_block = np.array(factors, dtype).reshape(len(factors), -1, block).swapaxes(0, 1)
 
+    def reached(blocks: Array) -> Array:
+        return has_ended(jnp.asarray(columns)[:, jnp.maximum(blocks * block - 1, 0)])
+
     def unfinished(state: tuple[Array, Array]) -> Array:
-        last = jnp.asarray(columns)[:, jnp.maximum(state[0] * block - 1, 0)]
-        return (state[0] < len(by_block)) & jnp.any(holds & ~has_ended(last))
+        waiting = jnp.sum(fits & ~reached(state[0]), dtype=np.int32)
+        return (state[0] < len(by_block)) & (waiting > jnp.where(state[0] * block < _SHORT, 0, stragglers))
 
     def add_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         i, totals = state
@@ -92,7 +101,7 @@ def from_table(family: Family, frame: Frame, powers: tuple[Power, ...], tuning: 
         return i + 1, totals + jnp.matmul(jnp.asarray(by_block)[i], terms, precision=lax.Precision.HIGHEST)
 
     start = jnp.zeros((), np.int32), jnp.zeros((len(factors), tilt.size), dtype)
-    first, rest, *totals = lax.while_loop(unfinished, add_block, start)[1]
+    blocks, (first, rest, *totals) = lax.while_loop(unfinished, add_block, start)
     raw = {ONE: jnp.ones_like(tilt)} | {p: total / (first + rest) for p, total in zip(raw_powers, totals, strict=True)}
     moments = _centre(raw, powers, [anchor, statistic, stirling], log_pivot)
-    return Sums(anchor, tilt, log_one_plus((first - 1) + rest), moments), holds
+    return Sums(anchor, tilt, log_one_plus((first - 1) + rest), moments), fits & reached(blocks)

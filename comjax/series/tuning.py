@@ -34,8 +34,8 @@ def _native_exp(x: Array) -> Array:
 
 
 # A block of terms stays in the second-level cache.
-CPU = Tuning(polynomial_exp, few_rows=192, table_block=32, table_chunk=1024, walk_chunk=512, shared_rows=2**14)
+CPU = Tuning(polynomial_exp, few_rows=32, table_block=32, table_chunk=1024, walk_chunk=512, shared_rows=2**14)
 # Few, large kernels, since every step of a loop is a launch; the chunks only bound the memory. Not timed.
 ACCELERATOR = Tuning(
-    _native_exp, few_rows=2**14, table_block=80, table_chunk=2**19, walk_chunk=2**18, shared_rows=2**17
+    _native_exp, few_rows=2**14, table_block=128, table_chunk=2**18, walk_chunk=2**16, shared_rows=2**17
 )

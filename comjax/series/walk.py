@@ -120,7 +120,6 @@ def walk(
         position, totals = state
         distance, weight, position = _nodes(route, block, position, high is not None)
         at = statistics(family, frame.anchor, route.first + distance, distance - route.back, at_pivot)
-        at = at._replace(v=stored(at.v))
         term = tuning.exp(jnp.minimum(log_term(family, frame, at), _HIGHEST_LOG_TERM))
         weight = stored(jnp.where(direct & (at.u == 0), 0.0, weight * term))
         # A product with ones is vectorised on the CPU, where a sum over so short an axis is not.

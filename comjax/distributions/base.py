@@ -71,7 +71,7 @@ def _log_prob(law: AnyLaw, value: Array) -> Array:
 @jax.jit
 def _log_tails(law: AnyLaw, value: Array) -> tuple[Array, Array]:
     count = lax.stop_gradient(jnp.floor(value).astype(float_type(law)))
-    lower, upper = law.log_tails(jnp.where(count >= 0, count, -1.0))
+    lower, upper = law.tails()(jnp.where(count >= 0, count, -1.0))
     return jnp.where(jnp.isnan(count), jnp.nan, lower), jnp.where(jnp.isnan(count), jnp.nan, upper)
 
 
@@ -108,6 +108,12 @@ class CountDistribution(Distribution):
     def _set_parameters(self, validate_args: bool | None, batch_shape: tuple[int, ...] = (), **parameters: Any) -> None:
         """Store the parameters with their own sizes: a scalar stays one number, and costs one sum."""
         values = [as_array(value) for value in parameters.values()]
+        # Giving a Python float a shape would make it a float64, so it takes the other parameters' precision first.
+        others = jax.tree.leaves([values, self.__dict__.get("base_dist")])
+        if dtypes := [x.dtype for x in others if hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating)]:
+            dtype = np.float64 if any(dtype == np.float64 for dtype in dtypes) else np.float32
+            with np.errstate(over="ignore"):
+                values = [np.asarray(x, dtype) if type(x) is float else x for x in values]
         batch_shape = lax.broadcast_shapes(batch_shape, *map(jnp.shape, values))
         for name, value in zip(parameters, promote_shapes(*values, shape=batch_shape), strict=True):
             setattr(self, name, value)

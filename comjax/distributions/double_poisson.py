@@ -26,7 +26,7 @@ class DoublePoisson(ByMu):
     >>> import comjax
     >>> law = comjax.DoublePoisson(2.0, 0.5)
     >>> print(f"{law.mean:.3f} {law.variance:.3f}")
-    2.020 3.752
+    2.052 3.728
     """
 
     arg_constraints = {"mu": constraints.positive, "phi": constraints.positive}

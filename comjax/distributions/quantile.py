@@ -27,6 +27,7 @@ class _Search(NamedTuple):
 def quantile(law: AnyLaw, q: Array) -> Array:
     """The smallest count whose cdf is at least q, for q strictly between 0 and 1."""
     (mean, variance), (low, high), eps = law.moments(2), law.limits(), epsilon(q)
+    log_tails = law.tails(2)
     # A few roundings of slack let a cdf, once computed, find its own count again.
     log_q = jnp.log(q)
     least_lower = log_q - 8 * eps * (1 - log_q)
@@ -38,7 +39,7 @@ def quantile(law: AnyLaw, q: Array) -> Array:
         return (search.below < search.probe) & (search.probe < search.above)
 
     def narrow(search: _Search) -> _Search:
-        lower, upper = law.log_tails(jnp.where(is_open(search), search.probe, low))
+        lower, upper = log_tails(jnp.where(is_open(search), search.probe, low))
         reached = jnp.where(q < 0.5, lower >= least_lower, upper <= most_upper)
         below = jnp.where(is_open(search) & ~reached, search.probe, search.below)
         above = jnp.where(is_open(search) & reached, search.probe, search.above)
@@ -57,7 +58,7 @@ def quantile(law: AnyLaw, q: Array) -> Array:
         zero + (low - 1),
         zero + high,
         jnp.where(jnp.isfinite(mean), jnp.minimum(guess, high - 1), jnp.nan),
-        jnp.ceil(1 + 4 * eps * guess),
+        1 + jnp.floor(4 * eps * guess),
     )
     end = lax.while_loop(lambda search: (search.steps < _MOST_STEPS) & jnp.any(is_open(search)), narrow, start)
     return jnp.where(jnp.isnan(mean) | is_open(end), jnp.nan, end.above)

@@ -25,13 +25,16 @@ def _as_base(base: dist.Distribution) -> CountDistribution:
     raise TypeError(f"base must be a comjax distribution or numpyro's Poisson; got {type(base).__name__}.")
 
 
+class _CommonRange(constraints.integer_interval, constraints.ParameterFreeConstraint):
+    """One range for the whole batch. numpyro's mixtures ask for this mark, since their components must agree."""
+
+
 def _support(low: Any, high: Any) -> constraints.Constraint:
-    if isinstance(high, float) and high == np.inf:
-        return (
-            constraints.nonnegative_integer
-            if isinstance(low, int) and low == 0
-            else constraints.integer_greater_than(low)
-        )
+    if isinstance(low, int) and isinstance(high, float):  # nothing is truncated
+        return constraints.nonnegative_integer
+    if jnp.size(low) == jnp.size(high) == 1:
+        with jax.ensure_compile_time_eval():
+            return _CommonRange(jnp.squeeze(low), jnp.squeeze(high))
     return constraints.integer_interval(low, high)
 
 

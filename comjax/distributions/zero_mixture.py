@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from comjax.series.elementary import largest, log_one_minus_exp
-from comjax.series.law import Law, shifted_moments
+from comjax.series.law import Law, Tails, shifted_moments
 
 
 def _p_log_p(log_p: Array) -> Array:
@@ -46,11 +46,17 @@ class ZeroMixture:
     def log_mass(self, low: Array, high: Array) -> Array:
         return self._mix((low <= 0) & (high >= 0), self.base.log_mass(low, high))
 
-    def log_tails(self, count: Array) -> tuple[Array, Array]:
-        lower, upper = self.base.log_tails(count)
-        lower, upper = self._mix(count >= 0, lower), self._mix(count < 0, upper)
-        small = lower < upper  # the log of the larger tail is near 0, and exact only as the rest of the smaller
-        return jnp.where(small, lower, log_one_minus_exp(upper)), jnp.where(small, log_one_minus_exp(lower), upper)
+    def tails(self, order: int = 1) -> Tails:
+        base_tails = self.base.tails(order)
+
+        def log_tails(count: Array) -> tuple[Array, Array]:
+            lower, upper = base_tails(count)
+            lower, upper = self._mix(count >= 0, lower), self._mix(count < 0, upper)
+            small = lower < upper  # the log of the larger tail is near 0, and exact only as the rest of the smaller
+            rest = log_one_minus_exp(jnp.where(small, lower, upper))
+            return jnp.where(small, lower, rest), jnp.where(small, rest, upper)
+
+        return log_tails
 
     def restrict(self, low: Array, high: Array) -> "ZeroMixture":
         log_base = self.base.log_mass(low, high)

@@ -111,16 +111,20 @@ log_ratio.defjvps(
 )
 
 
+@jax.custom_jvp
 def log_one_plus(x: Array) -> Array:
-    """log(1 + x) for finite x above -1. Not differentiable."""
+    """log(1 + x) for finite x above -1. XLA's own loses two digits near x = -0.4."""
     return log_ratio_and_deviance(1 + x, jnp.ones_like(x), x)[0]
+
+
+log_one_plus.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
 def log_one_minus_exp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0. The gradient at 0 is 0, so that a masked-out row cannot spread NaN."""
     far, zero = x < -math.log(2), x >= 0
     near_zero = jnp.log(-jnp.expm1(jnp.where(far | zero, -1.0, x)))
-    return jnp.where(zero, -jnp.inf, jnp.where(far, jnp.log1p(-jnp.exp(jnp.where(far, x, -1.0))), near_zero))
+    return jnp.where(zero, -jnp.inf, jnp.where(far, log_one_plus(-jnp.exp(jnp.where(far, x, -1.0))), near_zero))
 
 
 @cache

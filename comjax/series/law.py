@@ -1,5 +1,6 @@
 """One law of a family, on all counts or on a range of them, and everything that follows from its sums."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -14,6 +15,9 @@ from comjax.series.mode import find_mode
 from comjax.series.primitive import summarise
 from comjax.series.request import UU, UUU, UUUU, Power, Request, Rows, S, Sums, U, V, ordered
 from comjax.series.rows import is_valid
+
+Tails = Callable[[Array], tuple[Array, Array]]
+_MOMENTS = (U, UU, UUU, UUUU)
 
 
 @jax.tree_util.register_dataclass
@@ -92,17 +96,24 @@ class Law:
         """log P(low <= X <= high)."""
         return self._log_mass(*self.sums(), low, high)
 
-    def log_tails(self, count: Array) -> tuple[Array, Array]:
-        """log P(X <= count) and log P(X > count). The tail away from the mean is summed; the other is the rest."""
-        frame, sums = self.sums(U)
-        lower = (count - frame.anchor) + 0.5 < sums.moments[U]
-        far = self._log_mass(frame, sums, jnp.where(lower, 0.0, count + 1), jnp.where(lower, count, jnp.inf))
-        near = log_one_minus_exp(far)
-        return jnp.where(lower, far, near), jnp.where(lower, near, far)
+    def tails(self, order: int = 1) -> Tails:
+        """A function from a count to log P(X <= count) and log P(X > count), with the whole sum already taken.
+
+        A caller that also wants `moments(order)` passes the same order, so that one sum serves both.
+        """
+        frame, sums = self.sums(*_MOMENTS[:order])
+
+        def log_tails(count: Array) -> tuple[Array, Array]:
+            lower = (count - frame.anchor) + 0.5 < sums.moments[U]  # sum the tail away from the mean
+            far = self._log_mass(frame, sums, jnp.where(lower, 0.0, count + 1), jnp.where(lower, count, jnp.inf))
+            near = log_one_minus_exp(far)
+            return jnp.where(lower, far, near), jnp.where(lower, near, far)
+
+        return log_tails
 
     def moments(self, order: int) -> list[Array]:
         """The mean, then the central moments from the second up to `order`, at most the fourth."""
-        powers = (U, UU, UUU, UUUU)[:order]
+        powers = _MOMENTS[:order]
         frame, sums = self.sums(*powers)
         shift, *raw = (sums.moments[power] for power in powers)
         central = shifted_moments([shift, *raw], -shift)[1:]

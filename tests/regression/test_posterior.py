@@ -1,0 +1,120 @@
+import pickle
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer.util import log_density
+from scipy.stats import norm
+
+import comjax
+from tests.support import FREIGHT, cmp_log_mass, public_data, simulated
+
+pytestmark = pytest.mark.float32
+TAKEOVERS = "numbids ~ leglrest + rearest + finrest + whtknght + bidprem + insthold + size + sizesq + regulatn"
+
+
+def test_the_rate_form_matches_a_posterior_on_a_grid(capsys):
+    model = comjax.glm("broken ~ 1", FREIGHT, family="cmp_rate")
+    posterior = model.sample(seed=0, priors={"Intercept": dist.Normal(0.0, 5.0), "nu_Intercept": dist.Normal(0.0, 1.0)})
+    printed = capsys.readouterr()
+    assert "Intercept: Normal(loc=0, scale=5)" in printed.out
+    assert "6000/6000" in printed.err
+    log_nu, log_mu = np.meshgrid(np.linspace(-4, 1.5, 150), np.linspace(1, 3.5, 200))
+    a, nu = log_mu * np.exp(log_nu), np.exp(log_nu)
+    weight = np.exp(cmp_log_mass(a, nu, 200)[FREIGHT.broken].sum(0)) * norm.pdf(a, 0, 5) * norm.pdf(log_nu) * nu
+    for name, values in {"Intercept": a, "nu_Intercept": log_nu}.items():
+        mean = np.average(values, weights=weight)
+        deviation = np.average((values - mean) ** 2, weights=weight) ** 0.5
+        assert posterior.draws[name].mean() == pytest.approx(mean, abs=0.1 * deviation)
+        assert posterior.draws[name].std() == pytest.approx(deviation, rel=0.1)
+    assert posterior.diagnostics.ess_bulk.min() > 1000
+
+
+def test_constrained_priors_fixed_coefficients_weights_and_seeds():
+    model = comjax.glm("y ~ x + group", simulated(), family="poisson", weights=np.arange(120) % 3)
+    options = {"priors": {"x": dist.Uniform(0.5, 0.6)}, "fixed": {"group[T.c]": 0.1}, "chains": 2, "progress": False}
+    posterior = model.sample(seed=1, **options)
+    assert posterior.draws["x"].between(0.5, 0.6).all()
+    assert (posterior.draws["group[T.c]"] == 0.1).all()
+    assert posterior.draws.equals(model.sample(seed=1, **options).draws)
+    assert not posterior.draws.equals(model.sample(seed=2, **options).draws)
+    new = {"x": [0.0, None], "group": ["a", "b"]}
+    loaded = pickle.loads(pickle.dumps(posterior))
+    np.testing.assert_allclose(loaded.predict(new), [np.exp(posterior.draws["Intercept"]), np.full(2000, np.nan)])
+    assert posterior.predict(new, "counts", seed=0).iloc[0].mean() == pytest.approx(
+        posterior.predict(new).iloc[0].mean(), rel=0.05
+    )
+    assert posterior.to_arviz().log_likelihood["y"].shape == (2, 1000, 120)
+    with pytest.warns(comjax.SamplingWarning) as warned:
+        model.sample(seed=1, draws=6, **options)
+    assert any("effective sample size" in str(w.message) for w in warned)
+
+
+def test_the_numpyro_model():
+    model = comjax.glm("broken ~ transfers", FREIGHT, family="cmp_rate")
+    values = {"Intercept": 4.0, "transfers": 0.5, "nu_Intercept": 0.5}
+    priors = dict.fromkeys(values, dist.Normal(0.0, 3.0))
+    want = cmp_log_mass(4 + 0.5 * FREIGHT.transfers.to_numpy(), np.exp(0.5))[FREIGHT.broken, np.arange(10)].sum()
+    density = jax.jit(lambda values: log_density(model.numpyro_model(priors), (), {}, values)[0])(values)
+    assert density == pytest.approx(want + norm.logpdf(list(values.values()), 0, 3).sum(), rel=1e-5)
+    drawn = jax.eval_shape(
+        lambda key: numpyro.infer.Predictive(model.numpyro_model(), num_samples=7)(key, observed=False),
+        jax.random.key(0),
+    )
+    assert {name: x.shape for name, x in drawn.items()} == dict.fromkeys(values, (7,)) | {"broken": (7, 10)}
+    with pytest.raises(ValueError, match="mean 'transfers'"):
+        model.priors({"transfer": dist.Normal()})
+    with pytest.raises(TypeError, match="numpyro distribution"):
+        model.priors({"transfers": (0, 1)})
+
+
+@pytest.mark.slow
+def test_the_double_poisson_post():
+    data = public_data("double_poisson_sample")
+    fits = {
+        family: comjax.glm("Y ~ X", data, family=family).sample(seed=0, progress=False)
+        for family in ("double_poisson", "poisson")
+    }
+    draws = fits["double_poisson"].draws
+    np.testing.assert_allclose(
+        [draws.Intercept.mean(), draws.X.mean(), np.exp(draws.phi_Intercept).mean()], [1.99, 0.29, 1.58], atol=0.012
+    )
+    comparison = az.compare({name: posterior.to_arviz() for name, posterior in fits.items()})
+    assert comparison.index[0] == "double_poisson"
+    assert abs(comparison.loc["poisson", "elpd_diff"]) == pytest.approx(25, abs=5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["cmp_mean", "cmp_rate"])
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        ("freight", "broken ~ transfers", {}),
+        ("couple", "UPB ~ EDUCATION + ANXIETY", {"zero_inflation": "~ EDUCATION + ANXIETY"}),
+        ("park_fish", "count ~ 1", {}),
+        ("takeoverbids", TAKEOVERS, {}),
+    ],
+)
+def test_real_data_sample_at_the_defaults(name, formula, options, family):
+    posterior = comjax.glm(formula, public_data(name), family=family, **options).sample(seed=0, progress=False)
+    assert posterior.diagnostics.r_hat.max() < 1.01
+    assert posterior.divergences <= 0.005 * len(posterior.draws)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "fixed"),
+    [
+        ({"family": "cmp_mode", "hurdle": "~ x", "dispersion": "~ x"}, None),
+        ({"family": "double_poisson", "truncated": True, "exposure": np.full(300, 2.0)}, None),
+        ({"family": "cmp_rate"}, {"nu": 0}),
+    ],
+)
+def test_the_posterior_is_near_the_maximum_likelihood_fit(options, fixed):
+    data = simulated(300)
+    model = comjax.glm("y ~ x", data.assign(y=data.y + options.get("truncated", 0)), **options)
+    result, posterior = model.fit(fixed=fixed), model.sample(seed=0, fixed=fixed, progress=False)
+    assert ((posterior.draws.mean() - result.params).abs() / result.bse).max() < 0.6

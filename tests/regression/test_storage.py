@@ -1,0 +1,43 @@
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import comjax
+from tests.support import FREIGHT, simulated
+
+# Written by release 0.1.0. Never write it anew: add a file beside it when the format changes.
+STORED = Path(__file__).parent / "format_1.pickle"
+
+
+def test_results_predict_after_loading():
+    data = simulated().astype({"y": "Int64", "group": "category"}).assign(days=2.0).set_axis(np.arange(120) // 2)
+    data.iloc[3, 1] = np.nan
+    with pytest.warns(comjax.MissingDataWarning):
+        model = comjax.glm(
+            "y ~ scale(x) + group + offset(np.log(days))", data, family="poisson", weights=np.arange(120) % 3
+        )
+    result = model.fit(cov_type="HC0")
+    loaded = pickle.loads(pickle.dumps(result))
+    pd.testing.assert_series_equal(loaded.predict(data), result.predict(data))
+    assert str(loaded.summary()) == str(result.summary())
+    pd.testing.assert_series_equal(pickle.loads(pickle.dumps(model)).fit().params, result.params)
+
+
+def test_format_1_opens():
+    stored = pickle.loads(STORED.read_bytes())
+    np.testing.assert_allclose(stored["formula"].predict(FREIGHT)[:3], [13.70513876, 10.50786309, 17.83740517])
+    assert stored["formula"].bse["transfers"] == pytest.approx(0.68879, rel=1e-4)
+    np.testing.assert_allclose(stored["arrays"].predict(np.array([[1.0, 0]])), np.exp(2.35295), rtol=1e-5)
+    assert stored["model"].names == ["Intercept", "kind[T.many]", "nu_Intercept"]
+    assert stored["posterior"].draws["transfers"].mean() == pytest.approx(0.26, abs=0.03)
+    assert "Prior of transfers" in str(stored["posterior"].summary())
+    assert stored["fit"].distribution.mean == pytest.approx(14.2)
+
+
+def test_a_newer_format_is_refused():
+    state = comjax.glm("broken ~ transfers", FREIGHT).__getstate__() | {"format": 99}
+    with pytest.raises(ValueError, match="newer comjax"):
+        comjax.GLM.__new__(comjax.GLM).__setstate__(state)

@@ -1,0 +1,41 @@
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+
+from comjax.series.elementary import log_ratio_and_deviance, polynomial_exp, stirling_part
+from comjax.series.quadrature import HEAD, JUNCTION, head_weights
+from tests.support import both_precisions
+
+
+def exact(function, *columns):
+    with mpmath.workdps(50):
+        return np.array([float(function(*(mpmath.mpf(float(x)) for x in row))) for row in zip(*columns, strict=True)])
+
+
+def test_exp_is_within_two_roundings():
+    x = np.r_[np.linspace(-700, 40, 3001), np.linspace(-1, 1, 1001)]
+    np.testing.assert_allclose(polynomial_exp(jnp.array(x)), exact(mpmath.exp, x), rtol=4.5e-16)
+    assert polynomial_exp(jnp.array([0.0, -800, -np.inf, np.nan])).tolist() == [1, 0, 0, 0]
+
+
+@both_precisions
+def test_log_ratio_and_deviance_keep_their_digits_as_the_gap_closes():
+    rng = np.random.default_rng(0)
+    pivot = jnp.exp(rng.uniform(0, 30, 2000))
+    x = pivot * jnp.exp(rng.normal(size=2000) * 10 ** rng.uniform(-6, 1, 2000))
+    log, deviance = log_ratio_and_deviance(x, pivot, x - pivot)
+    eps = np.finfo(x.dtype).eps
+    np.testing.assert_allclose(log, exact(lambda x, p: mpmath.log(x / p), x, pivot), rtol=4 * eps)
+    np.testing.assert_allclose(deviance, exact(lambda x, p: x * mpmath.log(x / p) - x + p, x, pivot), rtol=32 * eps)
+
+
+def test_stirling_part():
+    k = np.r_[0:40, 1e3, 1e9]
+    want = exact(lambda k: mpmath.loggamma(k + 1) - k * mpmath.log(max(k, 1)) + k, k)
+    np.testing.assert_allclose(stirling_part(jnp.array(k)), want, rtol=5e-16, atol=3e-16)
+
+
+def test_head_and_integral_give_a_geometric_sum():
+    slope = np.array([1e-6, 0.01, 0.26])
+    total = head_weights() @ np.exp(-np.arange(HEAD)[:, None] * slope) + np.exp(-JUNCTION * slope) / slope
+    np.testing.assert_allclose(total, -1 / np.expm1(-slope), rtol=1e-15)

@@ -1,0 +1,73 @@
+"""Run by test_devices.py in processes of their own, because the devices are fixed when JAX starts."""
+
+import json
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import comjax
+from comjax.regression.scaling import scale
+from comjax.regression.solver import place, solve
+
+rng = np.random.default_rng(0)
+MEAN = np.exp(rng.normal(2, 1.5, 8000))
+Y = rng.poisson(MEAN)
+ROWS = PartitionSpec("data")
+
+
+def log_likelihood(parameters, mean, y):
+    return comjax.COMPoissonMean(mean * parameters[0], parameters[1]).log_prob(y).sum()
+
+
+def collectives(compiled):
+    return sorted(set(re.findall(r"all-reduce|all-gather|all-to-all|collective-permute", compiled.as_text())))
+
+
+def compare(function, mesh):
+    parameters, single = np.array([1.1, 1.3]), jax.jit(jax.value_and_grad(log_likelihood))
+    rows = [jax.make_array_from_callback(x.shape, NamedSharding(mesh, ROWS), x.__getitem__) for x in (MEAN, Y)]
+    compiled = jax.jit(jax.value_and_grad(function)).lower(parameters, *rows).compile()
+    got, want = np.hstack(compiled(parameters, *rows)), np.hstack(single(parameters, MEAN, Y))
+    return float(np.abs(got / want - 1).max()), collectives(compiled)
+
+
+def regression(mesh):
+    model = comjax.GLM(Y[1:], np.column_stack([np.ones(len(Y)), np.log(MEAN)])[1:], family="cmp_rate")
+    spread, single = model.fit(mesh=mesh), model.fit()
+    structure = model._specification.structure
+    data = place(scale(structure, model._specification.design, np.full(3, np.nan)).data, mesh)
+    assert len(data.y.sharding.device_set) == 4
+    error = max((spread.params - single.params).abs().max(), (spread.bse - single.bse).abs().max())
+    return error, collectives(solve.lower(structure, data, np.zeros(3), 300).compile())
+
+
+def make_mesh(kind):
+    return jax.make_mesh((jax.device_count(),), ("data",), axis_types=(kind,))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    if sys.argv[1] == "process":
+        address = f"127.0.0.1:{sys.argv[3]}"
+        jax.distributed.initialize(
+            address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
+        print(json.dumps(compare(log_likelihood, make_mesh(AxisType.Auto))))
+    else:
+        jax.config.update("jax_num_cpu_devices", 4)
+        mesh = make_mesh(AxisType.Auto)
+        manual = jax.shard_map(
+            lambda *a: jax.lax.psum(log_likelihood(*a), "data"),
+            mesh=mesh,
+            in_specs=(PartitionSpec(), ROWS, ROWS),
+            out_specs=PartitionSpec(),
+        )
+        report = {
+            "auto": compare(log_likelihood, mesh),
+            "explicit": compare(log_likelihood, make_mesh(AxisType.Explicit)),
+        }
+        print(json.dumps(report | {"shard_map": compare(manual, mesh), "regression": regression(mesh)}))

@@ -1,0 +1,65 @@
+"""Data and brute-force references that share no code with comjax."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import gammaln, logsumexp, xlogy
+
+ROOT = Path(__file__).parents[1]
+both_precisions = pytest.mark.parametrize("x64", [True, False], indirect=True, ids=["float64", "float32"])
+
+# Kutner, Nachtsheim and Neter (2003): ampules broken in ten air shipments.
+FREIGHT = pd.DataFrame({"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]})
+
+
+def public_data(name):
+    if name == "freight":
+        return FREIGHT.copy()
+    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"the public data set {name}.csv is not distributed with comjax")
+    return pd.read_csv(path)
+
+
+def normalised(log_terms):
+    return log_terms - logsumexp(log_terms, axis=0)
+
+
+def cmp_log_mass(log_rate, nu, size=2000):
+    """Log masses of 0 to size - 1, on the first axis."""
+    k = np.arange(size).reshape(-1, *[1] * np.broadcast(log_rate, nu).ndim)
+    return normalised(k * log_rate - nu * gammaln(k + 1))
+
+
+def double_poisson_log_mass(mu, phi, size=2000):
+    k = np.arange(size).reshape(-1, *[1] * np.broadcast(mu, phi).ndim)
+    return normalised(-phi * (xlogy(k, k / mu) - k + mu) + xlogy(k, k) - k - gammaln(k + 1))
+
+
+def simulated(rows=120, seed=0):
+    """Under-dispersed counts with a covariate and a factor."""
+    rng = np.random.default_rng(seed)
+    x, group = rng.normal(size=rows), rng.choice(["a", "b", "c"], rows)
+    mean = np.exp(1.2 + 0.3 * x + 0.4 * (group == "b"))
+    return pd.DataFrame({"y": rng.binomial(np.ceil(3 * mean).astype(int), 1 / 3), "x": x, "group": group})
+
+
+def start_python(*arguments, **environment):
+    env = os.environ | environment
+    return subprocess.Popen(
+        [sys.executable, *arguments], cwd=ROOT, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    )
+
+
+def output_of(process):
+    try:
+        out, errors = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return out

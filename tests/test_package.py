@@ -1,0 +1,73 @@
+import ast
+import sys
+
+import pytest
+
+import comjax
+from tests.support import ROOT, output_of, start_python
+
+# Lowest first, each with the libraries that it is the first to know.
+LAYERS = {
+    "extras": set(),
+    "series": {"jax", "numpy"},
+    "approximations": set(),
+    "distributions": {"numpyro"},
+    "estimation": {"optax"},
+    "regression": {"pandas", "formulaic", "scipy", "tqdm"},
+    "plots": set(),
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_down_the_layers():
+    paths = set((ROOT / "comjax").rglob("*.py")) - {ROOT / "comjax" / "__init__.py"}
+    assert len(paths) > len(LAYERS)
+    for path in paths:
+        layer = path.relative_to(ROOT / "comjax").parts[0].removesuffix(".py")
+        below = list(LAYERS)[: list(LAYERS).index(layer) + 1]
+        allowed = {f"comjax.{name}" for name in below}.union(sys.stdlib_module_names, *(LAYERS[name] for name in below))
+        for module in imports(path):
+            assert ".".join(module.split(".")[: 2 if module.startswith("comjax") else 1]) in allowed, (
+                f"{path} imports {module}"
+            )
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    code = """
+import sys, jax, numpyro
+before = dict(jax.config.values)
+import comjax
+assert "pandas" not in sys.modules
+from comjax import *
+assert "matplotlib" not in sys.modules and "arviz" not in sys.modules
+assert {name: jax.config.values[name] for name in before} == before
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+print(jax.device_count("cpu"))
+"""
+    assert output_of(start_python("-c", code)).strip() == "3"
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"comjax\[plots\].*pip install matplotlib"):
+        comjax.plots.residuals(None)
+
+
+def test_the_reference_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text()
+    names = [*comjax.__all__, *comjax.approximations.__all__, *comjax.plots.__all__]
+    names += [
+        name
+        for cls in (comjax.GLM, comjax.GLMResults, comjax.Posterior)
+        for name in dir(cls)
+        if not name.startswith("_")
+    ]
+    assert [name for name in names if f"`{name}" not in page] == []

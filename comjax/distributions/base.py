@@ -127,7 +127,7 @@ class CountDistribution(Distribution):
             warnings.warn(message, stacklevel=find_stack_level())
         return value
 
-    def _at(self, function: Callable[[AnyLaw, Array], Any], value: ArrayLike) -> Any:
+    def _at(self, function: Callable[[AnyLaw, ArrayLike], Any], value: ArrayLike) -> Any:
         law = self._law()
         return jax.tree.map(self._batched, function(law, self._counts(value, float_type(law))))
 

@@ -39,7 +39,7 @@ def _support(low: Any, high: Any) -> constraints.Constraint:
 
 
 class _Wrapper(CountDistribution):
-    pytree_data_fields = ("base_dist",)
+    pytree_data_fields: tuple[str, ...] = ("base_dist",)
     base_dist: CountDistribution
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
@@ -95,8 +95,8 @@ class _Gated(_Wrapper):
 
     def _mixed_with(self, law: AnyLaw) -> ZeroMixture:
         gate, _ = as_floats(self._gate, np.zeros((), float_type(law)))
-        weights = _log_weights(None, gate) if self._by_logits else _log_weights(gate, None)
-        return ZeroMixture(*weights, jax.tree.map(lambda x: x.astype(gate.dtype), law))
+        log_zero, log_rest = _log_weights(None, gate) if self._by_logits else _log_weights(gate, None)
+        return ZeroMixture(log_zero, log_rest, jax.tree.map(lambda x: x.astype(gate.dtype), law))
 
 
 class ZeroInflated(_Gated):

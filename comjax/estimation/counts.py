@@ -43,7 +43,7 @@ def as_numbers(values: Any, name: str, labels: Any = None) -> np.ndarray:
     """A float64 copy of a list, an array or a data frame column, with NaN where a value is missing."""
     if hasattr(values, "isna"):  # pandas, whose nullable types have a missing value that is no float
         missing = np.asarray(values.isna())
-        values = np.where(missing, None, np.asarray(values, object)) if missing.any() else np.asarray(values)
+        values = np.where(missing, np.nan, np.asarray(values, object)) if missing.any() else np.asarray(values)
     array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     if array.dtype.kind in "OUST":
         cells = np.asarray(values, object)

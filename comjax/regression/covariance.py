@@ -51,4 +51,4 @@ def robust_root(root: np.ndarray, scores: np.ndarray, weights: np.ndarray, clust
         totals = np.zeros((groups, root.shape[1]))
         np.add.at(totals, clusters, scores * weights[:, None])
         totals *= np.sqrt(groups / (groups - 1) * (rows - 1) / (rows - root.shape[1]))  # as in Stata and statsmodels
-    return root @ np.linalg.qr(totals, mode="r").T
+    return root @ np.transpose(np.linalg.qr(totals, mode="r"))

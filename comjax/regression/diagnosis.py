@@ -14,7 +14,7 @@ from comjax.regression.scaling import Scaled, coefficient_names, part_slices
 from comjax.regression.solver import Solution
 
 _MOVING = 2e-3  # a step in a linear predictor, far above what is left at a maximum
-_SHARP = 30.0  # a shape this many times the count leaves all the mass on two values
+_SHARP = 10.0  # a shape this many times the count leaves all but exp(-10) of the mass on two values
 _VANISHED = 1e-7  # a shape times a count below this is 0 to the likelihood
 
 
@@ -65,6 +65,10 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
             Ending.NOT_CONVERGED,
             "The fit did not converge: the likelihood is 0 or undefined at the starting values. Check start, fixed and the offsets.",
         )
+    if y.max() <= scaled.structure.truncated and scaled.free[part_slices(scaled.design)[LOCATION]].all():
+        return Diagnosis(
+            Ending.SEPARATION, f"No maximum exists, because of complete separation: every count is {y.max():g}."
+        )
     data, parts = scaled.data, scaled.structure.parts
     moves = {part: np.asarray(m) @ s for part, m, s in zip(parts, data.matrices, data.split(step), strict=True)}  # type: ignore[arg-type]
     gain = -float(np.asarray(point.gradient) @ step)
@@ -76,8 +80,8 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
     if DISPERSION in parts and scaled.free[part_slices(scaled.design)[DISPERSION]].any():
         log_shape = np.asarray(data.predictors(np.asarray(point.x))[1]) + np.zeros(len(y))  # type: ignore[arg-type]
         sharp = log_shape > np.log(_SHARP * np.maximum(y, 1))
-        rising = moves[DISPERSION] > (moving if arrived else 0)
-        if (rising & (log_shape > 1) if arrived else sharp).any() or sharp.all():
+        rising = (moves[DISPERSION] > moving) & (log_shape > 1) if arrived else sharp
+        if rising.any() or (log_shape > np.log(3 * _SHARP * np.maximum(y, 1))).all():
             return Diagnosis(
                 Ending.UNBOUNDED_SHAPE,
                 f"{shape} runs to infinity, so no maximum exists: given the covariates, the counts of some rows take one "

@@ -84,7 +84,7 @@ def _best_run(scaled: Scaled, start: np.ndarray, options: Options) -> _Run:
         return _Run(scaled, solution, diagnose(scaled, scaled.design.y, solution, tolerance))
 
     if given[scaled.free].all():
-        first, fallbacks = [scaled.theta(start)], []
+        first, fallbacks = [scaled.theta(start)], list[np.ndarray]()
     else:
         first, fallbacks = starting_points(scaled)
         if given.any():

@@ -30,7 +30,7 @@ class Fitted:
             self._structure, self._design = limit_model(self._structure, self._design)
         self._root = estimate.root if robust_root is None else robust_root
         self._coefficients = estimate.coefficients
-        self._estimated = estimate.root.any(1)
+        self._estimated = np.asarray(estimate.root.any(1))
 
     def _predictors(self, data: Any, offset: Any, exposure: Any) -> Predictors:
         predictors = self._specification.predictors(data, offset, exposure)

@@ -19,7 +19,7 @@ from comjax.estimation.counts import as_numbers, row_name
 from comjax.estimation.families import suggestion
 from comjax.regression.design import Block, check_size, make_block
 
-_OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)
+_OFFSET = re.compile(r"`?offset`?\((.*)\)", re.DOTALL)
 
 
 def parse(text: str, columns: list[str], *, with_outcome: bool) -> tuple[Any, Any]:

@@ -1,8 +1,8 @@
 """From linear predictors to the distribution of each row, and to the log-likelihood with its derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def row_derivatives(structure: Structure, predictors: Sequence[Array], y: Array)
         log_prob = structure.distribution([x + shift[i] for i, x in enumerate(predictors)]).log_prob(y)
         return log_prob, log_prob
 
-    def forward(function: object, shift: Array) -> tuple[Array, object]:
+    def forward(function: Callable[[Array], Any], shift: Array) -> tuple[Array, Any]:
         return jax.vmap(lambda tangent: jax.jvp(function, (shift,), (tangent,), has_aux=True)[1:], out_axes=(0, None))(
             basis
         )

@@ -63,7 +63,7 @@ def _economised_exp() -> list[float]:
     """Degree 11 for exp on |x| <= 0.35, with an error of 4e-18: the Taylor series less its Chebyshev tail."""
     taylor = np.polynomial.Polynomial([1 / math.factorial(n) for n in range(16)])
     tail = (taylor - taylor.truncate(12)).convert(kind=np.polynomial.Chebyshev, domain=[-0.35, 0.35])
-    return (taylor.truncate(12) + tail.truncate(12).convert(kind=np.polynomial.Polynomial)).coef.tolist()
+    return np.real((taylor.truncate(12) + tail.truncate(12).convert(kind=np.polynomial.Polynomial)).coef).tolist()
 
 
 _EXP_SERIES = _economised_exp()

@@ -12,7 +12,7 @@ from comjax.series.request import Method, Request, Rows, Sums
 
 def is_valid(rows: Rows, by_mean: bool = False) -> Array:
     valid = (rows.shape >= 0) & ((rows.location >= 0) if by_mean else ~jnp.isnan(rows.location))
-    return valid if rows.low is None else valid & (rows.low >= 0) & (rows.low <= rows.high)
+    return valid if rows.low is None or rows.high is None else valid & (rows.low >= 0) & (rows.low <= rows.high)
 
 
 def sum_rows(request: Request, rows: Rows, method: Method) -> tuple[Sums, Array]:

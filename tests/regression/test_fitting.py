@@ -48,7 +48,9 @@ def test_poisson_equals_statsmodels(cov_type):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-7)
     np.testing.assert_allclose(ours.conf_int(0.1), theirs.conf_int(0.1).loc[names], rtol=1e-6)
     np.testing.assert_allclose(
-        ours.get_prediction(data).summary_frame(), theirs.get_prediction().summary_frame(), rtol=1e-6
+        ours.get_prediction(data).summary_frame(),
+        theirs.get_prediction(data, exposure=data.days).summary_frame(),
+        rtol=1e-6,
     )
     hypothesis = "x = 0.2, group[T.b] = group[T.c]"
     assert ours.wald_test(hypothesis).statistic == pytest.approx(
@@ -101,6 +103,7 @@ def test_optax(optimizer):
     np.testing.assert_allclose([result.params, result.bse], [plain.params, plain.bse], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_hurdle_is_a_logistic_and_a_truncated_regression():
     data = DATA.assign(y=DATA.y * (np.random.default_rng(0).random(120) > expit(DATA.x - 1)))
     hurdle = fit(data, "y ~ x", "double_poisson", hurdle="~ x + offset(0.5 * x)")

@@ -33,7 +33,7 @@ def changed(column, row, value, dtype=None):
         DATA.assign(group=pd.Categorical(DATA.group, ["unused", "a", "b", "never", "c"])),
         DATA.sample(frac=1, random_state=0),
         DATA.set_axis([7] * 120),
-        DATA.set_axis(pd.MultiIndex.from_product([range(60), "ab"])),
+        DATA.set_axis(pd.MultiIndex.from_product([range(60), ["a", "b"]])),
         DATA.assign(unrelated=np.nan),
         DATA.to_dict("list"),
         DATA.to_dict("records"),

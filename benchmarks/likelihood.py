@@ -158,7 +158,7 @@ def scaling() -> Iterator[Line]:
                 continue
             most = None if name == "Poisson" else 12
             growth = timing.peak_bytes / last.peak_bytes
-            note += f", {growth:.1f} times" + " MISSED" * (growth > 12)
+            note += f", {growth:.1f} times" + " MISSED" * bool(growth > 12)
             yield Line(label, _per_row(timing, n), timing.seconds / last.seconds, "a tenth of the rows", most, note)
 
 

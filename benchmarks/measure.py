@@ -31,7 +31,9 @@ class Line(NamedTuple):
 
     @property
     def missed(self) -> bool:
-        return "MISSED" in self.note or (self.most is not None and self.ratio is not None and self.ratio > self.most)
+        return "MISSED" in self.note or (
+            self.most is not None and self.ratio is not None and bool(self.ratio > self.most)
+        )
 
 
 def time_in_turns(work: Mapping[str, Work], rounds: int = 9) -> dict[str, Timing]:

@@ -46,7 +46,10 @@ def regression() -> Iterator[Line]:
         (seconds, their_llf, *coefficients), lived = peer
         model, ratios = comjax.glm("y ~ a + b + c + d + e", data), (warm / seconds, cold / lived)
         exact = model.fit(fixed=dict(zip(model.names, coefficients, strict=True))).llf
-        note = f"{lived:.1f} s from cold; llf error {abs(their_llf - exact):.0e}, and {llf - exact:.0e} short of the maximum"
+        note = (
+            f"{lived:.1f} s from cold; llf error {abs(their_llf - exact):.0e}, and {llf - exact:.0e} short of "
+            "the maximum"
+        )
         yield Line("glmmTMB, 10,000 rows", f"{seconds:.1f} s", note=note)
     yield Line("Regression, 10,000 rows, compiled", f"{warm:.3f} s", ratios[0], "glmmTMB", 1 / 200)
     yield Line(

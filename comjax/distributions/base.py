@@ -21,7 +21,7 @@ from comjax.distributions.zero_mixture import AnyLaw
 _Owner = TypeVar("_Owner")
 
 
-class derived(Generic[_Owner]):  # noqa: N801, a decorator like `property`
+class derived(Generic[_Owner]):
     """A property that gives way to a parameter of the same name. It caches nothing, so it leaks no tracer."""
 
     def __init__(self, compute: Callable[[_Owner], Array]) -> None:

@@ -26,7 +26,8 @@ class _State(NamedTuple):
 def check_optimizer(optimizer: Any) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
-            f"optimizer must be None, for Newton's method, or an optax optimizer such as optax.lbfgs(); got {optimizer!r}."
+            "optimizer must be None, for Newton's method, or an optax optimizer such as optax.lbfgs(); got "
+            f"{optimizer!r}."
         )
 
 

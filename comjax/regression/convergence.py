@@ -33,14 +33,17 @@ def complaints(table: pd.DataFrame, diverging: np.ndarray) -> list[str]:
     r_hat, ess, found = table["r_hat"].fillna(np.inf), table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1), []
     if r_hat.max() > _HIGHEST_R_HAT:
         found.append(
-            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()!r}, above {_HIGHEST_R_HAT}: the chains disagree. Raise warmup and draws."
+            f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()!r}, above {_HIGHEST_R_HAT}: the chains "
+            "disagree. Raise warmup and draws."
         )
     if ess.min() < _LEAST_ESS_A_CHAIN * len(diverging):
         found.append(
-            f"The effective sample size is {ess.min():.0f} for {ess.idxmin()!r}, under {_LEAST_ESS_A_CHAIN} a chain. Raise draws."
+            f"The effective sample size is {ess.min():.0f} for {ess.idxmin()!r}, under {_LEAST_ESS_A_CHAIN} "
+            "a chain. Raise draws."
         )
     if diverging.mean() > _MOST_DIVERGENT:
         found.append(
-            f"There were {diverging.sum()} divergences in {diverging.size} draws. Raise target_accept, or use tighter priors."
+            f"There were {diverging.sum()} divergences in {diverging.size} draws. Raise target_accept, or "
+            "use tighter priors."
         )
     return found

@@ -36,7 +36,8 @@ class Block(NamedTuple):
 def check_size(rows: int, columns: int, cause: str) -> None:
     if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
         raise ValueError(
-            f"The design is too large: {rows:,} rows by about {columns:,} columns, where the limit is {MOST_COLUMNS:,} columns "
+            f"The design is too large: {rows:,} rows by about {columns:,} columns, where the limit is "
+            f"{MOST_COLUMNS:,} columns "
             f"and {MOST_CELLS:,} cells. {cause}"
         )
 

@@ -35,7 +35,8 @@ def parse(text: str, columns: list[str], *, with_outcome: bool) -> tuple[Any, An
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", formula)
     if not isinstance(right, SimpleFormula):
         raise ValueError(
-            f"{text!r} has several parts. Use the arguments dispersion, zero_inflation and hurdle; there are no random effects."
+            f"{text!r} has several parts. Use the arguments dispersion, zero_inflation and hurdle; there "
+            "are no random effects."
         )
     if not with_outcome:
         if left is not None:
@@ -147,7 +148,8 @@ class Predictor:
             widths[code] = 1 if levels is None else levels.nunique()
             if levels is not None and widths[code] == 1:
                 raise ValueError(
-                    f"Column {code!r} has the single level {levels.iloc[0]!r}, so its effect cannot be estimated. Remove it."
+                    f"Column {code!r} has the single level {levels.iloc[0]!r}, so its effect cannot be "
+                    "estimated. Remove it."
                 )
         columns = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self._spec)
         widest = max(widths, key=lambda code: widths[code], default="1")
@@ -167,7 +169,8 @@ class Predictor:
             if not (seen := values.isin(list(state["categories"])).to_numpy()).all():
                 row = int(seen.argmin())
                 raise ValueError(
-                    f"Column {code!r} has the level {values.tolist()[row]!r} in {row_name(row, labels)}, which the fit has not seen."
+                    f"Column {code!r} has the level {values.tolist()[row]!r} in {row_name(row, labels)}, "
+                    "which the fit has not seen."
                     f"{suggestion(values.iloc[row], state['categories'])}"
                 )
             if code in frame:

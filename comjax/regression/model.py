@@ -98,7 +98,10 @@ class GLM:
         self._specification = storage.load_specification(state)
 
     def __repr__(self) -> str:
-        return f"<GLM: {self._specification.structure.family.name}, {len(self._specification.design.y)} rows, {self.names}>"
+        return (
+            f"<GLM: {self._specification.structure.family.name}, {len(self._specification.design.y)} rows, "
+            f"{self.names}>"
+        )
 
     @property
     def names(self) -> list[str]:

@@ -84,7 +84,8 @@ class Posterior:
             own = np.exp(draws[f"{shape}_Intercept"])
             notes.insert(
                 0,
-                f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval {own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}.",
+                f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval "
+                f"{own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}.",
             )
         return Summary("comjax posterior", facts, table, notes + self._complaints())
 
@@ -154,4 +155,7 @@ class Posterior:
 
     def __repr__(self) -> str:
         chains, length, _ = self._draws.shape
-        return f"<Posterior: {self._specification.structure.family.name}, {chains} chains of {length}, {self.divergences} divergences>"
+        return (
+            f"<Posterior: {self._specification.structure.family.name}, {chains} chains of {length}, "
+            f"{self.divergences} divergences>"
+        )

@@ -217,7 +217,10 @@ class GLMResults(Fitted):
             shape = np.exp(block.matrix @ self._coefficients[place] + block.offset)
             spread = np.linalg.norm(block.matrix[0] @ self._root[place])
             factor = np.exp(normal_quantile(alpha) * spread)
-            interval = f" (standard error {shape[0] * spread:.4g}, {100 * (1 - alpha):g}% interval {shape[0] / factor:.4g} to {shape[0] * factor:.4g})"
+            interval = (
+                f" (standard error {shape[0] * spread:.4g}, {100 * (1 - alpha):g}% interval "
+                f"{shape[0] / factor:.4g} to {shape[0] * factor:.4g})"
+            )
         value = (
             f"= {shape[0]:.5g}{interval if spread > 0 else ''}"
             if shape.min() == shape.max()

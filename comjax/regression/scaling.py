@@ -30,7 +30,8 @@ def by_name(values: Any, names: list[str], argument: str) -> np.ndarray:
     if not hasattr(values, "items"):
         if np.shape(values) != (len(names),):
             raise ValueError(
-                f"{argument} must be a dict by name, or have one value for each of {names}; got shape {np.shape(values)}."
+                f"{argument} must be a dict by name, or have one value for each of {names}; got shape "
+                f"{np.shape(values)}."
             )
         values = dict(zip(names, values, strict=True))
     for name, value in values.items():
@@ -66,7 +67,8 @@ def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: 
             )
         if np.isinf(value) and structure.family.limit is not None:
             raise ValueError(
-                f"Family {structure.family.name!r} has no finite mu at {shape} = 0. For the geometric law use 'cmp_rate' or 'cmp_mean'."
+                f"Family {structure.family.name!r} has no finite mu at {shape} = 0. For the geometric law "
+                "use 'cmp_rate' or 'cmp_mean'."
             )
     return values
 

@@ -209,7 +209,8 @@ class ArraySource:
         allowed = [*self._arguments.values(), *(key for key, part in _OFFSET_OF.items() if part in self._arguments)]
         if unknown := [key for key in inputs if key not in allowed]:
             raise ValueError(
-                f"Unknown input {unknown[0]!r}; new data for this model are a matrix, or a dict with keys from {allowed}."
+                f"Unknown input {unknown[0]!r}; new data for this model are a matrix, or a dict with keys "
+                f"from {allowed}."
             )
         _require_same_inputs({key: None for key in self.numbers if key in allowed}, inputs)
         return self._read(inputs, fitting=False)[0]

@@ -23,7 +23,8 @@ FORMAT = 1
 def check_format(state: Mapping[str, Any]) -> None:
     if state["format"] > FORMAT:
         raise ValueError(
-            f"This was stored in format {state['format']} by a newer comjax, and this one reads up to {FORMAT}. Upgrade comjax."
+            f"This was stored in format {state['format']} by a newer comjax, and this one reads up to "
+            f"{FORMAT}. Upgrade comjax."
         )
 
 

@@ -63,7 +63,8 @@ def common_index(values: Mapping[str, Any], index: pd.Index | None = None) -> pd
             raise ValueError(f"Lengths differ: {name} has {len(value)} rows, but {owner} has {len(index)}.")
         if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(index):
             raise ValueError(
-                f"The index of {name} differs from that of {owner}. Reindex it, or pass its .to_numpy() to match rows by position."
+                f"The index of {name} differs from that of {owner}. Reindex it, or pass its .to_numpy() to "
+                "match rows by position."
             )
     return index
 
@@ -140,6 +141,7 @@ def refuse_numbers_as_text(table: Table, name: str, rows: np.ndarray) -> None:
     if numeric.all() or numeric.sum() > max(10, len(levels) / 2):
         row = int(np.argmax(column.to_numpy(object) == levels[numeric.argmin()]))
         raise TypeError(
-            f"Column {name!r} holds numbers stored as text: {row_name(row, table.index[rows])} is {column.iloc[row]!r}. "
+            f"Column {name!r} holds numbers stored as text: {row_name(row, table.index[rows])} is "
+            f"{column.iloc[row]!r}. "
             f"Convert it to a numeric type, or write C({name}) to use it as a factor."
         )

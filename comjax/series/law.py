@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Self
 
 import jax
@@ -157,6 +158,6 @@ def shifted_moments(moments: list[Array], shift: Array) -> list[Array]:
     """E[(X + shift)^n] for n = 1, 2, ... from the same moments of X."""
     result, row = [], [jnp.ones_like(shift), *moments]
     while len(row) > 1:
-        row = [higher + shift * lower for lower, higher in zip(row, row[1:], strict=False)]
+        row = [higher + shift * lower for lower, higher in pairwise(row)]
         result.append(row[0])
     return result

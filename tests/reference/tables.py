@@ -93,7 +93,7 @@ def shared_nu(ref):
     t = ref.cmp()
     f = jax.jit(jax.value_and_grad(lambda a, nu: comjax.log_normalizer(a, nu)[0]))
     spread = np.r_[0, np.linspace(-1, 0.5, CPU.shared_rows)]
-    rows = [f(a + spread * (nu if a > 0 else -a), nu) for a, nu in zip(t.log_rate, t.nu)]
+    rows = [f(a + spread * (nu if a > 0 else -a), nu) for a, nu in zip(t.log_rate, t.nu, strict=True)]
     log_z, mean = np.array([(value, slope[0]) for value, slope in rows], float).T
     yield "log Z", t, log_z, t.log_z, ref.tol["first"] * t.log_z + t["shift"] * t["mean"]
     yield "E[X]", t, mean, t["mean"], ref.tol["tail"] * t["mean"] + t["shift"] * t.variance

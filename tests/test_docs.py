@@ -1,0 +1,62 @@
+"""What a reader would run: the manual's examples, the notebooks, the demo and the installation."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT, output_of, start_python
+
+pytestmark = pytest.mark.docs
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
+def test_examples(page):
+    printed = output_of(start_python("-c", "\n".join(examples(page)), MPLBACKEND="Agg"))
+    assert printed.strip()
+    assert not re.search(r"\bnan\b", printed, re.IGNORECASE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path):
+    code = (
+        "import sys, nbclient, nbformat; book = nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=400); "
+        "print(len(book.cells))"
+    )
+    assert int(output_of(start_python("-c", code, str(path)))) > 3
+    assert '"image/png"' in path.read_text(), "a notebook is stored with its outputs"
+
+
+def test_demo():
+    printed = output_of(start_python("examples/demo.py"))
+    assert len(re.findall(r"^(Newton|optax \S+|NUTS) +(14\.|2\.8)", printed, re.MULTILINE)) == 8
+
+
+def test_the_readme_runs_from_a_wheel_and_from_git_with_only_the_core(tmp_path):
+    def run(*command):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False, timeout=900)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    python, example = tmp_path / "env" / "bin" / "python", "\n".join(examples(PAGES[0]))
+    run(sys.executable, "-m", "venv", "env")
+    run(python, "-m", "pip", "wheel", "--no-deps", ROOT)
+    run(python, "-m", "pip", "install", *tmp_path.glob("comjax-*.whl"))
+    assert "nu_Intercept" in run(python, "-c", example)
+    assert not re.search(r"matplotlib|arviz|polars|statsmodels", run(python, "-m", "pip", "list"))
+    assert list(tmp_path.glob("env/lib/*/site-packages/comjax/py.typed"))
+    if (ROOT / ".git").exists():
+        run(python, "-m", "pip", "install", "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
+        assert "nu_Intercept" in run(python, "-c", example)

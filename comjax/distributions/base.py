@@ -98,6 +98,10 @@ class CountDistribution(Distribution):
 
     support: Any = constraints.nonnegative_integer
 
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
     def _law(self) -> AnyLaw:
         raise NotImplementedError
 

@@ -70,10 +70,8 @@ def _solve_many(structure: Structure, data: Data, outcomes: Array, start: Array)
 def bootstrap(scaled: Scaled, coefficients: np.ndarray, replicates: int, seed: Any, progress: bool) -> Bootstrap:
     """`scaled` has one row an observation."""
     structure, design, key = scaled.structure, scaled.design, random_key(seed)
-    linear, start = (
-        linear_predictors(design, coefficients),
-        scaled.theta(np.maximum(coefficients, np.where(np.isinf(coefficients), _OFF_THE_BOUNDARY, -np.inf))),
-    )
+    linear = linear_predictors(design, coefficients)
+    start = scaled.theta(np.where(np.isinf(coefficients), _OFF_THE_BOUNDARY, coefficients))
     size = int(np.clip(_CELLS_A_BATCH // (len(design.y) * len(start)), 1, min(_LARGEST_BATCH, replicates)))
     constant = DISPERSION in design.blocks and design.blocks[DISPERSION].matrix.shape == (1, 1)
     rows, endings = [], list[str]()

@@ -15,7 +15,7 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from comjax.estimation.counts import as_numbers, row_name
+from comjax.estimation.counts import as_numbers, require, row_name
 from comjax.estimation.families import suggestion
 from comjax.regression.design import Block, check_size, make_block
 
@@ -177,7 +177,9 @@ class Predictor:
                 frame[code] = pd.Categorical(values.tolist(), state["categories"])
 
     def block(self, frame: pd.DataFrame, labels: pd.Index, offsets: Mapping[str, np.ndarray], compact: bool) -> Block:
-        frame = frame[list(dict.fromkeys(self.columns))]
+        frame = frame[list(dict.fromkeys(self.columns))].copy()
+        for name, column in frame.select_dtypes(float).items():  # before a transform spreads it to every row
+            require(np.isfinite(column.to_numpy()), column.to_numpy(), f"Column {name!r}", "be finite", labels)
         (self._check_first if isinstance(self._spec, SimpleFormula) else self._check_again)(frame, labels)
         named = {f"offset({code})": code for code in self._offsets}
         offsets = {

@@ -78,16 +78,13 @@ def place(data: Data, mesh: Mesh | None) -> Data:
         return jax.device_put(data)
     mesh = Mesh(mesh.devices.ravel(), ("rows",))
     rows = len(data.y)
-    spare = -rows % mesh.size
-
-    def put(x: Any) -> Array:
-        spread = len(x) == rows
-        x = np.concatenate([x, np.repeat(x[:1], spare, axis=0)]) if spread else np.asarray(x)
-        return jax.make_array_from_callback(
-            x.shape, NamedSharding(mesh, PartitionSpec("rows" if spread else None)), x.__getitem__
-        )
-
     # The rows that fill up the last device repeat the first, with weight 0.
-    padded = jax.tree.map(put, data)
-    weights = np.concatenate([data.weights, np.zeros(spare)])
-    return padded._replace(weights=jax.make_array_from_callback(weights.shape, padded.y.sharding, weights.__getitem__))
+    padding = np.zeros(-rows % mesh.size, int)
+    padded = jax.tree.map(lambda x: np.concatenate([x, x[padding]]) if len(x) == rows else x, data)
+    padded = padded._replace(weights=np.concatenate([data.weights, padding]))
+
+    def put(x: np.ndarray) -> Array:
+        spec = PartitionSpec("rows" if len(x) == len(padded.y) else None)
+        return jax.make_array_from_callback(x.shape, NamedSharding(mesh, spec), x.__getitem__)
+
+    return jax.tree.map(put, padded)

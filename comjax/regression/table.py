@@ -1,5 +1,6 @@
 """Users' tables, of whatever library, read one column at a time and never modified."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -75,7 +76,7 @@ class Table:
     def __init__(self, data: Any) -> None:
         pairs = [(str(name), values) for name, values in _columns_of(data)]
         self._columns = dict(pairs)
-        self._repeated = set(pd.Index([name for name, _ in pairs])[pd.Index([name for name, _ in pairs]).duplicated()])
+        self._repeated = {name for name, count in Counter(name for name, _ in pairs).items() if count > 1}
         self.index = (
             data.index if isinstance(data, pd.DataFrame) else common_index({f"column {n!r}": v for n, v in pairs})
         )

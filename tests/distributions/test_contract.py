@@ -62,6 +62,8 @@ def test_shapes_and_dtypes_survive_expand_and_plates(case, dtype):
             numpyro.sample("y", case.make(x), rng_key=key)
         law, q = trace["y"]["fn"], np.full((2, 1, 1), 0.5)
         assert law.batch_shape == (5, 3)
+        assert law.is_discrete
+        assert not case.make(x).has_rsample
         assert law.expand((2, 5, 3)).to_event(2).event_shape == (5, 3)
         summaries = law.mean, law.variance, law.mode, law.entropy(), law.skewness, law.kurtosis, law.mean_log_factorial
         return (

@@ -20,6 +20,7 @@ def run(model, chains):
 
 
 @both_precisions
+@pytest.mark.slow
 def test_park_fish():
     y = public_data("park_fish")["count"].to_numpy()
 

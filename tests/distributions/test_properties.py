@@ -13,7 +13,9 @@ def logarithmic(low, high):
 
 
 locations, shapes = logarithmic(1e-3, 60), logarithmic(0.02, 300)
-families = pytest.mark.parametrize("make", [comjax.COMPoissonMean, comjax.DoublePoisson])
+families = pytest.mark.parametrize(
+    "make", [pytest.param(comjax.COMPoissonMean, marks=pytest.mark.slow), comjax.DoublePoisson]
+)
 
 
 @families

@@ -104,7 +104,7 @@ def test_weights_are_repeated_rows():
 
 
 @both_precisions
-@pytest.mark.parametrize("family", ["cmp_mode", "double_poisson"])
+@pytest.mark.parametrize("family", ["cmp_mode", pytest.param("double_poisson", marks=pytest.mark.slow)])
 def test_thousands_of_samples_each_with_its_own_status(family):
     rng = np.random.default_rng(0)
     mean, size = np.exp(rng.uniform(-1, 12, (2000, 1))), np.exp(rng.uniform(-2, 8, (2000, 1)))

@@ -61,6 +61,7 @@ def test_poisson_equals_statsmodels(cov_type):
         np.testing.assert_allclose(ours.cooks_distance(), theirs.get_influence().cooks_distance[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_weights_equal_repeated_rows():
     counts = np.r_[[0] * 40, [1] * 40, [2] * 40]
     data = DATA.assign(w=counts, site=np.arange(120) % 7)

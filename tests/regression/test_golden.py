@@ -13,7 +13,11 @@ FITS = json.loads((ROOT / "tests" / "reference" / "fits.json").read_text())
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize("case", FITS, ids=[f"{case['data']}-{case['family']}" for case in FITS])
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=[pytest.mark.slow] * (case["data"] != "freight")) for case in FITS],
+    ids=[f"{case['data']}-{case['family']}" for case in FITS],
+)
 def test_golden_fit(case):
     data = public_data(case["data"])
     parts = {key: case[key] for key in ("family", "dispersion", "zero_inflation") if key in case}
@@ -62,6 +66,7 @@ def test_freight_with_offsets():
     np.testing.assert_allclose(result.params, np.array(FITS[0]["params"]) - [13, 0, 1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_couple():
     model = comjax.glm(
         "UPB ~ EDUCATION + ANXIETY", public_data("couple"), family="cmp_rate", zero_inflation="~ EDUCATION + ANXIETY"

@@ -2,6 +2,7 @@ import pickle
 
 import arviz as az
 import jax
+import matplotlib
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.float32
 TAKEOVERS = "numbids ~ leglrest + rearest + finrest + whtknght + bidprem + insthold + size + sizesq + regulatn"
 
 
+@pytest.mark.slow
 def test_the_rate_form_matches_a_posterior_on_a_grid(capsys):
     model = comjax.glm("broken ~ 1", FREIGHT, family="cmp_rate")
     posterior = model.sample(seed=0, priors={"Intercept": dist.Normal(0.0, 5.0), "nu_Intercept": dist.Normal(0.0, 1.0)})
@@ -47,7 +49,8 @@ def test_constrained_priors_fixed_coefficients_weights_and_seeds():
     assert posterior.predict(new, "counts", seed=0).iloc[0].mean() == pytest.approx(
         posterior.predict(new).iloc[0].mean(), rel=0.05
     )
-    assert posterior.to_arviz().log_likelihood["y"].shape == (2, 1000, 120)
+    exported = posterior.to_arviz()
+    assert exported.log_likelihood["y"].shape == exported.posterior_predictive["y"].shape == (2, 1000, 120)
     with pytest.warns(comjax.SamplingWarning) as warned:
         model.sample(seed=1, draws=6, **options)
     assert any("effective sample size" in str(w.message) for w in warned)
@@ -85,6 +88,16 @@ def test_the_double_poisson_post():
     comparison = az.compare({name: posterior.to_arviz() for name, posterior in fits.items()})
     assert comparison.index[0] == "double_poisson"
     assert abs(comparison.loc["poisson", "elpd_diff"]) == pytest.approx(25, abs=5)
+
+
+@pytest.mark.slow
+def test_arviz_draws_a_predictive_check():
+    matplotlib.use("Agg")
+    exported = comjax.glm("broken ~ transfers", FREIGHT, family="poisson").sample(seed=0, progress=False).to_arviz()
+    if az.__version__.startswith("0."):
+        assert az.plot_ppc(exported, num_pp_samples=5).lines
+    else:
+        assert az.plot_ppc_rootogram(exported, backend="matplotlib").viz["figure"].item().axes
 
 
 @pytest.mark.slow

@@ -122,7 +122,7 @@ def test_transforms_keep_their_state_and_take_a_context():
         (changed("x", 9, "n/a", object), FORMULA, {}, TypeError, "'x'.*row 9.*n/a"),
         (DATA.astype({"x": str}), "y ~ np.exp(x)", {}, TypeError, "'x'.*text"),
         (DATA.assign(t=pd.date_range("2020", periods=120)), "y ~ t", {}, TypeError, "'t'.*datetime"),
-        (changed("x", 3, np.inf), FORMULA, {}, ValueError, "'x'.*finite.*row 3"),
+        (changed("x", 3, np.inf), "y ~ scale(x)", {}, ValueError, "'x'.*finite.*row 3"),
         (DATA, "y ~ np.log(x)", {}, ValueError, r"np.log\(x\).*finite.*row 1"),
         (DATA.assign(t=0), "y ~ x + offset(np.log(t))", {}, ValueError, "offset.*finite.*row 0"),
         (DATA.assign(t=0), FORMULA, {"exposure": "t"}, ValueError, "exposure 't'.*above 0"),

@@ -53,4 +53,5 @@ def test_two_processes_on_loopback():
             assert collectives == ["all-reduce"]
     finally:
         for process in processes:
-            process.kill()
+            with process:  # closes its pipes
+                process.kill()

@@ -132,8 +132,10 @@ class Scaled:
         """The part's theta whose predictor is nearest to `target`."""
         i = self.structure.parts.index(part)
         matrix, weights = np.asarray(self.data.matrices[i]), self.design.weights
+        if not matrix.any():  # every coefficient is fixed, and the offset may be -inf
+            return np.zeros(matrix.shape[1])
         gaps = weights / weights.sum() * (target - np.asarray(self.data.offsets[i]))
-        return np.nan_to_num(gaps.sum() * matrix[0] if len(matrix) == 1 else gaps @ matrix, posinf=0, neginf=0)
+        return gaps.sum() * matrix[0] if len(matrix) == 1 else gaps @ matrix
 
 
 def scale(structure: Structure, design: Design, fixed: np.ndarray) -> Scaled:

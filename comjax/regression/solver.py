@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from comjax.estimation.descent import descend
 from comjax.estimation.newton import Point, newton
@@ -76,7 +76,7 @@ def place(data: Data, mesh: Mesh | None) -> Data:
     """Put the data on the default device, or spread the rows over all devices of a mesh."""
     if mesh is None:
         return jax.device_put(data)
-    mesh = Mesh(mesh.devices.ravel(), ("rows",))
+    mesh = Mesh(mesh.devices.ravel(), ("rows",), axis_types=(AxisType.Auto,))
     rows = len(data.y)
     # The rows that fill up the last device repeat the first, with weight 0.
     padding = np.zeros(-rows % mesh.size, int)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from comjax.series.derivatives import sums_jvp
 from comjax.series.request import Request, Rows, Sums
@@ -71,7 +71,7 @@ def _on_devices(request: Request, rows: Rows, tuning: Tuning, devices: int) -> S
     split = PartitionSpec(*[None] * max(divisible, key=lambda axis: full[axis]), "rows")
     rows = jax.tree.map(lambda x: x if x.size == 1 else jnp.broadcast_to(x, full), rows)
     specs = jax.tree.map(lambda x: PartitionSpec() if x.size == 1 else split, rows)
-    mesh = AbstractMesh((devices,), ("rows",))
+    mesh = AbstractMesh((devices,), ("rows",), axis_types=(AxisType.Auto,))
     local = partial(evaluate, request, tuning=tuning)
     return jax.shard_map(local, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(rows)
 

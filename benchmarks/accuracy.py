@@ -26,7 +26,7 @@ def worst_errors(single: bool) -> pd.DataFrame:
                 for region, error in ((got - want).abs() / size).groupby(rows.region, sort=False).max().items():
                     row = worst.setdefault(f"{law}, {str(region).replace('_', ' ')}", {})
                     row[column] = max(row.get(column, 0), error)
-    return pd.DataFrame(worst).T
+    return pd.DataFrame(worst).T[["log Z", "mean", "variance", "log_prob", "log tails"]]
 
 
 if __name__ == "__main__":

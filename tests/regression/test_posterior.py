@@ -123,7 +123,7 @@ def test_real_data_sample_at_the_defaults(name, formula, options, family):
     [
         ({"family": "cmp_mode", "hurdle": "~ x", "dispersion": "~ x"}, None),
         ({"family": "double_poisson", "truncated": True, "exposure": np.full(300, 2.0)}, None),
-        ({"family": "cmp_rate"}, {"nu": 0}),
+        ({"family": "cmp_mean"}, {"nu": 0}),
     ],
 )
 def test_the_posterior_is_near_the_maximum_likelihood_fit(options, fixed):

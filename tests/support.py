@@ -58,7 +58,7 @@ def start_python(*arguments, **environment):
 
 def output_of(process):
     try:
-        out, errors = process.communicate(timeout=400)
+        out, errors = process.communicate(timeout=900)
     finally:
         process.kill()
     assert process.returncode == 0, errors

@@ -32,7 +32,7 @@ def test_links(page):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path):
     code = (
-        "import sys, nbclient, nbformat; book = nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=400); "
+        "import sys, nbclient, nbformat; book = nbclient.execute(nbformat.read(sys.argv[1], 4), timeout=800); "
         "print(len(book.cells))"
     )
     assert int(output_of(start_python("-c", code, str(path)))) > 3

@@ -137,7 +137,9 @@ def refuse_numbers_as_text(table: Table, name: str, rows: np.ndarray) -> None:
     if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(column) != "string":
         return
     levels = pd.Series(column.unique(), dtype=object)
-    numeric = pd.to_numeric(levels.str.replace(r"[\s,%$€£]", "", regex=True), errors="coerce").notna()
+    numeric = pd.to_numeric(
+        levels.str.normalize("NFKC").str.replace(r"[\s,%$€£\u2212]", "", regex=True), errors="coerce"
+    ).notna()
     # A few labels such as "0", "1", "2+" make a factor; many numbers and a stray "n/a" do not.
     if numeric.all() or numeric.sum() > max(10, len(levels) / 2):
         row = int(np.argmax(column.to_numpy(object) == levels[numeric.argmin()]))

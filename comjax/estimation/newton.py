@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from comjax.series.arrays import namespace, while_loop
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _SHORTEST_STEP = 2.0**-40
@@ -32,7 +33,7 @@ class _State(NamedTuple):
 
 def decrement(point: Point, step: Array) -> Array:
     """Twice the fall that the quadratic model expects from a full Newton step."""
-    return -jnp.sum(point.gradient * step)
+    return -(point.gradient * step).sum()
 
 
 def newton(
@@ -47,20 +48,21 @@ def newton(
     A step along `direction` is halved until the value falls. Once the decrement is below `tolerance` one more
     step is taken, which squares the error. There is one call of `evaluate`, so it is compiled once.
     """
+    xp = namespace(start)
 
     def attempt(state: _State) -> _State:
         last, fraction = state.point, state.fraction
         trial, expected = evaluate(last.x + fraction * state.step), decrement(last, state.step)
-        finite = jnp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
+        finite = xp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
         accept = finite & (trial.value <= last.value - _SUFFICIENT_DECREASE * fraction * expected + last.noise)
-        point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, last)
+        point = jax.tree.map(lambda new, old: xp.where(accept, new, old), trial, last)
         first = state.evaluations == 0
-        finished = jnp.where(first, ~accept, expected <= tolerance) | (fraction < _SHORTEST_STEP)
-        step = jnp.where(accept, direction(point), state.step)
-        return _State(point, step, jnp.where(accept, 1.0, fraction / 2), state.evaluations + 1, finished)
+        finished = xp.where(first, ~accept, expected <= tolerance) | (fraction < _SHORTEST_STEP)
+        step = xp.where(accept, direction(point), state.step)
+        return _State(point, step, xp.where(accept, 1.0, fraction / 2), state.evaluations + 1, finished)
 
-    zero = jnp.zeros_like(start, shape=())
-    nowhere = Point(start, zero + jnp.inf, jnp.zeros_like(start), jnp.zeros_like(start, shape=start.shape * 2), zero)
-    state = _State(nowhere, jnp.zeros_like(start), zero + 1, zero.astype(np.int32), zero.astype(bool))
-    state = lax.while_loop(lambda state: ~state.polished & (state.evaluations <= max_steps), attempt, state)
+    zero = xp.zeros_like(start, shape=())
+    nowhere = Point(start, zero + xp.inf, xp.zeros_like(start), xp.zeros_like(start, shape=start.shape * 2), zero)
+    state = _State(nowhere, xp.zeros_like(start), zero + 1, zero.astype(np.int32), zero.astype(bool))
+    state = while_loop(xp, lambda state: ~state.polished & (state.evaluations <= max_steps), attempt, state)
     return state.point, state.step, state.evaluations - 1

@@ -13,7 +13,7 @@ from jax import Array
 from comjax.estimation.newton import Point
 from comjax.series.elementary import epsilon, log_ratio
 from comjax.series.family import Family
-from comjax.series.frame import Statistics, statistics
+from comjax.series.frame import Statistics, pivot_of, statistics
 from comjax.series.law import Law
 from comjax.series.request import Rows
 
@@ -27,7 +27,7 @@ class Summary(NamedTuple):
 
     @property
     def pivot(self) -> Array:
-        return jnp.maximum(self.anchor, 1)
+        return pivot_of(self.anchor)
 
     @property
     def mean(self) -> Array:

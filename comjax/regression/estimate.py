@@ -1,6 +1,7 @@
 """Maximum likelihood for a regression: try the starts, diagnose the end, and take the limit at a boundary."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ from comjax.regression.design import DISPERSION, LOCATION, Design, Predictors
 from comjax.regression.diagnosis import Diagnosis, Ending, diagnose
 from comjax.regression.likelihood import Structure
 from comjax.regression.scaling import Scaled, linear_predictor, part_slices, scale
-from comjax.regression.solver import TOLERANCE, Solution, place, solve, solve_by_optax
+from comjax.regression.solver import TOLERANCE, Solution, place, solve, solve_by_optax, solve_in_numpy
 from comjax.regression.starts import starting_points
 
 _Rows = TypeVar("_Rows", bound=Predictors)
@@ -71,15 +72,18 @@ def limit_model(structure: Structure, design: _Rows) -> tuple[Structure, _Rows]:
 
 
 def _best_run(scaled: Scaled, start: np.ndarray, options: Options) -> _Run:
-    data, given = place(scaled.data, options.mesh), np.isfinite(start)
+    on_devices, given = cache(partial(place, scaled.data, options.mesh)), np.isfinite(start)
+
+    def solution_from(theta: np.ndarray) -> Solution:
+        if options.optimizer is not None:
+            steps = 10_000 if options.max_steps is None else options.max_steps
+            return solve_by_optax(scaled.structure, on_devices(), theta, steps, options.optimizer)
+        steps = 300 if options.max_steps is None else options.max_steps
+        found = solve_in_numpy(scaled.structure, scaled.data, theta, steps) if options.mesh is None else None
+        return found or solve(scaled.structure, on_devices(), theta, steps)
 
     def run(theta: np.ndarray) -> _Run:
-        if options.optimizer is None:
-            solution = solve(scaled.structure, data, theta, 300 if options.max_steps is None else options.max_steps)
-        else:
-            steps = 10_000 if options.max_steps is None else options.max_steps
-            solution = solve_by_optax(scaled.structure, data, theta, steps, options.optimizer)
-        solution = jax.device_get(solution)
+        solution = jax.device_get(solution_from(theta))
         tolerance = TOLERANCE if options.optimizer is None else _OPTAX_TOLERANCE
         return _Run(scaled, solution, diagnose(scaled, scaled.design.y, solution, tolerance))
 

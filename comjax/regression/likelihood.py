@@ -14,6 +14,7 @@ from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
 from comjax.estimation.families import ModelFamily
 from comjax.estimation.newton import Point
 from comjax.regression.design import DISPERSION, LOCATION, ZERO
+from comjax.series.arrays import namespace
 from comjax.series.elementary import epsilon
 
 
@@ -96,13 +97,14 @@ def _cross(left: Array, weights: Array, right: Array) -> Array:
     return _cross(right, weights, left).T if len(right) == 1 else (left * weights[:, None]).T @ right
 
 
-def loss_at(structure: Structure, data: Data, coefficients: Array) -> Point:
-    """Minus the log-likelihood, with its gradient and Hessian."""
+def loss_at(derivatives: Callable[..., Any], structure: Structure, data: Data, coefficients: Array) -> Point:
+    """Minus the log-likelihood, with its gradient and Hessian, from the `derivatives` of each row."""
+    xp = namespace(coefficients)
     predictors = data.predictors(coefficients)
-    value, slope, curve = (-data.weights * x for x in row_derivatives(structure, predictors, data.y))
-    one, parts = jnp.ones((1, 1), data.y.dtype), range(len(data.matrices))
-    gradient = jnp.concatenate([_cross(one, slope[i], data.matrices[i])[0] for i in parts])
+    value, slope, curve = (-data.weights * x for x in derivatives(structure, predictors, data.y))
+    one, parts = xp.ones((1, 1), data.y.dtype), range(len(data.matrices))
+    gradient = xp.concatenate([_cross(one, slope[i], data.matrices[i])[0] for i in parts])
     upper = {(i, j): _cross(data.matrices[i], curve[i, j], data.matrices[j]) for i in parts for j in parts[i:]}
-    hessian = jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in parts] for i in parts])
-    size = jnp.sum(jnp.abs(value) + jnp.abs(slope[0]) * (1 + jnp.abs(predictors[0])))
+    hessian = xp.block([[upper[i, j] if i <= j else upper[j, i].T for j in parts] for i in parts])
+    size = xp.sum(xp.abs(value) + xp.abs(slope[0]) * (1 + xp.abs(predictors[0])))
     return Point(coefficients, value.sum(), gradient, hessian, 16 * epsilon(size) * size)

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from decimal import Decimal, localcontext
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from comjax.series.arrays import namespace, with_slopes
 
 # log 2 in two parts; the first has 32 significant bits, so its product with any exponent is exact.
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -27,11 +28,11 @@ def is_double(x: Array) -> bool:
 
 
 def epsilon(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
+    return float(np.finfo(x.dtype).eps)
 
 
 def largest(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).max)
+    return float(np.finfo(x.dtype).max)
 
 
 def as_floats(*values: ArrayLike) -> list[Array]:
@@ -56,7 +57,7 @@ def stored(x: Array) -> Array:
 
     An optimisation barrier does not serve: the CPU back end removes it before it forms the kernels.
     """
-    return x / jnp.where(jnp.isnan(x), 2.0, 1.0).astype(x.dtype)
+    return x if namespace(x) is np else x / jnp.where(jnp.isnan(x), 2.0, 1.0).astype(x.dtype)
 
 
 def _economised_exp() -> list[float]:
@@ -88,43 +89,40 @@ def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, A
     `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
     their relative accuracy as the gap closes. Not differentiable.
     """
+    xp = namespace(x, pivot, gap)
     integer, width, terms = (np.int64, 52, 11) if is_double(x) else (np.int32, 23, 5)
-    bits = lax.bitcast_convert_type(pivot, integer)
+    bits = pivot.view(integer)
     # The difference of two bit patterns is a base 2 logarithm to within 0.09, so |s| below is at most 0.2.
-    power = (lax.bitcast_convert_type(x, integer) - bits + (1 << (width - 1))) >> width
-    near = lax.bitcast_convert_type(bits + (power << width), x.dtype)
-    s = jnp.where(power == 0, gap, x - near) / (x + near)
+    power = (x.view(integer) - bits + (1 << (width - 1))) >> width
+    near = (bits + (power << width)).view(x.dtype)
+    s = xp.where(power == 0, gap, x - near) / (x + near)
     excess = s * (s * s) * horner([2 / (2 * n + 3) for n in range(terms)], s * s)  # 2 atanh(s) - 2 s
     log = power.astype(np.int32).astype(x.dtype) * math.log(2) + (2 * s + excess)
-    return log, jnp.where(power == 0, gap * s + x * excess, x * log - gap)
+    return log, xp.where(power == 0, gap * s + x * excess, x * log - gap)
 
 
-@jax.custom_jvp
-def log_ratio(x: Array, pivot: Array) -> Array:
-    """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
-    log = log_ratio_and_deviance(x, pivot, x - pivot)[0]
-    return stored(jnp.where(x > 0, jnp.where(x < jnp.inf, log, x), jnp.where(x == 0, -jnp.inf, jnp.nan)))
-
-
-log_ratio.defjvps(
+@with_slopes(
     lambda dx, _, x, pivot: dx / x + jnp.zeros_like(pivot), lambda dp, _, x, pivot: jnp.zeros_like(x) - dp / pivot
 )
+def log_ratio(x: Array, pivot: Array) -> Array:
+    """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
+    xp = namespace(x, pivot)
+    log = log_ratio_and_deviance(x, pivot, x - pivot)[0]
+    return stored(xp.where(x > 0, xp.where(x < xp.inf, log, x), xp.where(x == 0, -xp.inf, xp.nan)))
 
 
-@jax.custom_jvp
+@with_slopes(lambda dx, _, x: dx / (1 + x))
 def log_one_plus(x: Array) -> Array:
     """log(1 + x) for finite x above -1. XLA's own loses two digits near x = -0.4."""
-    return log_ratio_and_deviance(1 + x, jnp.ones_like(x), x)[0]
-
-
-log_one_plus.defjvps(lambda dx, _, x: dx / (1 + x))
+    return np.log1p(x) if namespace(x) is np else log_ratio_and_deviance(1 + x, jnp.ones_like(x), x)[0]
 
 
 def log_one_minus_exp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0. The gradient at 0 is 0, so that a masked-out row cannot spread NaN."""
+    xp = namespace(x)
     far, zero = x < -math.log(2), x >= 0
-    near_zero = jnp.log(-jnp.expm1(jnp.where(far | zero, -1.0, x)))
-    return jnp.where(zero, -jnp.inf, jnp.where(far, log_one_plus(-jnp.exp(jnp.where(far, x, -1.0))), near_zero))
+    near_zero = xp.log(-xp.expm1(xp.where(far | zero, -1.0, x)))
+    return xp.where(zero, -xp.inf, xp.where(far, log_one_plus(-xp.exp(xp.where(far, x, -1.0))), near_zero))
 
 
 @cache
@@ -147,19 +145,22 @@ def stirling_remainder(x: Array) -> Array:
 
     At 0 it is the value that makes the formula right when log 0 is read as log 1.
     """
-    inverse = 1 / jnp.maximum(x, _STIRLING_START)
+    xp = namespace(x)
+    inverse = 1 / xp.maximum(x, _STIRLING_START)
     remainder = inverse * horner(_STIRLING_SERIES[: 7 if is_double(x) else 3], inverse * inverse)
     for count, value in enumerate(_small_remainders()):  # selects vectorise, where a gather would not
-        remainder = jnp.where(x == count, value, remainder)
+        remainder = xp.where(x == count, value, remainder)
     return remainder
 
 
 def stirling_part(count: Array) -> Array:
     """S(k) = log k! - (k log k - k)."""
-    return 0.5 * log_ratio(jnp.maximum(count, 1), jnp.full_like(count, 1 / (2 * math.pi))) + stirling_remainder(count)
+    xp = namespace(count)
+    return 0.5 * log_ratio(xp.maximum(count, 1), xp.full_like(count, 1 / (2 * math.pi))) + stirling_remainder(count)
 
 
 def log_poisson_kernel(count: Array, mu: Array, shape: Array | float) -> Array:
     """-shape * (k log(k / mu) - k + mu) - S(k): a Poisson's log mass at shape 1. Differentiable in mu and shape."""
-    log = log_ratio(jnp.where(count == 0, 1.0, mu), jnp.maximum(count, 1))
+    xp = namespace(count, mu)
+    log = log_ratio(xp.where(count == 0, 1.0, mu), xp.maximum(count, 1))
     return shape * (count * log - (mu - count)) - stirling_part(count)

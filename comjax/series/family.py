@@ -11,9 +11,9 @@ T(k) = log k!, and none for the double Poisson.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
+from comjax.series.arrays import namespace
 from comjax.series.elementary import log_one_plus, log_ratio
 
 
@@ -32,12 +32,13 @@ class Family:
 
 
 def _nearest_in_deviance(mu: Array) -> Array:
-    below = jnp.floor(mu)
-    return below + (log_ratio(mu, below + 1) > below * log_one_plus(1 / jnp.maximum(below, 1)) - 1)
+    xp = namespace(mu)
+    below = xp.floor(mu)
+    return below + (log_ratio(mu, below + 1) > below * log_one_plus(1 / xp.maximum(below, 1)) - 1)
 
 
 def _floor(mu: Array) -> Array:
-    return jnp.floor(mu)
+    return namespace(mu).floor(mu)
 
 
 CMP = Family("cmp", share=1, peak=_floor)

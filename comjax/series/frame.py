@@ -12,9 +12,9 @@ same law, so derivatives of every order hold the anchor constant.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from comjax.series.arrays import namespace
 from comjax.series.elementary import (
     epsilon,
     is_double,
@@ -30,6 +30,10 @@ from comjax.series.family import Family
 _HEADROOM = 1024
 
 
+def pivot_of(anchor: Array) -> Array:
+    return namespace(anchor).maximum(anchor, 1)
+
+
 class Frame(NamedTuple):
     anchor: Array
     tilt: Array
@@ -37,11 +41,11 @@ class Frame(NamedTuple):
 
     @property
     def pivot(self) -> Array:
-        return jnp.maximum(self.anchor, 1)
+        return pivot_of(self.anchor)
 
     def finite(self) -> "Frame":
         """A rate of 0 has tilt -inf. A finite stand-in gives the same terms, and no NaN in the tail bounds."""
-        return self._replace(tilt=jnp.maximum(self.tilt, -largest(self.tilt) / 8))
+        return self._replace(tilt=namespace(self.tilt).maximum(self.tilt, -largest(self.tilt) / 8))
 
 
 class Statistics(NamedTuple):
@@ -64,40 +68,51 @@ def statistics(family: Family, anchor: Array, count: Array, u: Array, at_pivot: 
 
     A loop passes `at_pivot`, Stirling's remainder at the pivot, to keep it out of its body.
     """
-    pivot, lowest = jnp.maximum(anchor, 1), (anchor == 0).astype(anchor.dtype)
+    xp = namespace(anchor, count)
+    pivot, lowest = pivot_of(anchor), (anchor == 0).astype(anchor.dtype)
     gap, zero = u - lowest, count == 0
-    log, deviance = log_ratio_and_deviance(jnp.maximum(count, 1), pivot, jnp.where(zero, 1 - pivot, gap))
-    deviance = jnp.where(zero, pivot, deviance)
+    log, deviance = log_ratio_and_deviance(xp.maximum(count, 1), pivot, xp.where(zero, 1 - pivot, gap))
+    deviance = xp.where(zero, pivot, deviance)
     s = 0.5 * log + (stirling_remainder(count) - (stirling_remainder(pivot) if at_pivot is None else at_pivot))
     # Exact zeros matter in narrow laws and rare counts, whose moments are far below the rounding of 1.
-    v = jnp.where(gap == -1, 0.0, deviance + s) if family.share else deviance - lowest
-    return Statistics(u, stored(v), jnp.where(u == 0, 0.0, s + lowest))
+    v = xp.where(gap == -1, 0.0, deviance + s) if family.share else deviance - lowest
+    return Statistics(u, stored(v), xp.where(u == 0, 0.0, s + lowest))
+
+
+def monomial(weight: Array, at: Statistics, power: tuple[int, int, int]) -> Array:
+    for statistic, exponent in zip(at, power, strict=True):
+        for _ in range(exponent):
+            weight = weight * statistic  # from the weight outward: a weight of 0 must win over an overflow
+    return weight
 
 
 def log_term(family: Family, frame: Frame, at: Statistics) -> Array:
     """The log of a term over the anchor's term."""
-    log = jnp.where(at.u == 0, 0.0, frame.tilt) * at.u - frame.shape * at.v  # a rate of 0 has tilt -inf
+    log = (
+        namespace(*frame, *at).where(at.u == 0, 0.0, frame.tilt) * at.u - frame.shape * at.v
+    )  # a rate of 0 has tilt -inf
     return log if family.share else log - at.s
 
 
 def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Array:
     """Move a tilt from `pivot` (None is 1, where the tilt is the log rate) to the frame of `anchor`."""
-    return tilt - shape * log_ratio(jnp.maximum(anchor, 1), jnp.ones_like(anchor) if pivot is None else pivot)
+    return tilt - shape * log_ratio(pivot_of(anchor), namespace(anchor).ones_like(anchor) if pivot is None else pivot)
 
 
 def locate(
     family: Family, tilt: Array, shape: Array, pivot: Array | None, low: Array | None, high: Array | None
 ) -> Frame:
     """The frame of the peak, or of the nearest count to it from `low` to `high`. The peak may be infinite."""
-    mu = jnp.exp(jnp.where((shape == 0) & (tilt == 0), jnp.inf, tilt / jnp.abs(shape)))
-    mu = jnp.where(tilt < 0, jnp.minimum(mu, 1 - epsilon(mu)), mu)
+    xp = namespace(tilt, shape)
+    mu = xp.exp(xp.where((shape == 0) & (tilt == 0), xp.inf, tilt / xp.abs(shape)))
+    mu = xp.where(tilt < 0, xp.minimum(mu, 1 - epsilon(mu)), mu)
     peak = family.peak(mu if pivot is None else mu * pivot)
-    anchor = peak if low is None else jnp.clip(peak, low, high)
+    anchor = peak if low is None else xp.clip(peak, low, high)
     tilt = retilt(tilt, shape, pivot, anchor)
     # At the peak |tilt| <= shape / peak. Only rounding can break that, but at huge counts by many
     # standard deviations, which would put the anchor far from the mass.
-    bound = jnp.where((anchor == peak) & (peak > 0), shape / peak, jnp.inf)
-    return Frame(anchor, jnp.clip(tilt, -bound, bound), shape)
+    bound = xp.where((anchor == peak) & (peak > 0), shape / peak, xp.inf)
+    return Frame(anchor, xp.clip(tilt, -bound, bound), shape)
 
 
 def reach_above(frame: Frame, drop: float) -> Array:
@@ -106,17 +121,26 @@ def reach_above(frame: Frame, drop: float) -> Array:
     There v is at least the half deviance D, and D >= d^2 / (2 pivot + 2 d / 3) at distance d. That gives a
     quadratic. A Newton step on the convex shape * D - tilt * d tightens its root and stays above the answer.
     """
+    xp = namespace(*frame)
     pivot, tilt, shape = frame.pivot, frame.tilt, frame.shape
     curve, slope = shape - tilt * (2 / 3), tilt + drop / (3 * pivot)
-    root = jnp.hypot(slope, jnp.sqrt(2 * drop) * jnp.sqrt(curve) / jnp.sqrt(pivot))
-    reach = jnp.where(slope > 0, (root + slope) / curve * pivot, 2 * drop / (root - slope))
+    root = xp.hypot(slope, xp.sqrt(2 * drop) * xp.sqrt(curve) / xp.sqrt(pivot))
+    reach = xp.where(slope > 0, (root + slope) / curve * pivot, 2 * drop / (root - slope))
     log, deviance = log_ratio_and_deviance(pivot + reach, pivot, reach)
     step = (shape * deviance - tilt * reach - drop) / (shape * log - tilt)
-    return jnp.where(curve > 0, jnp.where(in_range(reach) & (step < reach), reach - step, reach), jnp.inf)
+    return xp.where(curve > 0, xp.where(in_range(reach) & (step < reach), reach - step, reach), xp.inf)
 
 
 def reach_below(frame: Frame, drop: float) -> Array:
     """The same below the pivot, from D >= d^2 / (2 pivot). The CMP's v lags D by a count, which callers add."""
+    xp = namespace(*frame)
     pivot, tilt, shape = frame.pivot, frame.tilt, frame.shape
-    root = jnp.hypot(tilt, jnp.sqrt(2 * drop) * jnp.sqrt(shape) / jnp.sqrt(pivot))
-    return jnp.where(tilt < 0, (root - tilt) / shape * pivot, 2 * drop / (root + tilt))
+    root = xp.hypot(tilt, xp.sqrt(2 * drop) * xp.sqrt(shape) / xp.sqrt(pivot))
+    return xp.where(tilt < 0, (root - tilt) / shape * pivot, 2 * drop / (root + tilt))
+
+
+def window(frame: Frame) -> tuple[Array, Array]:
+    """How many counts below and above the anchor hold the mass. The first may reach below 0, or be NaN."""
+    xp, drop = namespace(*frame), depth(frame.tilt)
+    # The spare counts keep moments exact even where the anchor's term is all of the sum, to rounding.
+    return xp.ceil(reach_below(frame, drop)) + 2, xp.ceil(reach_above(frame, drop)) + 3

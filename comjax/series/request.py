@@ -11,7 +11,8 @@ from comjax.series.frame import Frame
 
 Power = tuple[int, int, int]  # the exponents of the statistics u, v and s in one moment
 ONE, U, V, S = (0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)
-UU, UV, UUU, UUUU = (2, 0, 0), (1, 1, 0), (3, 0, 0), (4, 0, 0)
+UU, UV, VV = (2, 0, 0), (1, 1, 0), (0, 2, 0)
+UUU, UUV, UVV, UUUU = (3, 0, 0), (2, 1, 0), (1, 2, 0), (4, 0, 0)
 
 
 def times(a: Power, b: Power) -> Power:

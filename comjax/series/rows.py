@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from comjax.series.arrays import namespace
 from comjax.series.elementary import epsilon, log_ratio
 from comjax.series.frame import in_range, locate, retilt
 from comjax.series.mean import solve_mean
@@ -11,14 +12,14 @@ from comjax.series.request import Method, Request, Rows, Sums
 
 
 def is_valid(rows: Rows, by_mean: bool = False) -> Array:
-    valid = (rows.shape >= 0) & ((rows.location >= 0) if by_mean else ~jnp.isnan(rows.location))
+    valid = (rows.shape >= 0) & ((rows.location >= 0) if by_mean else ~namespace(rows.location).isnan(rows.location))
     return valid if rows.low is None or rows.high is None else valid & (rows.low >= 0) & (rows.low <= rows.high)
 
 
 def sum_rows(request: Request, rows: Rows, method: Method) -> tuple[Sums, Array]:
     """The sums of ordinary rows by `method`, and the rows for which they hold."""
     if request.by_mean:
-        anchor = jnp.round(rows.location)
+        anchor = namespace(rows.location).round(rows.location)
         sums, holds = solve_mean(method, anchor, rows.location - anchor, rows.shape, request.powers)
     else:
         sums, holds = method(locate(request.family, *rows), request.powers)

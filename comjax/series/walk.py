@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from comjax.series.elementary import log_one_plus, log_ratio, stirling_remainder, stored
 from comjax.series.family import Family
-from comjax.series.frame import Frame, Statistics, depth, in_range, log_term, reach_above, reach_below, statistics
+from comjax.series.frame import Frame, depth, in_range, log_term, monomial, statistics, window
 from comjax.series.quadrature import BLOCK, HEAD, JUNCTION, head_weights, panel_rule
 from comjax.series.request import ONE, Power, Sums
 from comjax.series.tuning import Tuning
@@ -50,10 +50,8 @@ def _stride(frame: Frame) -> Array:
 
 
 def _route(frame: Frame, low: Array | None, high: Array | None) -> Route:
-    drop, anchor = depth(frame.tilt), frame.anchor
+    anchor, (back, ahead) = frame.anchor, window(frame)
     lowest = jnp.zeros_like(anchor) if low is None else low
-    # The spare counts keep moments exact even where the anchor's term is all of the sum, to rounding.
-    back, ahead = jnp.ceil(reach_below(frame, drop)) + 2, jnp.ceil(reach_above(frame, drop)) + 3
     cut = ~(back < anchor - lowest)
     first, back = jnp.where(cut, lowest, anchor - back), jnp.where(cut, anchor - lowest, back)
     if high is not None:
@@ -90,13 +88,6 @@ def _nodes(route: Route, block: Array, position: Array, two_ends: bool) -> tuple
     return stored(distance), jnp.where(used, weight, 0.0), position + jnp.where(panel, width, 0.0)
 
 
-def _monomial(weight: Array, at: Statistics, power: Power) -> Array:
-    for statistic, exponent in zip(at, power, strict=True):
-        for _ in range(exponent):
-            weight = weight * statistic  # from the weight outward: a weight of 0 must win over an overflow
-    return weight
-
-
 def walk(
     family: Family,
     frame: Frame,
@@ -125,7 +116,7 @@ def walk(
         # A product with ones is vectorised on the CPU, where a sum over so short an axis is not.
         ones = np.ones(BLOCK, weight.dtype)
         sums = [
-            jnp.matmul(ones, _monomial(weight, at, power), precision=lax.Precision.HIGHEST) for power in (ONE, *powers)
+            jnp.matmul(ones, monomial(weight, at, power), precision=lax.Precision.HIGHEST) for power in (ONE, *powers)
         ]
         return position, [total + part for total, part in zip(totals, sums, strict=True)]
 

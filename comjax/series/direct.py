@@ -14,10 +14,19 @@ from comjax.series.request import Power, Sums
 # Work is counted in terms of one row. With more than this, a fit of ordinary length repays its compilation.
 _MOST_WORK = 2**23
 _WORK_A_COUNT, _WORK_AN_ANCHOR = 64, 4096  # for the statistics at one count, and for Python's calls
+_BLOCK = 2**15  # terms at a time: they stay in the cache, and BLAS starts no threads for them
 
 
 class TooMuchWork(Exception):
     """The compiled methods would be quicker."""
+
+
+def _add_up(at: np.ndarray, factors: np.ndarray, parameters: np.ndarray, totals: np.ndarray) -> None:
+    """Write factors @ exp(at @ parameters) into `totals`."""
+    size = max(_BLOCK // len(at), 1)
+    for start in range(0, parameters.shape[1], size):
+        logs = at @ parameters[:, start : start + size]
+        np.matmul(factors, np.exp(logs, out=logs), out=totals[:, start : start + size])
 
 
 def sum_directly(family: Family, frame: Any, powers: tuple[Power, ...]) -> tuple[Sums, Any]:
@@ -36,22 +45,22 @@ def sum_directly(family: Family, frame: Any, powers: tuple[Power, ...]) -> tuple
     if widths @ (sizes + _WORK_A_COUNT) + len(anchors) * _WORK_AN_ANCHOR > _MOST_WORK:
         raise TooMuchWork
 
+    # The windows of all anchors lie end to end.
     widths = widths.astype(int)
     firsts = np.cumsum(widths) - widths
     origins, u = np.repeat(anchors, widths), np.arange(widths.sum()) - np.repeat(firsts + back, widths)
     at = statistics(family, origins, origins + u, u)
     # The anchor's own term of 1 is kept out, for the sake of log(1 + tiny).
     factors = np.array([u != 0, *(monomial(np.ones_like(u), at, power) for power in powers)])
-    counts = np.stack(at, axis=1)
+    columns = np.stack(at, axis=1)
     parameters = np.array([tilt[order], -shape[order], np.full(len(tilt), family.share - 1)])
     totals = np.empty((len(factors), len(tilt)))
     for start, size, first, width in zip(starts, sizes, firsts, widths, strict=True):
-        rows, own = slice(start, start + size), slice(first, first + width)
-        logs = counts[own] @ parameters[:, rows]
-        totals[:, rows] = factors[:, own] @ np.exp(logs, out=logs)
+        rows, counts = slice(start, start + size), slice(first, first + width)
+        _add_up(columns[counts], factors[:, counts], parameters[:, rows], totals[:, rows])
 
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    rest, *parts = totals.take(places, axis=1)
-    moments = {power: part / (1 + rest) for power, part in zip(powers, parts, strict=True)}
-    return Sums(anchor, tilt, np.log1p(rest), moments), np.ones(len(anchor), bool)
+    totals[1:] *= 1 / (1 + totals[0])
+    rest, *moments = totals.take(places, axis=1)
+    return Sums(anchor, tilt, np.log1p(rest), dict(zip(powers, moments, strict=True))), np.ones(len(anchor), bool)

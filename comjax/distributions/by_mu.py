@@ -31,9 +31,8 @@ class ByMu(CountDistribution):
         """For fits: as the shape goes to 0 at a fixed log rate, mu underflows while the law has a limit."""
         log_rate, shape = as_floats(as_array(log_rate), as_array(shape))
         law = cls.__new__(cls)
-        law._set_parameters(
-            False, (), mu=mu_from_log_rate(log_rate, shape), _log_rate=log_rate, **{cls._shape_name: shape}
-        )
+        mu = mu_from_log_rate(log_rate, shape)
+        law._set_parameters(False, (), mu=mu, _log_rate=log_rate, **{cls._shape_name: shape})
         return law
 
     def _law(self) -> Law:

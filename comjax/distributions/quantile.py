@@ -45,9 +45,8 @@ def quantile(law: AnyLaw, q: Array) -> Array:
         above = jnp.where(is_open(search) & reached, search.probe, search.above)
         # Stride away from the guess until the answer is passed, and from then on bisect.
         middle = jnp.floor(below / 2 + above / 2)
-        probe = jnp.where(
-            reached, jnp.maximum(above - search.stride, middle), jnp.minimum(below + search.stride, middle)
-        )
+        down, up = jnp.maximum(above - search.stride, middle), jnp.minimum(below + search.stride, middle)
+        probe = jnp.where(reached, down, up)
         probe = jnp.where(above == jnp.inf, below + search.stride, probe)
         probe = jnp.where(is_open(search), probe, search.probe)
         return _Search(search.steps + 1, below, above, probe, search.stride * _GROWTH)

@@ -130,9 +130,8 @@ def _draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
         return rounds + 1, jnp.where(jnp.isnan(u) & accepted, proposal, u)
 
     # NaN marks a row with no draw yet. The key's share in it gives the carry the key's varying axes in a shard_map.
-    pending = jnp.where(usable, jnp.nan, jnp.inf) + jnp.zeros_like(
-        jax.random.key_data(key), frame.tilt.dtype, shape=shape
-    )
+    zeros = jnp.zeros_like(jax.random.key_data(key), frame.tilt.dtype, shape=shape)
+    pending = jnp.where(usable, jnp.nan, jnp.inf) + zeros
     start = jnp.zeros((), np.int32), pending.astype(frame.tilt.dtype)
     _, u = lax.while_loop(lambda state: (state[0] < _MOST_ROUNDS) & jnp.isnan(state[1]).any(), redraw, start)
     return _as_integers(jnp.where(invalid, jnp.nan, frame.anchor), u)

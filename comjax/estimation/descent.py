@@ -59,14 +59,7 @@ def descend(
         return (state.steps < max_steps) & (state.best_slope > flat) & hopeful
 
     zero = jnp.zeros_like(start, shape=())
-    state = _State(
-        start,
-        optimizer.init(start),
-        zero.astype(np.int32),
-        start,
-        zero + jnp.inf,
-        zero + jnp.inf,
-        zero.astype(np.int32),
-    )
+    none, worst = zero.astype(np.int32), zero + jnp.inf
+    state = _State(start, optimizer.init(start), none, start, best_value=worst, best_slope=worst, best_step=none)
     state = lax.while_loop(unfinished, advance, state)
     return state.best, state.steps

@@ -64,9 +64,11 @@ def _minimise(family: ModelFamily, summary: Summary, optimizer: Any, max_steps: 
     if optimizer is None:
         point, step, steps = newton(at, direction, from_free(summary, origin, fixed), tolerance * 1e-2, max_steps)
         return point, steps, jnp.isfinite(point.value) & (decrement(point, step) <= tolerance)
-    free, steps = descend(
-        lambda free: loss(family.series, summary, from_free(summary, free, fixed)), origin, optimizer, max_steps
-    )
+
+    def objective(free: Array) -> Array:
+        return loss(family.series, summary, from_free(summary, free, fixed))
+
+    free, steps = descend(objective, origin, optimizer, max_steps)
     point = at(from_free(summary, free, fixed))
     step = direction(point)
     reached = decrement(point, step) <= 100 * tolerance
@@ -104,22 +106,21 @@ def _fit(y: Array, weights: Array, family: ModelFamily, optimizer: Any, max_step
     point, steps, reached = _minimise(family, summary, optimizer, max_steps)
     point = jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), point)
     boundary = point.x[1] == 0
-    status = jnp.select(
-        [~valid, highest == 0, narrow, ~reached, boundary],
-        [
-            np.int32(s)
-            for s in (Status.INVALID_DATA, Status.ALL_ZERO, Status.TOO_NARROW, Status.NOT_CONVERGED, Status.BOUNDARY)
-        ],
-        np.int32(Status.CONVERGED),
-    )
+    endings = {  # the first that applies
+        Status.INVALID_DATA: ~valid,
+        Status.ALL_ZERO: highest == 0,
+        Status.TOO_NARROW: narrow,
+        Status.NOT_CONVERGED: ~reached,
+        Status.BOUNDARY: boundary,
+    }
+    status = jnp.select(list(endings.values()), list(map(np.int32, endings)), np.int32(Status.CONVERGED))
 
     location, slope, distribution = _report(family, summary, point)
     # The inverse information, as the tilt's variance at a known shape and what an estimated shape adds.
     (curve, cross), (_, shape_curve) = point.hessian * total
     shape_variance = 1 / (shape_curve - cross * (cross / curve))
-    added = jnp.where(
-        boundary | (family.shape is None), 0.0, (slope[1] - slope[0] * (cross / curve)) ** 2 * shape_variance
-    )
+    along_ridge = slope[1] - slope[0] * (cross / curve)
+    added = jnp.where(boundary | (family.shape is None), 0.0, along_ridge**2 * shape_variance)
     name = "log_rate" if family.location == "rate" else family.location
     params, bse = {name: location}, {name: jnp.sqrt(slope[0] * (slope[0] / curve) + added)}
     if family.shape is not None:

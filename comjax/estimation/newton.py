@@ -31,6 +31,17 @@ class _State(NamedTuple):
     polished: Array
 
 
+def to_second_order(objective: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """The value, the gradient and the Hessian, from one pass."""
+
+    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(objective)(x)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return value, gradient, hessian
+
+
 def decrement(point: Point, step: Array) -> Array:
     """Twice the fall that the quadratic model expects from a full Newton step."""
     return -(point.gradient * step).sum()

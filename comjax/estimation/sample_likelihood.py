@@ -4,17 +4,18 @@ It is convex in x = (tilt, shape). The frame is the sample mean's, which keeps b
 size of count.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from comjax.estimation.newton import Point
+from comjax.estimation.newton import Point, to_second_order
 from comjax.series.elementary import epsilon, log_ratio
 from comjax.series.family import Family
 from comjax.series.frame import Statistics, pivot_of, statistics
 from comjax.series.law import Law
+from comjax.series.mean import rate_lag
 from comjax.series.request import Rows
 
 
@@ -52,11 +53,7 @@ def loss(family: Family, summary: Summary, x: Array) -> Array:
 
 
 def evaluate(family: Family, summary: Summary, x: Array) -> Point:
-    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(loss, 2)(family, summary, x)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    value, gradient, hessian = to_second_order(partial(loss, family, summary), x)
     size = 1 + jnp.abs(value) + jnp.abs(x[0]) * jnp.sqrt(summary.variance)
     return Point(x, value, gradient, hessian, 16 * epsilon(x) * size)
 
@@ -80,5 +77,5 @@ def from_free(summary: Summary, free: Array, fixed_shape: bool) -> Array:
     spread = summary.variance + 0.1 * jnp.minimum(summary.mean, 1)
     shape = jnp.where(fixed_shape, 1.0, summary.mean / spread * (1 + free[1] * 0.7) ** 2)
     mean = summary.mean * jnp.exp(free[0] * jnp.minimum(jnp.sqrt(spread) / summary.mean, 2))
-    lag = 0.5 + 0.5 / (1 + 3 * summary.mean * shape)
+    lag = rate_lag(summary.mean, shape)
     return jnp.stack([shape * log_ratio(mean + lag, summary.pivot) - jnp.log1p(lag / mean), shape])

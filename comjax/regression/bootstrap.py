@@ -82,10 +82,8 @@ def bootstrap(scaled: Scaled, coefficients: np.ndarray, replicates: int, seed: A
             solutions = jax.device_get(_solve_many(structure, data, outcomes, start))
             for i in range(min(size, replicates - first)):
                 solution = jax.tree.map(lambda x, i=i: x[i], solutions)
-                diagnosis, found = (
-                    diagnose(scaled, outcomes[i], solution, TOLERANCE),
-                    scaled.coefficients(solution.point.x),
-                )
+                diagnosis = diagnose(scaled, outcomes[i], solution, TOLERANCE)
+                found = scaled.coefficients(solution.point.x)
                 if diagnosis.ending is Ending.BOUNDARY and constant:
                     found[part_slices(design)[DISPERSION]] = -np.inf
                 # At the boundary log mu has no finite value, so such a replicate gives no coefficients.

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from comjax.estimation.newton import Point, newton
+from comjax.estimation.newton import Point, newton, to_second_order
 from comjax.regression.design import DISPERSION, LOCATION
 from comjax.regression.likelihood import Data, Structure, log_likelihood
 from comjax.regression.priors import Priors, uncentre
@@ -76,11 +76,7 @@ def _mode(structure: Structure, location_size: int, target: Target, start: Array
     """The value and the place of the mode, and a root of the inverse curvature there."""
 
     def evaluate(z: Array) -> Point:
-        def slope(z: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(partial(potential, structure, target))(z)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(z)
+        value, gradient, hessian = to_second_order(partial(potential, structure, target), z)
         return Point(z, value, gradient, hessian, 1e-12 * jnp.abs(value))
 
     point = newton(evaluate, partial(damped_step, location_size=location_size), start, 1e-4, 200)[0]

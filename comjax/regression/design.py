@@ -36,9 +36,8 @@ class Block(NamedTuple):
 def check_size(rows: int, columns: int, cause: str) -> None:
     if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
         raise ValueError(
-            f"The design is too large: {rows:,} rows by about {columns:,} columns, where the limit is "
-            f"{MOST_COLUMNS:,} columns "
-            f"and {MOST_CELLS:,} cells. {cause}"
+            f"The design is too large: {rows:,} rows by about {columns:,} columns, "
+            f"where the limit is {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells. {cause}"
         )
 
 
@@ -101,11 +100,8 @@ class Design(Predictors):
     def unweighted(self, purpose: str) -> "Design":
         """Each row as often as its weight says."""
         require(self.weights % 1 == 0, self.weights, f"For {purpose}, the weights", "be whole numbers", self.labels)
-        check_size(
-            int(self.weights.sum()),
-            sum(len(b.names) for b in self.blocks.values()),
-            "It repeats each row by its weight.",
-        )
+        columns = sum(len(block.names) for block in self.blocks.values())
+        check_size(int(self.weights.sum()), columns, "It repeats each row by its weight.")
         repeated = self.take(np.repeat(np.arange(len(self.y)), self.weights.astype(int)))
         return replace(repeated, weights=np.ones(len(repeated.y)))
 
@@ -137,11 +133,5 @@ def make_design(
     if dropped := int((~predictors.kept).sum()):
         message = f"Dropped {dropped} of {len(predictors.kept)} rows, for missing values in {_incomplete(complete)}."
         warnings.warn(message, MissingDataWarning, stacklevel=5)
-    return Design(
-        predictors.blocks,
-        predictors.index,
-        predictors.kept,
-        outcome,
-        y,
-        np.ones(len(y)) if weights is None else weights,
-    )
+    weights = np.ones(len(y)) if weights is None else weights
+    return Design(predictors.blocks, predictors.index, predictors.kept, outcome, y, weights)

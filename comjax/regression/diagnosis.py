@@ -63,8 +63,8 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
     if not np.isfinite(point.value):
         return Diagnosis(
             Ending.NOT_CONVERGED,
-            "The fit did not converge: the likelihood is 0 or undefined at the starting values. Check "
-            "start, fixed and the offsets.",
+            "The fit did not converge: the likelihood is 0 or undefined at the starting values. "
+            "Check start_params, fixed and the offsets.",
         )
     if y.max() <= scaled.structure.truncated and scaled.free[part_slices(scaled.design)[LOCATION]].all():
         return Diagnosis(
@@ -86,16 +86,15 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
             return Diagnosis(
                 Ending.UNBOUNDED_SHAPE,
                 f"{shape} runs to infinity, so no maximum exists: given the covariates, the counts of some "
-                "rows take one "
-                "value or two adjacent ones. Use a simpler model, a Bernoulli model or priors (GLM.sample).",
+                "rows take one value or two adjacent ones. "
+                "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
             )
         vanishing = ((moves[DISPERSION] < -moving) & (log_shape < -5)) | (log_shape < np.log(_VANISHED / (y.max() + 1)))
     if not arrived:
         return Diagnosis(
             Ending.NOT_CONVERGED,
             f"The fit did not converge in {int(solution.steps)} steps: the log-likelihood can still rise, "
-            f"by about {gain / 2:.2g}. "
-            "Raise max_steps, or simplify the model.",
+            f"by about {gain / 2:.2g}. Raise max_steps, or simplify the model.",
         )
     if scaled.structure.family.limit is not None:  # log mu = log rate / shape follows a vanishing shape
         moves[LOCATION] = np.where(vanishing, 0.0, moves[LOCATION])
@@ -106,16 +105,14 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
             return Diagnosis(
                 Ending.SEPARATION,
                 f"No maximum exists, because of separation: in some rows {cause}, so "
-                f"{_runaways(scaled, step, part)} grow without "
-                f"limit and their standard errors mean nothing.{hint} Merge levels, drop the term or use "
-                "priors (GLM.sample).",
+                f"{_runaways(scaled, step, part)} grow without limit and their standard errors mean nothing.{hint} "
+                "Merge levels, drop the term or use priors (GLM.sample).",
             )
     if vanishing.any():
         return Diagnosis(
             Ending.BOUNDARY,
             f"{shape} is on its boundary at 0 in {int(vanishing.sum())} of {len(y)} rows. The coefficients "
-            "that take it there "
-            "are arbitrarily large, and their standard errors mean nothing.",
+            "that take it there are arbitrarily large, and their standard errors mean nothing.",
         )
     if not _is_minimum(np.asarray(point.hessian)[np.ix_(scaled.free, scaled.free)]):
         return Diagnosis(

@@ -63,6 +63,11 @@ class _Run(NamedTuple):
         return self.scaled.coefficients(np.asarray(self.solution.point.x))
 
 
+def _rank(run: _Run) -> float:
+    """Lower is better, and convergence breaks a tie."""
+    return run.loss - _SAME_LIKELIHOOD * run.diagnosis.converged
+
+
 def limit_model(structure: Structure, design: _Rows) -> tuple[Structure, _Rows]:
     """The model at shape 0. There log rate = shape * (X b + offset) keeps X and loses the offset."""
     if structure.family.limit is None:
@@ -93,16 +98,15 @@ def _best_run(scaled: Scaled, start: np.ndarray, options: Options) -> _Run:
         first, fallbacks = starting_points(scaled)
         if given.any():
             first = [scaled.theta(np.where(given, start, scaled.coefficients(first[0])))]
-    best = min(map(run, first), key=lambda run: run.loss - _SAME_LIKELIHOOD * run.diagnosis.converged)
+    best = min(map(run, first), key=_rank)
     if not np.isfinite(best.loss) and not fallbacks:
         first, fallbacks = starting_points(scaled)
         fallbacks = first + fallbacks
     for theta in fallbacks:
-        if best.diagnosis.ending is not Ending.NOT_CONVERGED or (
-            options.max_steps is not None and np.isfinite(best.loss)
-        ):
+        stopped_by_user = options.max_steps is not None and np.isfinite(best.loss)
+        if best.diagnosis.ending is not Ending.NOT_CONVERGED or stopped_by_user:
             break
-        best = min(best, run(theta), key=lambda run: run.loss - _SAME_LIKELIHOOD * run.diagnosis.converged)
+        best = min(best, run(theta), key=_rank)
     return best
 
 
@@ -124,11 +128,8 @@ def _run_at_limit(run: _Run, options: Options) -> _Run | None:
     fixed = fixed.copy()
     fixed[places[DISPERSION]] = np.where(np.arange(len(block.names)) == intercept[0], -np.inf, 0.0)
     limit = _best_run(scale(*limit_model(structure, design), fixed), start, options)
-    return (
-        limit
-        if limit.loss <= run.loss + _SAME_LIKELIHOOD and limit.diagnosis.ending is not Ending.NOT_CONVERGED
-        else None
-    )
+    as_good = limit.loss <= run.loss + _SAME_LIKELIHOOD
+    return limit if as_good and limit.diagnosis.ending is not Ending.NOT_CONVERGED else None
 
 
 def _boundary_message(structure: Structure) -> str:

@@ -132,9 +132,8 @@ class Fitted:
         hat = self.leverage(dispersion=False).to_numpy()[self._design.kept] / np.where(weights > 0, weights, 1)
         shifts = self._scores(self._design) @ self._estimate.root
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._design.aligned(
-                (shifts**2).sum(1) / shifts.shape[1] / (1 - hat) ** 2 * (weights > 0), "cooks_distance"
-            )
+            distances = (shifts**2).sum(1) / shifts.shape[1] / (1 - hat) ** 2 * (weights > 0)
+        return self._design.aligned(distances, "cooks_distance")
 
     def _scores(self, design: Design) -> np.ndarray:
         return gradients(self._structure, "log_prob", design, self._coefficients, design.y)

@@ -110,9 +110,8 @@ def evaluate_numbers(
 
 def _as_factor(value: Any) -> pd.Series | None:
     """The values of an evaluated factor if formulaic will take them as levels."""
-    marked = (
-        getattr(getattr(getattr(value, "__formulaic_metadata__", None), "kind", None), "value", "") == "categorical"
-    )
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    marked = metadata is not None and metadata.kind.value == "categorical"
     value = getattr(value, "__wrapped__", value)
     return pd.Series(value) if marked or getattr(getattr(value, "dtype", None), "kind", "f") in "OUS" else None
 
@@ -138,9 +137,8 @@ class Predictor:
 
     def _check_first(self, frame: pd.DataFrame, labels: pd.Index) -> None:
         widths = {}
-        for code in {
-            factor.expr for term in self._spec for factor in term.factors if factor.eval_method.value != "literal"
-        }:
+        factors = (factor for term in self._spec for factor in term.factors)
+        for code in {factor.expr for factor in factors if factor.eval_method.value != "literal"}:
             value = evaluate(code, frame, self._context, labels)
             if getattr(getattr(value, "dtype", None), "kind", "f") in "mMc":
                 as_numbers(np.asarray(value), f"Column {code!r}", labels)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -77,9 +78,8 @@ def row_derivatives(structure: Structure, predictors: Sequence[Array], y: Array)
         return log_prob, log_prob
 
     def forward(function: Callable[[Array], Any], shift: Array) -> tuple[Array, Any]:
-        return jax.vmap(lambda tangent: jax.jvp(function, (shift,), (tangent,), has_aux=True)[1:], out_axes=(0, None))(
-            basis
-        )
+        along = partial(jax.jvp, function, (shift,), has_aux=True)
+        return jax.vmap(lambda tangent: along((tangent,))[1:], out_axes=(0, None))(basis)
 
     def slopes(shift: Array) -> tuple[Array, tuple[Array, Array]]:
         gradient, value = forward(values, shift)

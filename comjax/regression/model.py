@@ -69,20 +69,9 @@ class GLM:
         dispersion_offset: Any = None,
         zero_offset: Any = None,
     ) -> None:
-        inputs = {
-            "y": y,
-            "X": X,
-            "dispersion": dispersion,
-            "zero_inflation": zero_inflation,
-            "hurdle": hurdle,
-            "weights": weights,
-        }
-        inputs |= {
-            "exposure": exposure,
-            "offset": offset,
-            "dispersion_offset": dispersion_offset,
-            "zero_offset": zero_offset,
-        }
+        matrices = {"X": X, "dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle}
+        offsets = {"offset": offset, "dispersion_offset": dispersion_offset, "zero_offset": zero_offset}
+        inputs = {"y": y, **matrices, "weights": weights, "exposure": exposure, **offsets}
         self._specification, self._mesh = from_arrays(family, truncated, inputs), _mesh_of(y, X)
 
     @classmethod
@@ -98,10 +87,8 @@ class GLM:
         self._specification = storage.load_specification(state)
 
     def __repr__(self) -> str:
-        return (
-            f"<GLM: {self._specification.structure.family.name}, {len(self._specification.design.y)} rows, "
-            f"{self.names}>"
-        )
+        model = self._specification
+        return f"<GLM: {model.structure.family.name}, {len(model.design.y)} rows, {self.names}>"
 
     @property
     def names(self) -> list[str]:
@@ -137,23 +124,13 @@ class GLM:
             check_count(max_steps, "max_steps", least=0)
         if groups is not None:
             read_groups(groups, model.design, model.source.table)
-        held, start = (
-            read_fixed(fixed, model.structure, model.design),
-            by_name(start_params, model.names, "start_params"),
-        )
-        found = estimate(
-            model.structure,
-            model.design,
-            held,
-            start,
-            Options(optimizer, max_steps, self._mesh if mesh is None else mesh),
-        )
+        held = read_fixed(fixed, model.structure, model.design)
+        start = by_name(start_params, model.names, "start_params")
+        options = Options(optimizer, max_steps, self._mesh if mesh is None else mesh)
+        found = estimate(model.structure, model.design, held, start, options)
         if found.diagnosis.message:
-            warnings.warn(
-                found.diagnosis.message,
-                BoundaryWarning if found.diagnosis.converged else ConvergenceWarning,
-                stacklevel=2,
-            )
+            category = BoundaryWarning if found.diagnosis.converged else ConvergenceWarning
+            warnings.warn(found.diagnosis.message, category, stacklevel=2)
         return GLMResults(model, found).get_robustcov_results(cov_type, groups=groups)
 
     def _scaled(self, fixed: Mapping[str, float] | None) -> Scaled:
@@ -204,13 +181,10 @@ class GLM:
             chains, draws, warmup: The number of chains, and the iterations that each keeps and discards.
             progress: Whether to print the priors and show a progress bar.
         """
-        for name, value, least in (
-            ("chains", chains, 1),
-            ("draws", draws, 4),
-            ("warmup", warmup, 0),
-            ("max_tree_depth", max_tree_depth, 1),
-        ):
-            check_count(value, name, least)
+        check_count(chains, "chains")
+        check_count(draws, "draws", least=4)
+        check_count(warmup, "warmup", least=0)
+        check_count(max_tree_depth, "max_tree_depth")
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1; got {target_accept}.")
         scaled = self._scaled(fixed)
@@ -223,12 +197,9 @@ class GLM:
                 print("Priors:", *(f"  {name}: {text}" for name, text in described.items()), sep="\n", flush=True)
             target, settings = make_target(scaled, chosen), Settings(warmup, target_accept, max_tree_depth)
             statistics = run_chains(scaled.structure, target, settings, draws, chains, random_key(seed), progress)
-            coefficients = np.asarray(
-                coefficients_at(scaled.structure, target, statistics.pop("z").reshape(chains * draws, -1))
-            )
-        posterior = Posterior(
-            self._specification, coefficients.reshape(chains, draws, -1), statistics, described, scaled.free
-        )
+            z = statistics.pop("z").reshape(chains * draws, -1)
+            coefficients = np.asarray(coefficients_at(scaled.structure, target, z)).reshape(chains, draws, -1)
+        posterior = Posterior(self._specification, coefficients, statistics, described, scaled.free)
         for complaint in posterior._complaints():
             warnings.warn(complaint, SamplingWarning, stacklevel=2)
         return posterior

@@ -11,7 +11,7 @@ import pandas as pd
 from comjax.extras import import_extra
 from comjax.regression import storage
 from comjax.regression.convergence import complaints, convergence_table
-from comjax.regression.design import Predictors
+from comjax.regression.design import DISPERSION, Predictors
 from comjax.regression.prediction import normal_quantile
 from comjax.regression.rows import ask, draw, linear_predictors, random_key
 from comjax.regression.specification import Specification
@@ -78,15 +78,12 @@ class Posterior:
         table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **ends}).join(self.diagnostics)
         notes = [f"Prior of {name}: {text}" for name, text in self.priors.items()]
         shape = model.structure.family.shape
-        if [name for name in draws if name.startswith(f"{shape}_")] == [
-            f"{shape}_Intercept"
-        ] and not model.design.blocks["dispersion"].offset.any():
-            own = np.exp(draws[f"{shape}_Intercept"])
-            notes.insert(
-                0,
-                f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval "
-                f"{own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}.",
-            )
+        intercept = f"{shape}_Intercept"
+        alone = [name for name in draws if name.startswith(f"{shape}_")] == [intercept]
+        if alone and not model.design.blocks[DISPERSION].offset.any():
+            own = np.exp(draws[intercept])
+            interval = f"{own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}"
+            notes.insert(0, f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval {interval}.")
         return Summary("comjax posterior", facts, table, notes + self._complaints())
 
     def _by_draw(self, predictors: Predictors, function: Callable[[list[np.ndarray], int], np.ndarray]) -> np.ndarray:
@@ -97,9 +94,8 @@ class Posterior:
         batches = (
             (first, draws.take(range(first, first + size), axis=0, mode="wrap")) for first in range(0, len(draws), size)
         )
-        return np.hstack([function(linear_predictors(predictors, batch.T), first) for first, batch in batches])[
-            :, : len(draws)
-        ]
+        parts = [function(linear_predictors(predictors, batch.T), first) for first, batch in batches]
+        return np.hstack(parts)[:, : len(draws)]
 
     def _simulate(self, predictors: Predictors, seed: Any) -> np.ndarray:
         key, structure = random_key(seed), self._specification.structure
@@ -147,11 +143,9 @@ class Posterior:
             "observed_data": {outcome: design.y.astype(np.int64)},
         }
         dims = {outcome: ["observation"]}
-        return (
-            arviz.from_dict(**groups, dims=dims)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups, dims=dims)
-        )
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dims)
+        return arviz.from_dict(groups, dims=dims)
 
     def __repr__(self) -> str:
         chains, length, _ = self._draws.shape

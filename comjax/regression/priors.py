@@ -81,14 +81,10 @@ def describe_priors(priors: Priors, names: list[str]) -> dict[str, str]:
         return f"{float(x):.4g}" if np.shape(x) == () else str(x)
 
     def text(law: dist.Distribution) -> str:
-        inner = (
-            [text(law.base_dist)]
-            if hasattr(law, "base_dist") and not law.arg_constraints.keys() - {"low", "high"}
-            else []
-        )
-        return (
-            f"{type(law).__name__}({', '.join([*inner, *(f'{key}={value(x)}' for key, x in law.get_args().items())])})"
-        )
+        wraps = hasattr(law, "base_dist") and not law.arg_constraints.keys() - {"low", "high"}
+        arguments = [text(law.base_dist)] if wraps else []
+        arguments += [f"{key}={value(x)}" for key, x in law.get_args().items()]
+        return f"{type(law).__name__}({', '.join(arguments)})"
 
     return {
         name: f"fixed at {fixed:g}"
@@ -110,9 +106,8 @@ def model(structure: Structure, names: list[str], priors: Priors, data: Data, ou
         if (law := priors.laws[i]) is None:
             continue
         if centring[i].any():
-            law = dist.Normal(
-                law.loc - sum(float(centring[i, j]) * values[j] for j in np.flatnonzero(centring[i])), law.scale
-            )
+            shift = sum(float(centring[i, j]) * values[j] for j in np.flatnonzero(centring[i]))
+            law = dist.Normal(law.loc - shift, law.scale)
         values[i] = numpyro.sample(names[i], law)
     data = Data(*jax.tree.map(jnp.asarray, data))
     with numpyro.plate("rows", len(data.y)), numpyro.handlers.scale(scale=data.weights):

@@ -96,12 +96,8 @@ class GLMResults(Fitted):
             return GLMResults(self._specification, self._estimate)
         clusters = None if groups is None else read_groups(groups, self._design, self._specification.source.table)
         design = self._design.with_weight()
-        return GLMResults(
-            self._specification,
-            self._estimate,
-            cov_type,
-            robust_root(self._estimate.root, self._scores(design), design.weights, clusters),
-        )
+        root = robust_root(self._estimate.root, self._scores(design), design.weights, clusters)
+        return GLMResults(self._specification, self._estimate, cov_type, root)
 
     @property
     def converged(self) -> bool:
@@ -158,11 +154,7 @@ class GLMResults(Fitted):
     def lr_test(self, other: "GLMResults") -> ChiSquaredTest:
         """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
         ours, theirs = self._design, other._design
-        if not (
-            np.array_equal(ours.y, theirs.y)
-            and np.array_equal(ours.weights, theirs.weights)
-            and np.array_equal(ours.kept, theirs.kept)
-        ):
+        if not all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in ("y", "weights", "kept")):
             raise ValueError(
                 "The two fits have different rows or counts. Did one of them drop rows with missing values?"
             )
@@ -179,11 +171,9 @@ class GLMResults(Fitted):
             return "the model has no dispersion coefficients"
         if not np.isnan(self._estimate.fixed[place]).all():
             return "a dispersion coefficient is fixed"
-        return (
-            "the dispersion has an offset, so the Poisson is not nested in the model"
-            if np.ptp(self._design.blocks[DISPERSION].offset)
-            else None
-        )
+        if np.ptp(self._design.blocks[DISPERSION].offset):
+            return "the dispersion has an offset, so the Poisson is not nested in the model"
+        return None
 
     @cached_property
     def _poisson_llf(self) -> float:
@@ -208,11 +198,7 @@ class GLMResults(Fitted):
         return bootstrap(scaled, self._coefficients, replicates, seed, progress)
 
     def _shape_note(self, alpha: float) -> str:
-        block, name, place = (
-            self._design.blocks[DISPERSION],
-            self._structure.family.shape,
-            part_slices(self._design)[DISPERSION],
-        )
+        block, place = self._design.blocks[DISPERSION], part_slices(self._design)[DISPERSION]
         with np.errstate(all="ignore"):
             shape = np.exp(block.matrix @ self._coefficients[place] + block.offset)
             spread = np.linalg.norm(block.matrix[0] @ self._root[place])
@@ -221,12 +207,11 @@ class GLMResults(Fitted):
                 f" (standard error {shape[0] * spread:.4g}, {100 * (1 - alpha):g}% interval "
                 f"{shape[0] / factor:.4g} to {shape[0] * factor:.4g})"
             )
-        value = (
-            f"= {shape[0]:.5g}{interval if spread > 0 else ''}"
-            if shape.min() == shape.max()
-            else f"runs from {shape.min():.5g} to {shape.max():.5g}"
-        )
-        return f"{name} {value}. Above 1 is narrower than a Poisson, and below 1 wider."
+        if shape.min() == shape.max():
+            value = f"= {shape[0]:.5g}{interval if spread > 0 else ''}"
+        else:
+            value = f"runs from {shape.min():.5g} to {shape.max():.5g}"
+        return f"{self._structure.family.shape} {value}. Above 1 is narrower than a Poisson, and below 1 wider."
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, the fit and the coefficients, as text and as HTML."""
@@ -237,9 +222,8 @@ class GLMResults(Fitted):
             "Status": f"{self.status}, after {self._estimate.steps} steps",
         }
         columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1).set_axis(
-            columns, axis=1
-        )
+        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
+        table.columns = columns
         notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
         if self.converged and not self._why_no_equidispersion_test():
             notes.append(f"Equidispersion, by likelihood ratio: {self.equidispersion_test()}.")

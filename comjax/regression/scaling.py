@@ -48,11 +48,8 @@ def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: 
     """The fixed coefficients, NaN where free. The key "nu" or "phi" gives a constant dispersion on its own scale."""
     names, shape = coefficient_names(structure, design), structure.family.shape
     given, constant = dict(fixed if fixed is not None else {}), None
-    if (
-        (block := design.blocks.get(DISPERSION)) is not None
-        and block.matrix.shape == (1, 1)
-        and block.matrix[0, 0] == 1
-    ):
+    block = design.blocks.get(DISPERSION)
+    if block is not None and block.matrix.shape == (1, 1) and block.matrix[0, 0] == 1:
         constant = names[part_slices(design)[DISPERSION].start]
     if shape in given and shape not in names:
         if constant is None or not given[shape] >= 0:
@@ -97,10 +94,8 @@ def _whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.n
         raise ValueError(
             f"Column {names[j]!r} is collinear with {others}, so its coefficient is not identified. Remove one of them."
         )
-    return (
-        scipy.linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(len(names)))
-        / sizes[:, None]
-    )
+    positive = triangle * np.sign(np.diag(triangle))[:, None]
+    return scipy.linalg.solve_triangular(positive, np.eye(len(names))) / sizes[:, None]
 
 
 @dataclass(frozen=True)
@@ -148,9 +143,8 @@ def scale(structure: Structure, design: Design, fixed: np.ndarray) -> Scaled:
     for part, place in part_slices(design).items():
         block, own = design.blocks[part], free[place]
         if own.any():
-            transform[place, place][np.ix_(own, own)] = _whitening(
-                list(names[place][own]), block.matrix[:, own], shares
-            )
+            whitening = _whitening(list(names[place][own]), block.matrix[:, own], shares)
+            transform[place, place][np.ix_(own, own)] = whitening
         matrices.append(block.matrix @ transform[place, place])
         offsets.append(linear_predictor(block, np.where(own, 0.0, fixed[place])))
     data: Any = design.y, design.weights, tuple(matrices), tuple(offsets)

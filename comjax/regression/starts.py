@@ -7,6 +7,7 @@ from scipy.special import logit
 
 from comjax.regression.design import DISPERSION, LOCATION, ZERO
 from comjax.regression.scaling import Scaled
+from comjax.series.mean import rate_lag
 
 _POISSON_STEPS = 8
 
@@ -48,8 +49,7 @@ def _start(scaled: Scaled, mean: np.ndarray | float, shape: float, gate: np.ndar
         parts[ZERO] = scaled.project(ZERO, gate)
     target = np.log(mean)
     if structure.family.location != "mean":
-        lag = 0.5 + 0.5 / (1 + 3 * mean * shapes)
-        target = target + (shapes - 1) * np.log(mean + lag)
+        target = target + (shapes - 1) * np.log(mean + rate_lag(mean, shapes))
         target = target if structure.family.location == "rate" else target / shapes
     parts[LOCATION] = scaled.project(LOCATION, target)
     return np.concatenate([parts[part] for part in structure.parts])
@@ -70,8 +70,6 @@ def starting_points(scaled: Scaled) -> tuple[list[np.ndarray], list[np.ndarray]]
         first.append(_start(scaled, mean, max(shape, 0.3), logit(zeros) - 2))
     flat = _start(scaled, float(np.average(y, weights=weights)) + 0.1, 1.0, logit(zeros))
     # At shape 0 only negative log rates have a likelihood at all.
-    below = flat.copy()
-    below[: scaled.data.matrices[0].shape[1]] = scaled.project(
-        LOCATION, np.asarray(scaled.data.offsets[0]) - np.max(scaled.data.offsets[0]) - 1
-    )
+    below, offset = flat.copy(), np.asarray(scaled.data.offsets[0])
+    below[: scaled.data.matrices[0].shape[1]] = scaled.project(LOCATION, offset - offset.max() - 1)
     return first, [_start(scaled, mean, 1.0, logit(zeros)), flat, below]

@@ -48,7 +48,8 @@ def sum_directly(family: Family, frame: Any, powers: tuple[Power, ...]) -> tuple
     # The windows of all anchors lie end to end.
     widths = widths.astype(int)
     firsts = np.cumsum(widths) - widths
-    origins, u = np.repeat(anchors, widths), np.arange(widths.sum()) - np.repeat(firsts + back, widths)
+    origins: Any = np.repeat(anchors, widths)
+    u = np.arange(widths.sum()) - np.repeat(firsts + back, widths)
     at = statistics(family, origins, origins + u, u)
     # The anchor's own term of 1 is kept out, for the sake of log(1 + tiny).
     factors = np.array([u != 0, *(monomial(np.ones_like(u), at, power) for power in powers)])

@@ -114,7 +114,8 @@ def log_ratio(x: Array, pivot: Array) -> Array:
 @with_slopes(lambda dx, _, x: dx / (1 + x))
 def log_one_plus(x: Array) -> Array:
     """log(1 + x) for finite x above -1. XLA's own loses two digits near x = -0.4."""
-    return np.log1p(x) if namespace(x) is np else log_ratio_and_deviance(1 + x, jnp.ones_like(x), x)[0]
+    xp = namespace(x)
+    return xp.log1p(x) if xp is np else log_ratio_and_deviance(1 + x, xp.ones_like(x), x)[0]
 
 
 def log_one_minus_exp(x: Array) -> Array:

@@ -88,9 +88,8 @@ def monomial(weight: Array, at: Statistics, power: tuple[int, int, int]) -> Arra
 
 def log_term(family: Family, frame: Frame, at: Statistics) -> Array:
     """The log of a term over the anchor's term."""
-    log = (
-        namespace(*frame, *at).where(at.u == 0, 0.0, frame.tilt) * at.u - frame.shape * at.v
-    )  # a rate of 0 has tilt -inf
+    tilt = namespace(*frame, *at).where(at.u == 0, 0.0, frame.tilt)  # a rate of 0 has tilt -inf
+    log = tilt * at.u - frame.shape * at.v
     return log if family.share else log - at.s
 
 

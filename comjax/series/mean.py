@@ -1,5 +1,7 @@
 """Solve for the tilt at which a CMP has a given mean."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -12,13 +14,18 @@ _MOST_PASSES = 40  # two or three are usual; a row that uses them all gives NaN
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
 
 
+def rate_lag(mean: Any, nu: Any) -> Any:
+    """The lag in rate = mean * (mean + lag)^(nu - 1), which is exact at nu = 0 and 1 whatever the lag.
+
+    This one makes it right to second order in 1 / mean and to first order in the mean.
+    """
+    return 0.5 + 0.5 / (1 + 12 * mean * (nu / (4 + nu)))
+
+
 def _first_guess(anchor: Array, offset: Array, nu: Array) -> Array:
     xp = namespace(offset)
     mean, pivot = anchor + offset, pivot_of(anchor)
-    # rate = mean * (mean + lag)^(nu - 1) is exact at nu = 0 and 1, and this lag makes it right to second
-    # order in 1 / mean and to first order in the mean.
-    lag = 0.5 + 0.5 / (1 + 12 * mean * (nu / (4 + nu)))
-    smooth = nu * log_ratio(mean, pivot) + (nu - 1) * log_one_plus(lag / mean)
+    smooth = nu * log_ratio(mean, pivot) + (nu - 1) * log_one_plus(rate_lag(mean, nu) / mean)
     # With weights exp(-tilt), 1 and exp(tilt - bend) around the pivot, the mean is a quadratic in exp(tilt).
     bend = nu * log_one_plus(1 / pivot)
     gap = xp.where(anchor == 0, offset - 1, offset)
@@ -77,6 +84,5 @@ def solve_mean(
     start = Sums(anchor, _first_guess(anchor, offset, nu), zero, dict.fromkeys(powers, zero))
     _, sums, held, settled = while_loop(xp, unsettled, improve, (xp.zeros((), np.int32), start, ~no, no))
     poison = xp.where(settled, zero, xp.nan)
-    return Sums(
-        anchor, sums.tilt + poison, sums.log_total + poison, {p: m + poison for p, m in sums.moments.items()}
-    ), held
+    moments = {power: moment + poison for power, moment in sums.moments.items()}
+    return Sums(anchor, sums.tilt + poison, sums.log_total + poison, moments), held

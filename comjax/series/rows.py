@@ -35,8 +35,7 @@ def sum_any_rows(request: Request, rows: Rows, method: Method) -> tuple[Sums, Ar
     # log Z is shape * mu and a few logarithms, so it can be finite and exact when mu itself is not.
     leading = jnp.exp(log_rate / rows.shape + log_ratio(rows.shape, zero + 1))
     leading = jnp.where(leading > 1024 / epsilon(zero), leading, jnp.inf)
-    limit = Sums(
-        zero, jnp.where(log_rate < jnp.inf, log_rate, 0.0), leading, dict.fromkeys(request.powers, zero + jnp.inf)
-    )
+    tilt = jnp.where(log_rate < jnp.inf, log_rate, 0.0)
+    limit = Sums(zero, tilt, leading, dict.fromkeys(request.powers, zero + jnp.inf))
     sums = jax.tree.map(lambda near, far: jnp.where(valid, jnp.where(beyond, far, near), jnp.nan), sums, limit)
     return sums, holds | beyond | ~valid

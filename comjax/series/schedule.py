@@ -45,9 +45,8 @@ def _table_then_walk(family: Family, tuning: Tuning, frame: Frame, powers: tuple
     sums, holds = from_table(family, frame, powers, tuning)
 
     def finish() -> Sums:
-        walked = walk(family, frame, powers, tuning, most_blocks=jnp.where(holds, 0, jnp.inf).astype(frame.tilt.dtype))[
-            0
-        ]
+        most_blocks = jnp.where(holds, 0, jnp.inf).astype(frame.tilt.dtype)
+        walked, _ = walk(family, frame, powers, tuning, most_blocks=most_blocks)
         return jax.tree.map(partial(jnp.where, holds), sums, walked)
 
     return lax.cond(holds.all(), lambda: sums, finish), jnp.ones_like(holds)
@@ -81,9 +80,8 @@ def _general_pass(request: Request, rows: Rows, tuning: Tuning, progress: Progre
             # A short last chunk repeats its last row.
             wanted = jnp.minimum(chunk * size + jnp.arange(size, dtype=np.int32), rank[-1] - 1)
             index = pending.at[wanted].get(mode="promise_in_bounds")
-            part = _general(
-                request, _select(rows, lambda x: x.at[index].get(mode="promise_in_bounds")), tuning, most_blocks
-            )
+            gathered = _select(rows, lambda x: x.at[index].get(mode="promise_in_bounds"))
+            part = _general(request, gathered, tuning, most_blocks)
             return jax.tree.map(lambda whole, x: whole.at[index].set(x, mode="promise_in_bounds"), progress, part)
 
         return turn + 1, lax.fori_loop(np.int32(0), (rank[-1] + size - 1) // size, step, progress)

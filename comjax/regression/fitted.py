@@ -8,8 +8,9 @@ import pandas as pd
 
 from comjax.distributions.base import CountDistribution
 from comjax.regression import diagnostics
+from comjax.regression.boundary import limit_model
 from comjax.regression.design import Design, Predictors
-from comjax.regression.estimate import Estimate, limit_model
+from comjax.regression.estimate import Estimate
 from comjax.regression.prediction import Prediction, predict
 from comjax.regression.rows import draw, gradients, linear_predictors, random_key
 from comjax.regression.specification import Specification

@@ -16,11 +16,12 @@ from comjax.regression.convergence import SamplingWarning
 from comjax.regression.coordinates import coefficients_at, make_target, unscaled_data
 from comjax.regression.covariance import read_cov_type, read_groups
 from comjax.regression.diagnosis import BoundaryWarning, ConvergenceWarning
-from comjax.regression.estimate import Options, estimate
+from comjax.regression.estimate import estimate
 from comjax.regression.fitted import check_count
 from comjax.regression.posterior import Posterior
 from comjax.regression.results import GLMResults
 from comjax.regression.rows import random_key
+from comjax.regression.runs import Options
 from comjax.regression.scaling import Scaled, by_name, read_fixed, scale
 from comjax.regression.specification import Specification, from_arrays, from_formulas
 

@@ -12,10 +12,11 @@ from comjax.regression import hypotheses, storage
 from comjax.regression.bootstrap import Bootstrap, bootstrap
 from comjax.regression.covariance import read_cov_type, read_groups, robust_root
 from comjax.regression.design import DISPERSION
-from comjax.regression.estimate import Estimate, Options, estimate
+from comjax.regression.estimate import Estimate, estimate
 from comjax.regression.fitted import Fitted, check_count
 from comjax.regression.hypotheses import ChiSquaredTest
 from comjax.regression.prediction import normal_quantile
+from comjax.regression.runs import Options
 from comjax.regression.scaling import part_slices, scale
 from comjax.regression.specification import Specification
 from comjax.regression.summary import Summary, describe

@@ -143,6 +143,22 @@ def test_the_mode_form_takes_its_boundary_in_the_rate_form():
     np.testing.assert_allclose(result.predict(WIDE), geometric.fittedvalues, rtol=1e-6)
 
 
+def test_the_mode_form_reaches_its_boundary_with_a_dispersion_formula():
+    with pytest.warns(comjax.BoundaryWarning, match="boundary.*z values"):
+        result = fit(WIDE, "y ~ group", "cmp_mode", dispersion="~ x")
+    X = np.column_stack([np.ones(120), WIDE.group == "b", WIDE.group == "c"])
+
+    def loss(b):  # geometric, with the log rates scaled by the ratios of the vanishing shapes
+        log_rate = np.minimum(X @ b[:3], -1e-9) * np.exp(b[3] * WIDE.x)
+        return -(WIDE.y * log_rate + np.log(-np.expm1(log_rate))).sum()
+
+    want = minimize(loss, [-0.3, 0, 0, 0], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12})
+    assert result.converged
+    assert result.llf == pytest.approx(-want.fun, abs=1e-8)
+    assert result.params["nu_x"] == pytest.approx(want.x[3], abs=1e-6)
+    assert list(result.bse.isna()) == [False, False, False, True, False]
+
+
 @pytest.mark.parametrize("family", ["cmp_rate", "cmp_mode", "cmp_mean"])
 @pytest.mark.parametrize(
     ("y", "words"),

@@ -51,7 +51,7 @@ def regression() -> Iterator[Line]:
             "the maximum"
         )
         yield Line("glmmTMB, 10,000 rows", f"{seconds:.1f} s", note=note)
-    yield Line("Regression, 10,000 rows, compiled", f"{warm:.3f} s", ratios[0], "glmmTMB", 1 / 200)
+    yield Line("Regression, 10,000 rows, repeated", f"{warm:.3f} s", ratios[0], "glmmTMB", 1 / 200)
     yield Line(
         "Regression, 10,000 rows, cold process",
         f"{cold:.1f} s",
@@ -62,7 +62,7 @@ def regression() -> Iterator[Line]:
     )
     first, large, peak, _ = fresh(1_000_000, 1)[0]
     note = f"{first:.1f} s in the first fit; peak {peak:,.0f} MB"
-    yield Line("Regression, 1,000,000 rows, compiled", f"{large:.2f} s", large / warm, "10,000 rows", 144, note)
+    yield Line("Regression, 1,000,000 rows, repeated", f"{large:.2f} s", large / warm, "10,000 rows", 144, note)
 
 
 if __name__ == "__main__":

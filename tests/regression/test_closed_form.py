@@ -53,7 +53,7 @@ def test_a_small_fit_compiles_nothing(family, caplog):
 
 
 @pytest.mark.parametrize("family", ["cmp_mean", pytest.param("double_poisson", marks=pytest.mark.slow)])
-def test_both_solvers_give_one_fit(family, caplog):
+def test_both_solvers_give_one_fit(family):
     model = comjax.glm("y ~ x + group", simulated(), family=family)
     plain, compiled = model.fit(), model.fit(mesh=Mesh(np.array(jax.devices()[:1]), ("rows",)))
     np.testing.assert_allclose([plain.params, plain.bse], [compiled.params, compiled.bse], rtol=1e-10)

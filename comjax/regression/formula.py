@@ -4,13 +4,14 @@ import ast
 import builtins
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -156,38 +157,52 @@ class Predictor:
         if widths.get(widest, 1) >= max(len(frame), 2):
             raise ValueError(f"The model has as many coefficients as rows, or more. {cause}")
 
+    def _levels_in(self, code: str, frame: pd.DataFrame, labels: pd.Index, complaint: str) -> pd.Series:
+        """A factor's values. One that is not among its levels raises, since formulaic would take it as the baseline."""
+        levels = list(self._spec.encoder_state[code][1]["categories"])
+        value = evaluate(code, frame, self._context, labels)
+        values = pd.Series(getattr(value, "__wrapped__", value))
+        if not (known := values.isin(levels).to_numpy()).all():
+            row = int(known.argmin())
+            raise ValueError(
+                f"Column {code!r} has the level {values.tolist()[row]!r} in {row_name(row, labels)}, "
+                f"{complaint}.{suggestion(values.iloc[row], levels)}"
+            )
+        return values
+
     def _check_again(self, frame: pd.DataFrame, labels: pd.Index) -> None:
         for code, (_, state) in self._spec.encoder_state.items():
-            if "categories" not in state:
+            if "categories" in state:
+                values = self._levels_in(code, frame, labels, "which the fit has not seen")
                 if code in frame:
-                    as_numbers(frame[code], f"Column {code!r}", labels)
-                continue
-            value = evaluate(code, frame, self._context, labels)
-            values = pd.Series(getattr(value, "__wrapped__", value))
-            if not (seen := values.isin(list(state["categories"])).to_numpy()).all():
-                row = int(seen.argmin())
-                raise ValueError(
-                    f"Column {code!r} has the level {values.tolist()[row]!r} in {row_name(row, labels)}, "
-                    "which the fit has not seen."
-                    f"{suggestion(values.iloc[row], state['categories'])}"
-                )
-            if code in frame:
-                frame[code] = pd.Categorical(values.tolist(), state["categories"])
+                    frame[code] = pd.Categorical(values.tolist(), state["categories"])
+            elif code in frame:
+                as_numbers(frame[code], f"Column {code!r}", labels)
+
+    def _check_computed_factors(self, frame: pd.DataFrame, labels: pd.Index) -> None:
+        """An expression can give a missing value, or list too few levels."""
+        for code, (_, state) in self._spec.encoder_state.items():
+            if "categories" in state and code not in frame:
+                self._levels_in(code, frame, labels, "which is not one of its levels. Give the row one, or drop it")
 
     def block(self, frame: pd.DataFrame, labels: pd.Index, offsets: Mapping[str, np.ndarray], compact: bool) -> Block:
         frame = frame[list(dict.fromkeys(self.columns))].copy()
         for name, column in frame.select_dtypes(float).items():  # before a transform spreads it to every row
             require(np.isfinite(column.to_numpy()), column.to_numpy(), f"Column {name!r}", "be finite", labels)
-        (self._check_first if isinstance(self._spec, SimpleFormula) else self._check_again)(frame, labels)
+        first = isinstance(self._spec, SimpleFormula)
+        (self._check_first if first else self._check_again)(frame, labels)
         named = {f"offset({code})": code for code in self._offsets}
         offsets = {
             **offsets,
             **{name: evaluate_numbers(code, name, frame, self._context, labels) for name, code in named.items()},
         }
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataMismatchWarning)  # raised below, with its row
                 matrix = self._spec.get_model_matrix(frame, context=self._context, na_action="ignore", output="numpy")
         except FormulaicError as error:
             raise ValueError(f"Cannot build the design: {error}") from error
         self._spec = matrix.model_spec
+        if first:
+            self._check_computed_factors(frame, labels)
         return make_block(list(self._spec.column_names), np.asarray(matrix, np.float64), offsets, labels, compact)

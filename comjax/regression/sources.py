@@ -59,10 +59,15 @@ class FormulaSource:
     ) -> None:
         self.formulas, self.context, self.vectors = dict(formulas), dict(context), _given(vectors)
         self.table, scope = Table(data), {"np": np, **context}
-        parsed = {part: parse(text, self.table.names, with_outcome=part == LOCATION) for part, text in formulas.items()}
-        outcome = parsed[LOCATION][0]
-        self._predictors = {part: Predictor(terms, self.table.names, scope) for part, (_, terms) in parsed.items()}
+        outcome, location = parse(formulas[LOCATION], self.table.names, with_outcome=True)
         outcome_columns = columns_in(outcome, self.table.names, scope)
+        others = [name for name in self.table.names if name not in outcome_columns]  # what a "." stands for
+        self._predictors = {
+            part: Predictor(
+                location if part == LOCATION else parse(text, others, with_outcome=False)[1], self.table.names, scope
+            )
+            for part, text in formulas.items()
+        }
         used = [
             *outcome_columns,
             *self._columns(),

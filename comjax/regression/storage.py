@@ -4,8 +4,11 @@ A pickle holds a format number and plain values, the model's inputs among them, 
 anew. So it depends on no class of this package or of formulaic, and outlives changes to either.
 """
 
+import importlib
+import re
 import warnings
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -42,6 +45,19 @@ def _load_column(stored: Any) -> Any:
     return pd.Categorical.from_codes(**stored) if isinstance(stored, dict) else stored
 
 
+def _store_context(source: FormulaSource) -> dict[str, Any]:
+    """Only what the formulas mention, since a context may be all of `globals()`. A module is stored by its name."""
+    words = set(re.findall(r"\w+", " ".join(source.formulas.values())))
+    used = {name: value for name, value in source.context.items() if name in words}
+    modules = {name: value.__name__ for name, value in used.items() if isinstance(value, ModuleType)}
+    return {"context": {name: value for name, value in used.items() if name not in modules}, "modules": modules}
+
+
+def _load_context(state: Mapping[str, Any]) -> dict[str, Any]:
+    modules = {name: importlib.import_module(module) for name, module in state.get("modules", {}).items()}
+    return state["context"] | modules
+
+
 def store_specification(specification: Specification) -> dict[str, Any]:
     structure, source = specification.structure, specification.source
     state = {
@@ -54,12 +70,7 @@ def store_specification(specification: Specification) -> dict[str, Any]:
     if not isinstance(source, FormulaSource):
         return state | {"inputs": source.numbers, "input_names": source.given_names}
     columns = {name: _store_column(column) for name, column in source.used_columns.items()}
-    return state | {
-        "formulas": source.formulas,
-        "columns": columns,
-        "vectors": source.vectors,
-        "context": source.context,
-    }
+    return state | {"formulas": source.formulas, "columns": columns, "vectors": source.vectors} | _store_context(source)
 
 
 def load_specification(state: Mapping[str, Any]) -> Specification:
@@ -86,7 +97,7 @@ def load_specification(state: Mapping[str, Any]) -> Specification:
                 gates[1],
                 state["truncated"],
                 state["vectors"],
-                state["context"],
+                _load_context(state),
             )
     if loaded.names != state["names"]:
         raise ValueError(

@@ -58,7 +58,7 @@ def common_index(values: Mapping[str, Any], index: pd.Index | None = None) -> pd
             index, owner = value.index, name
     if index is None:
         owner = next(iter(sized), owner)
-        index = pd.RangeIndex(len(sized[owner]) if sized else 0)
+        index = pd.RangeIndex(len(sized[owner]) if sized else min(len(values), 1))  # scalars alone are one row
     for name, value in sized.items():
         if len(value) != len(index):
             raise ValueError(f"Lengths differ: {name} has {len(value)} rows, but {owner} has {len(index)}.")

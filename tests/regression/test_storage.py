@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 
 import comjax
 from tests.support import FREIGHT, simulated
@@ -24,6 +25,14 @@ def test_results_predict_after_loading():
     pd.testing.assert_series_equal(loaded.predict(data), result.predict(data))
     assert str(loaded.summary()) == str(result.summary())
     pd.testing.assert_series_equal(pickle.loads(pickle.dumps(model)).fit().params, result.params)
+
+
+def test_a_context_may_hold_modules_and_things_that_do_not_pickle():
+    context = {"np": np, "sp": scipy.special, "half": 0.5, "unused": lambda: None}
+    result = comjax.glm(
+        "broken ~ sp.expit(half * np.sqrt(transfers))", FREIGHT, family="poisson", context=context
+    ).fit()
+    pd.testing.assert_series_equal(pickle.loads(pickle.dumps(result)).predict(FREIGHT), result.predict(FREIGHT))
 
 
 def test_format_1_opens():

@@ -98,6 +98,16 @@ def test_a_level_only_in_dropped_rows_is_no_column():
         assert comjax.glm(FORMULA, data).names == comjax.glm(FORMULA, DATA).names
 
 
+def test_a_dot_leaves_out_the_outcome_in_every_formula():
+    model = comjax.glm("y ~ .", DATA[["y", "x"]], dispersion="~ .", zero_inflation="~ .")
+    assert model.names == ["Intercept", "x", "nu_Intercept", "nu_x", "zero_Intercept", "zero_x"]
+
+
+def test_a_dict_of_scalars_is_one_row():
+    result = fit(DATA)
+    np.testing.assert_allclose(result.predict(DATA.iloc[0].to_dict()), result.fittedvalues[:1])
+
+
 def test_transforms_keep_their_state_and_take_a_context():
     result = fit(DATA, "y ~ scale(x) + C(group, contr.treatment('b'))")
     np.testing.assert_allclose(result.predict(DATA.head(2)), fit(DATA).fittedvalues[:2])

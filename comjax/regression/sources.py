@@ -20,8 +20,9 @@ from comjax.regression.design import (
     make_block,
     make_design,
 )
-from comjax.regression.formula import Predictor, columns_in, evaluate_numbers, is_column, parse
+from comjax.regression.formula import columns_in, evaluate_numbers, is_column, parse
 from comjax.regression.table import Table, common_index, refuse_numbers_as_text
+from comjax.regression.terms import Predictor
 
 _OFFSET_OF = {"offset": LOCATION, "exposure": LOCATION, "dispersion_offset": DISPERSION, "zero_offset": ZERO}
 

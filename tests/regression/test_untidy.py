@@ -108,6 +108,12 @@ def test_a_dict_of_scalars_is_one_row():
     np.testing.assert_allclose(result.predict(DATA.iloc[0].to_dict()), result.fittedvalues[:1])
 
 
+@pytest.mark.parametrize("terms", ["x + offset(center(x))", "-1 + C(np.where(x > 0, 'up', 'down'))"])
+def test_a_prediction_does_not_depend_on_the_other_new_rows(terms):
+    result = fit(DATA, f"y ~{terms}")
+    np.testing.assert_allclose(result.predict(DATA.head(2)), result.fittedvalues[:2])
+
+
 def test_transforms_keep_their_state_and_take_a_context():
     result = fit(DATA, "y ~ scale(x) + C(group, contr.treatment('b'))")
     np.testing.assert_allclose(result.predict(DATA.head(2)), fit(DATA).fittedvalues[:2])
@@ -158,6 +164,11 @@ def test_transforms_keep_their_state_and_take_a_context():
         (DATA.head(2), "y ~ x + I(x**2)", {}, ValueError, r"more coefficients \(3\) than rows \(2\)"),
         (pd.concat([DATA, DATA.x], axis=1), FORMULA, {}, ValueError, "more than one column named 'x'"),
         (DATA, "~ x", {}, ValueError, "outcome"),
+        (DATA, "y - 1 ~ x", {}, ValueError, r"one outcome.*I\(y - 1\)"),
+        (DATA, "y ~ x + (1 | group)", {}, ValueError, "no random effects"),
+        (DATA, "y ~ x - (offset(x))", {}, ValueError, "Subtracting"),
+        (DATA, "y ~ np.where(x > 0, 'up', 'down')", {}, TypeError, r"text. Write C\("),
+        (DATA.assign(**{"cafe\u0301": 1}), "y ~ caf\u00e9", {}, ValueError, "different Unicode"),
         (DATA, "y ~ x +* (", {}, ValueError, "parse"),
         (DATA, "y ~ x - offset(x)", {}, ValueError, "Subtracting"),
         (DATA, "y ~ group:offset(x)", {}, ValueError, "interaction"),

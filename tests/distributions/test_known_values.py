@@ -33,6 +33,7 @@ def test_vignette_section_2():
     np.testing.assert_allclose(several.variance, [5.679667, 4.513041, 66505.03], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_vignette_section_3():
     law = ZeroInflated(COMPoisson(1.5, 0.2), gate=0.25)
     np.testing.assert_allclose(np.exp(law.log_prob(K[:3])), [0.26630689, 0.02446034, 0.03194095], rtol=1e-6)

@@ -39,6 +39,7 @@ def test_icdf_inverts_cdf(make, location, shape):
     np.testing.assert_array_equal(law.icdf(law.cdf(k))[clear & (law.cdf(k) < 1)], k[clear & (law.cdf(k) < 1)])
 
 
+@pytest.mark.slow
 @given(logarithmic(0.05, 1e7), logarithmic(0.05, 20))
 def test_the_forms_agree(mu, nu):
     law = comjax.COMPoissonMode(mu, nu)
@@ -52,6 +53,7 @@ def test_the_forms_agree(mu, nu):
         assert other.mu == pytest.approx(mu, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_icdf_at_the_ends():
     law, q = comjax.COMPoissonMean(3.0, 2.0), np.array([0, 1, -0.1, 1.1, np.nan, 0.5, 0.5])
     np.testing.assert_array_equal(law.icdf(q), [0, np.inf, np.nan, np.nan, np.nan, 3, 3])

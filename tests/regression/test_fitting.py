@@ -221,6 +221,7 @@ def test_residuals():
     np.testing.assert_allclose(result.resid_deviance**2, want, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_bootstrap(capsys):
     result = fit()
     replicates = result.bootstrap(200, seed=1)

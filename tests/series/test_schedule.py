@@ -25,8 +25,9 @@ def likelihood(make):
     return jax.jit(rows)
 
 
+@pytest.mark.slow
 @both_precisions
-@pytest.mark.parametrize("make", [pytest.param(comjax.COMPoissonMean, marks=pytest.mark.slow), comjax.DoublePoisson])
+@pytest.mark.parametrize("make", [comjax.COMPoissonMean, comjax.DoublePoisson])
 def test_a_row_does_not_depend_on_its_neighbours(make, x64):
     rng, f = np.random.default_rng(0), likelihood(make)
     for shape, centre in [(1.5, 2), (0.02, 1), (7, 0), (0.4, -4), (2, 9), (300, 1)]:

@@ -63,12 +63,10 @@ class FormulaSource:
         outcome, location = parse(formulas[LOCATION], self.table.names, with_outcome=True)
         outcome_columns = columns_in(outcome, self.table.names, scope)
         others = [name for name in self.table.names if name not in outcome_columns]  # what a "." stands for
-        self._predictors = {
-            part: Predictor(
-                location if part == LOCATION else parse(text, others, with_outcome=False)[1], self.table.names, scope
-            )
-            for part, text in formulas.items()
-        }
+        self._predictors: dict[str, Predictor] = {}
+        for part, text in formulas.items():
+            terms = location if part == LOCATION else parse(text, others, with_outcome=False)[1]
+            self._predictors[part] = Predictor(terms, self.table.names, scope)
         used = [
             *outcome_columns,
             *self._columns(),

@@ -54,6 +54,7 @@ def _store_context(source: FormulaSource) -> dict[str, Any]:
 
 
 def _load_context(state: Mapping[str, Any]) -> dict[str, Any]:
+    """In format 1 the key "modules" is optional."""
     modules = {name: importlib.import_module(module) for name, module in state.get("modules", {}).items()}
     return state["context"] | modules
 

@@ -104,14 +104,10 @@ class Predictor:
             require(np.isfinite(column.to_numpy()), column.to_numpy(), f"Column {name!r}", "be finite", labels)
         first = isinstance(self._spec, SimpleFormula)
         (self._check_first if first else self._check_again)(frame, labels)
-        named = {f"offset({code})": code for code in self._offsets}
-        offsets = {
-            **offsets,
-            **{
-                name: evaluate_numbers(code, name, frame, self._context, labels, self._offset_state)
-                for name, code in named.items()
-            },
-        }
+        offsets = dict(offsets)
+        for code in self._offsets:
+            name = f"offset({code})"
+            offsets[name] = evaluate_numbers(code, name, frame, self._context, labels, self._offset_state)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataMismatchWarning)  # raised below, with its row

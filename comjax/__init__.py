@@ -14,9 +14,9 @@ from comjax.series.normalizer import log_normalizer
 
 if TYPE_CHECKING:
     from comjax import plots
-    from comjax.regression.convergence import SamplingWarning
-    from comjax.regression.design import MissingDataWarning
-    from comjax.regression.diagnosis import BoundaryWarning, ConvergenceWarning
+    from comjax.design.blocks import MissingDataWarning
+    from comjax.regression.bayes.mixing import SamplingWarning
+    from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.model import GLM, glm
     from comjax.regression.posterior import Posterior
     from comjax.regression.results import GLMResults
@@ -49,23 +49,23 @@ __all__ = [
 ]
 
 # Imported on first use, so that a program with only the distributions does not wait for pandas and formulaic.
-_REGRESSION = {
-    "BoundaryWarning": "diagnosis",
-    "ConvergenceWarning": "diagnosis",
-    "GLM": "model",
-    "GLMResults": "results",
-    "MissingDataWarning": "design",
-    "Posterior": "posterior",
-    "SamplingWarning": "convergence",
-    "glm": "model",
+_ON_FIRST_USE = {
+    "BoundaryWarning": "regression.maximum.endings",
+    "ConvergenceWarning": "regression.maximum.endings",
+    "GLM": "regression.model",
+    "GLMResults": "regression.results",
+    "MissingDataWarning": "design.blocks",
+    "Posterior": "regression.posterior",
+    "SamplingWarning": "regression.bayes.mixing",
+    "glm": "regression.model",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "plots":
         return importlib.import_module("comjax.plots")
-    if name in _REGRESSION:
-        return getattr(importlib.import_module(f"comjax.regression.{_REGRESSION[name]}"), name)
+    if name in _ON_FIRST_USE:
+        return getattr(importlib.import_module(f"comjax.{_ON_FIRST_USE[name]}"), name)
     raise AttributeError(f"module 'comjax' has no attribute {name!r}")
 
 

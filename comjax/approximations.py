@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from comjax.series.elementary import as_floats
-from comjax.series.family import CMP
 from comjax.series.law import Law
 from comjax.series.request import Rows
+from comjax.series.terms import CMP
 
 __all__ = [
     "efron_log_constant",

@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import comjax
-from comjax.regression.scaling import scale
-from comjax.regression.solver import place, solve
+from comjax.regression.likelihood.scaling import scale
+from comjax.regression.maximum.solver import put_on_devices, solve
 
 rng = np.random.default_rng(0)
 MEAN = np.exp(rng.normal(2, 1.5, 8000))
@@ -38,7 +38,7 @@ def regression(mesh):
     model = comjax.GLM(Y[1:], np.column_stack([np.ones(len(Y)), np.log(MEAN)])[1:], family="cmp_rate")
     spread, single = model.fit(mesh=mesh), model.fit()
     structure = model._specification.structure
-    data = place(scale(structure, model._specification.design, np.full(3, np.nan)).data, mesh)
+    data = put_on_devices(scale(structure, model._specification.design, np.full(3, np.nan)).data, mesh)
     assert len(data.y.sharding.device_set) == 4
     error = max((spread.params - single.params).abs().max(), (spread.bse - single.bse).abs().max())
     return error, collectives(solve.lower(structure, data, np.zeros(3), 300).compile())

@@ -1,5 +1,6 @@
 import ast
 import sys
+from collections import Counter
 
 import pytest
 
@@ -13,16 +14,26 @@ LAYERS = {
     "approximations": set(),
     "distributions": {"numpyro"},
     "estimation": {"optax"},
-    "regression": {"pandas", "formulaic", "scipy", "tqdm"},
+    "design": {"pandas", "scipy"},
+    "regression.likelihood": set(),
+    "regression.maximum": set(),
+    "regression.inference": {"tqdm", "formulaic"},
+    "regression.bayes": set(),
+    "regression": set(),
     "plots": set(),
 }
+KEPT_TO_ONE_LAYER = {"formulaic": "design"}
+
+
+def layer_of(module):
+    return max((name for name in LAYERS if f"{module}.".startswith(f"comjax.{name}.")), key=len)
 
 
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
-            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
@@ -31,13 +42,18 @@ def test_imports_point_down_the_layers():
     paths = set((ROOT / "comjax").rglob("*.py")) - {ROOT / "comjax" / "__init__.py"}
     assert len(paths) > len(LAYERS)
     for path in paths:
-        layer = path.relative_to(ROOT / "comjax").parts[0].removesuffix(".py")
+        layer = layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
         below = list(LAYERS)[: list(LAYERS).index(layer) + 1]
-        allowed = {f"comjax.{name}" for name in below}.union(sys.stdlib_module_names, *(LAYERS[name] for name in below))
+        libraries = set(sys.stdlib_module_names).union(*(LAYERS[name] for name in below))
+        libraries |= {name for name, owner in KEPT_TO_ONE_LAYER.items() if owner == layer}
         for module in imports(path):
-            assert ".".join(module.split(".")[: 2 if module.startswith("comjax") else 1]) in allowed, (
-                f"{path} imports {module}"
-            )
+            allowed = layer_of(module) in below if module.startswith("comjax") else module.split(".")[0] in libraries
+            assert allowed, f"{path} imports {module}"
+
+
+def test_no_folder_has_more_than_a_dozen_modules():
+    folders = Counter(path.parent for path in (ROOT / "comjax").rglob("*.py") if path.stem != "__init__")
+    assert max(folders.values()) <= 12, folders
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from comjax.distributions.base import CountDistribution, as_array
 from comjax.series.elementary import as_floats
-from comjax.series.family import Family
 from comjax.series.law import Law
 from comjax.series.request import Rows
+from comjax.series.terms import Terms
 
 
 def mu_from_log_rate(log_rate: Array, shape: Array) -> Array:
@@ -22,7 +22,7 @@ class ByMu(CountDistribution):
     pytree_data_fields = ("_log_rate",)
 
     mu: ArrayLike
-    _family: ClassVar[Family]
+    _kind: ClassVar[Terms]
     _shape_name: ClassVar[str]
     _log_rate: ArrayLike | None = None
 
@@ -38,8 +38,8 @@ class ByMu(CountDistribution):
     def _law(self) -> Law:
         shape = getattr(self, self._shape_name)
         if self._log_rate is not None:
-            return Law(self._family, Rows(*as_floats(self._log_rate, shape)))
-        return _from_mu(self._family, *as_floats(self.mu, shape))
+            return Law(self._kind, Rows(*as_floats(self._log_rate, shape)))
+        return _from_mu(self._kind, *as_floats(self.mu, shape))
 
 
 _from_mu = jax.jit(Law.from_mu, static_argnums=0)

@@ -9,9 +9,9 @@ from numpyro.distributions import constraints, kl_divergence
 from comjax.distributions.base import CountDistribution, as_array, call, derived
 from comjax.distributions.by_mu import ByMu, mu_from_log_rate
 from comjax.series.elementary import as_floats
-from comjax.series.family import CMP
 from comjax.series.law import Law
 from comjax.series.request import Rows
+from comjax.series.terms import CMP
 
 
 class COMPoissonBase(CountDistribution):
@@ -84,7 +84,7 @@ class COMPoissonMode(ByMu, COMPoissonBase):
     """
 
     arg_constraints = {"mu": constraints.positive, "nu": constraints.positive}
-    _family, _shape_name = CMP, "nu"
+    _kind, _shape_name = CMP, "nu"
 
     def __init__(self, mu: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
         self._set_parameters(validate_args, mu=mu, nu=nu)

@@ -8,8 +8,8 @@ from numpyro.distributions import constraints
 
 from comjax.distributions.by_mu import ByMu
 from comjax.series.elementary import as_floats, log_poisson_kernel
-from comjax.series.family import DOUBLE_POISSON
 from comjax.series.law import Law
+from comjax.series.terms import DOUBLE_POISSON
 
 
 @jax.jit
@@ -30,7 +30,7 @@ class DoublePoisson(ByMu):
     """
 
     arg_constraints = {"mu": constraints.positive, "phi": constraints.positive}
-    _family, _shape_name = DOUBLE_POISSON, "phi"
+    _kind, _shape_name = DOUBLE_POISSON, "phi"
     phi: ArrayLike
 
     def __init__(self, mu: ArrayLike, phi: ArrayLike, *, validate_args: bool | None = None) -> None:

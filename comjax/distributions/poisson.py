@@ -9,8 +9,8 @@ from numpyro.distributions.util import validate_sample
 
 from comjax.distributions.com_poisson import COMPoissonBase
 from comjax.series.elementary import as_floats, log_poisson_kernel
-from comjax.series.family import CMP
 from comjax.series.law import Law
+from comjax.series.terms import CMP
 
 
 @jax.jit

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from comjax.distributions.zero_mixture import AnyLaw
-from comjax.series.elementary import log_one_plus, stirling_part, stored
-from comjax.series.family import Family
+from comjax.series.elementary import computed_once, log_one_plus, stirling_part
 from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
 from comjax.series.law import Law
+from comjax.series.terms import Terms
 
 INVALID = -1  # the draw for invalid parameters, as in jax.random.poisson
 _MOST_ROUNDS = 256  # a round accepts at least a quarter of the rows
@@ -37,8 +37,8 @@ class _Piece(NamedTuple):
     mass: Array
 
 
-def _concave(family: Family, frame: Frame, u: Array) -> Array:
-    at = statistics(family, frame.anchor, frame.anchor + u, u)
+def _concave(kind: Terms, frame: Frame, u: Array) -> Array:
+    at = statistics(kind, frame.anchor, frame.anchor + u, u)
     return frame.tilt * u - frame.shape * at.v
 
 
@@ -52,42 +52,44 @@ def _root_factor(count: Array) -> Array:
     return jnp.minimum(0.8 + 0.14 / count, 1)
 
 
-def _envelope(family: Family, frame: Frame, low: Array, high: Array) -> list[_Piece]:
+def _envelope(kind: Terms, frame: Frame, low: Array, high: Array) -> list[_Piece]:
     anchor, zero = frame.anchor, jnp.zeros_like(frame.tilt)
 
     def level(start: Array, length: Array, log_height: Array) -> _Piece:
-        if not family.share:
+        if not kind.stirling_share:
             log_height = log_height + jnp.log(_root_factor(anchor + start))
-        width = length if family.share else _root_step(anchor + start, length)
+        width = length if kind.stirling_share else _root_step(anchor + start, length)
         return _Piece(start, length, width, zero + 1, zero, log_height, jnp.exp(log_height) * width)
 
     def tail(direction: int, reach: Array, room: Array) -> tuple[Array, Array]:
         """The distance at which a tail starts, and g there. It is past `room` if there is no tail."""
         far = jnp.clip(jnp.ceil(reach), 1, room + 1)
-        at_far, at_near = _concave(family, frame, direction * jnp.minimum(jnp.stack([far, far - 1]), room))
+        at_far, at_near = _concave(kind, frame, direction * jnp.minimum(jnp.stack([far, far - 1]), room))
         closer = at_near < -_LEAST_DROP
         return jnp.where(closer, far - 1, far), jnp.minimum(jnp.where(closer, at_near, at_far), -_LEAST_DROP)
 
     def geometric(direction: int, distance: Array, fall: Array, length: Array, lowest: Array) -> _Piece:
         rate = -fall / distance
-        log_height = fall if family.share else fall + jnp.log(_root_factor(lowest) * _root_step(lowest, 1.0))
+        log_height = fall if kind.stirling_share else fall + jnp.log(_root_factor(lowest) * _root_step(lowest, 1.0))
         extent = -jnp.expm1(-rate * length)
         mass = jnp.where(length > 0, jnp.exp(log_height) * extent / -jnp.expm1(-rate), 0.0)
         return _Piece(direction * distance, length, extent, zero + direction, rate, log_height, mass)
 
-    left, left_fall = tail(-1, reach_below(frame, _DROP) + family.share, anchor - low)
+    left, left_fall = tail(-1, reach_below(frame, _DROP) + kind.stirling_share, anchor - low)
     right, right_fall = tail(1, reach_above(frame, _DROP) + (anchor == 0), high - anchor)
     first = jnp.maximum(anchor - left + 1, low)
-    halfway = low if family.share else jnp.maximum(jnp.floor(first / 2), low)
+    halfway = low if kind.stirling_share else jnp.maximum(jnp.floor(first / 2), low)
     pieces = [
         level(1 - left, left + right - 1, zero),
         geometric(1, right, right_fall, high - anchor - right + 1, anchor + right),
         geometric(-1, left, left_fall, first - halfway, halfway),
     ]
-    return pieces + [level(low - anchor, halfway - low, left_fall / left * (anchor - halfway))] * (1 - family.share)
+    return pieces + [level(low - anchor, halfway - low, left_fall / left * (anchor - halfway))] * (
+        1 - kind.stirling_share
+    )
 
 
-def _attempt(family: Family, frame: Frame, pieces: list[_Piece], uniforms: Array) -> tuple[Array, Array]:
+def _attempt(kind: Terms, frame: Frame, pieces: list[_Piece], uniforms: Array) -> tuple[Array, Array]:
     """One proposal for each row, as an offset from the anchor, and whether it is accepted."""
     choice, position, test = uniforms
     left_over, piece = choice * sum(piece.mass for piece in pieces), pieces[0]
@@ -97,11 +99,11 @@ def _attempt(family: Family, frame: Frame, pieces: list[_Piece], uniforms: Array
 
     is_level, first = piece.rate == 0, frame.anchor + piece.start
     position = position * piece.extent
-    spread = position if family.share else position * (2 * jnp.sqrt(first) + position)
-    steps = stored(jnp.floor(jnp.where(is_level, spread, -log_one_plus(-position) / piece.rate)))
+    spread = position if kind.stirling_share else position * (2 * jnp.sqrt(first) + position)
+    steps = computed_once(jnp.floor(jnp.where(is_level, spread, -log_one_plus(-position) / piece.rate)))
     u = piece.start + piece.direction * steps
-    log_odds = _concave(family, frame, u) - piece.log_height + piece.rate * steps
-    if not family.share:
+    log_odds = _concave(kind, frame, u) - piece.log_height + piece.rate * steps
+    if not kind.stirling_share:
         log_odds -= stirling_part(frame.anchor + u)
         test *= jnp.where(is_level, _root_step(frame.anchor + u, 1.0), 1.0)
     return u, (steps < piece.length) & (test < jnp.exp(log_odds))
@@ -119,14 +121,14 @@ def _as_integers(anchor: Array, u: Array) -> Array:
 
 def _draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
     frame = law.peak_frame()
-    pieces = jax.tree.map(stored, _envelope(law.family, frame, *law.limits()))
+    pieces = jax.tree.map(computed_once, _envelope(law.kind, frame, *law.limits()))
     invalid = jnp.isnan(frame.anchor) | jnp.isnan(frame.shape)
     usable = in_range(frame.anchor) & in_range(pieces[0].length) & ~invalid
 
     def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
         rounds, u = state
         uniforms = jax.random.uniform(jax.random.fold_in(key, rounds), (3, *shape), u.dtype)
-        proposal, accepted = _attempt(law.family, frame, pieces, stored(uniforms))
+        proposal, accepted = _attempt(law.kind, frame, pieces, computed_once(uniforms))
         return rounds + 1, jnp.where(jnp.isnan(u) & accepted, proposal, u)
 
     # NaN marks a row with no draw yet. The key's share in it gives the carry the key's varying axes in a shard_map.

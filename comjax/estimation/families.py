@@ -11,11 +11,11 @@ from comjax.distributions.base import CountDistribution
 from comjax.distributions.com_poisson import COMPoissonLogRate, COMPoissonMean, COMPoissonMode
 from comjax.distributions.double_poisson import DoublePoisson
 from comjax.distributions.poisson import Poisson
-from comjax.series.family import CMP, DOUBLE_POISSON, Family
+from comjax.series.terms import CMP, DOUBLE_POISSON, Terms
 
 
 @dataclass(frozen=True)
-class ModelFamily:
+class Family:
     """
     Attributes:
         location: The parameter whose log is the linear predictor.
@@ -26,24 +26,24 @@ class ModelFamily:
 
     name: str
     title: str
-    series: Family
+    series: Terms
     location: str
     shape: str | None
     distribution: Callable[[Array, Array], CountDistribution] = field(compare=False)
-    limit: "ModelFamily | None" = None
+    limit: "Family | None" = None
 
-    def __reduce__(self) -> tuple[Callable[[str], "ModelFamily"], tuple[str]]:
+    def __reduce__(self) -> tuple[Callable[[str], "Family"], tuple[str]]:
         return _by_name, (self.name,)
 
 
-def _by_name(name: str) -> ModelFamily:
+def _by_name(name: str) -> Family:
     return _ALL[name]
 
 
-_CMP_RATE = ModelFamily(
+_CMP_RATE = Family(
     "cmp_rate", "CMP by its rate", CMP, "rate", "nu", lambda log, nu: COMPoissonLogRate(log, nu, validate_args=False)
 )
-_DOUBLE_POISSON_RATE = ModelFamily(
+_DOUBLE_POISSON_RATE = Family(
     "double_poisson_rate",
     "double Poisson by its rate, mu^phi",
     DOUBLE_POISSON,
@@ -53,7 +53,7 @@ _DOUBLE_POISSON_RATE = ModelFamily(
 )
 _FAMILIES = (
     _CMP_RATE,
-    ModelFamily(
+    Family(
         "cmp_mode",
         "CMP by mu = rate^(1/nu), next to its mode",
         CMP,
@@ -62,7 +62,7 @@ _FAMILIES = (
         lambda log, nu: COMPoissonMode._from_log_rate(nu * log, nu),
         _CMP_RATE,
     ),
-    ModelFamily(
+    Family(
         "cmp_mean",
         "CMP by its exact mean",
         CMP,
@@ -70,7 +70,7 @@ _FAMILIES = (
         "nu",
         lambda log, nu: COMPoissonMean(jnp.exp(log), nu, validate_args=False),
     ),
-    ModelFamily(
+    Family(
         "double_poisson",
         "double Poisson, with mu close to its mean",
         DOUBLE_POISSON,
@@ -79,7 +79,7 @@ _FAMILIES = (
         lambda log, phi: DoublePoisson._from_log_rate(phi * log, phi),
         _DOUBLE_POISSON_RATE,
     ),
-    ModelFamily("poisson", "Poisson", CMP, "mean", None, lambda log, _: Poisson(jnp.exp(log), validate_args=False)),
+    Family("poisson", "Poisson", CMP, "mean", None, lambda log, _: Poisson(jnp.exp(log), validate_args=False)),
 )
 _ALL = {family.name: family for family in (*_FAMILIES, _DOUBLE_POISSON_RATE)}
 
@@ -91,7 +91,7 @@ def suggestion(word: object, choices: Iterable[object]) -> str:
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
 
 
-def get_family(name: str) -> ModelFamily:
+def get_family(name: str) -> Family:
     names = [family.name for family in _FAMILIES]
     if name == "cmp":
         raise ValueError(

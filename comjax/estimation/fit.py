@@ -13,7 +13,7 @@ from comjax.distributions.base import CountDistribution, inexact_counts
 from comjax.distributions.com_poisson import COMPoissonMode
 from comjax.estimation.counts import as_numbers, check_counts, check_weights
 from comjax.estimation.descent import check_optimizer, descend
-from comjax.estimation.families import ModelFamily, get_family
+from comjax.estimation.families import Family, get_family
 from comjax.estimation.newton import Point, decrement, newton
 from comjax.estimation.sample_likelihood import (
     Summary,
@@ -55,7 +55,7 @@ class FitResult(NamedTuple):
         return Status(int(self.status)).message
 
 
-def _minimise(family: ModelFamily, summary: Summary, optimizer: Any, max_steps: Array) -> tuple[Point, Array, Array]:
+def _minimise(family: Family, summary: Summary, optimizer: Any, max_steps: Array) -> tuple[Point, Array, Array]:
     """The optimum, the steps taken, and whether it was reached."""
     fixed, origin = family.shape is None, jnp.zeros_like(summary.anchor, shape=(2,))
     at, direction = partial(evaluate, family.series, summary), partial(bounded_step, fixed_shape=fixed)
@@ -76,7 +76,7 @@ def _minimise(family: ModelFamily, summary: Summary, optimizer: Any, max_steps: 
     return point._replace(x=point.x + jnp.where(reached & (step[1] == -point.x[1]), step, 0.0)), steps, reached
 
 
-def _report(family: ModelFamily, summary: Summary, point: Point) -> tuple[Array, Array, CountDistribution]:
+def _report(family: Family, summary: Summary, point: Point) -> tuple[Array, Array, CountDistribution]:
     """The family's own location, its gradient in (tilt, shape), and the distribution."""
     law, (tilt, shape) = law_at(family.series, summary, point.x), point.x
     if family.location == "mean":
@@ -87,12 +87,12 @@ def _report(family: ModelFamily, summary: Summary, point: Point) -> tuple[Array,
         log_rate = law.log_rate()
         return log_rate, jnp.stack([jnp.ones_like(shape), jnp.log(summary.pivot)]), family.distribution(log_rate, shape)
     mu = summary.pivot * jnp.exp(tilt / shape)
-    build = COMPoissonMode._from_log_rate if family.series.share else family.limit.distribution
+    build = COMPoissonMode._from_log_rate if family.series.stirling_share else family.limit.distribution
     return mu, mu / shape * jnp.stack([jnp.ones_like(shape), -tilt / shape]), build(law.log_rate(), shape)
 
 
 @partial(jax.jit, static_argnames=("family", "optimizer"))
-def _fit(y: Array, weights: Array, family: ModelFamily, optimizer: Any, max_steps: Array) -> FitResult:
+def _fit(y: Array, weights: Array, family: Family, optimizer: Any, max_steps: Array) -> FitResult:
     y, weights = lax.stop_gradient((y, weights))
     total, used = weights.sum(), weights > 0
     whole = (y >= 0) & (y == jnp.floor(y)) & (y <= (2.0**53 if is_double(y) else 2.0**24))

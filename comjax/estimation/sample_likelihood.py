@@ -12,11 +12,11 @@ from jax import Array
 
 from comjax.estimation.newton import Point, to_second_order
 from comjax.series.elementary import epsilon, log_ratio
-from comjax.series.family import Family
 from comjax.series.frame import Statistics, pivot_of, statistics
 from comjax.series.law import Law
-from comjax.series.mean import rate_lag
+from comjax.series.methods.mean import rate_lag
 from comjax.series.request import Rows
+from comjax.series.terms import Terms
 
 
 class Summary(NamedTuple):
@@ -35,25 +35,25 @@ class Summary(NamedTuple):
         return self.anchor + self.means.u
 
 
-def summarise_sample(family: Family, y: Array, shares: Array) -> Summary:
+def summarise_sample(kind: Terms, y: Array, shares: Array) -> Summary:
     anchor = jnp.round(jnp.sum(shares * y))
-    means = Statistics(*(jnp.sum(shares * x) for x in statistics(family, anchor, y, y - anchor)))
+    means = Statistics(*(jnp.sum(shares * x) for x in statistics(kind, anchor, y, y - anchor)))
     return Summary(anchor, means, jnp.sum(shares * (y - anchor - means.u) ** 2))
 
 
-def law_at(family: Family, summary: Summary, x: Array) -> Law:
-    return Law(family, Rows(x[0], x[1], summary.pivot))
+def law_at(kind: Terms, summary: Summary, x: Array) -> Law:
+    return Law(kind, Rows(x[0], x[1], summary.pivot))
 
 
-def loss(family: Family, summary: Summary, x: Array) -> Array:
+def loss(kind: Terms, summary: Summary, x: Array) -> Array:
     """Minus the mean log-likelihood."""
     _, v, s = summary.means
-    linear = x[0] * summary.means.u - x[1] * v - (1 - family.share) * s
-    return -law_at(family, summary, x).log_prob(summary.anchor) - linear
+    linear = x[0] * summary.means.u - x[1] * v - (1 - kind.stirling_share) * s
+    return -law_at(kind, summary, x).log_prob(summary.anchor) - linear
 
 
-def evaluate(family: Family, summary: Summary, x: Array) -> Point:
-    value, gradient, hessian = to_second_order(partial(loss, family, summary), x)
+def evaluate(kind: Terms, summary: Summary, x: Array) -> Point:
+    value, gradient, hessian = to_second_order(partial(loss, kind, summary), x)
     size = 1 + jnp.abs(value) + jnp.abs(x[0]) * jnp.sqrt(summary.variance)
     return Point(x, value, gradient, hessian, 16 * epsilon(x) * size)
 

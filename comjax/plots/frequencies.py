@@ -8,8 +8,8 @@ import numpy as np
 from comjax.distributions.base import CountDistribution
 from comjax.estimation.counts import as_numbers, check_counts
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes
+from comjax.regression.likelihood.row_laws import ask, linear_predictors
 from comjax.regression.results import GLMResults
-from comjax.regression.rows import ask, linear_predictors
 
 _MOST_BARS = 50
 

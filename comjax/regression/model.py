@@ -9,21 +9,21 @@ import numpy as np
 from jax.sharding import Mesh
 
 from comjax.estimation.descent import check_optimizer
-from comjax.regression import priors as prior_model
 from comjax.regression import storage
-from comjax.regression.chains import Settings, run_chains
-from comjax.regression.convergence import SamplingWarning
-from comjax.regression.coordinates import coefficients_at, make_target, unscaled_data
-from comjax.regression.covariance import read_cov_type, read_groups
-from comjax.regression.diagnosis import BoundaryWarning, ConvergenceWarning
-from comjax.regression.estimate import estimate
-from comjax.regression.fitted import check_count
+from comjax.regression.bayes import priors as prior_model
+from comjax.regression.bayes.chains import Settings, run_chains
+from comjax.regression.bayes.coordinates import coefficients_at, make_target, unscaled_data
+from comjax.regression.bayes.mixing import SamplingWarning
+from comjax.regression.inference.covariance import read_cov_type, read_groups
+from comjax.regression.likelihood.row_laws import random_key
+from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale
+from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
+from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
+from comjax.regression.maximum.estimate import estimate
+from comjax.regression.maximum.runs import Options
 from comjax.regression.posterior import Posterior
 from comjax.regression.results import GLMResults
-from comjax.regression.rows import random_key
-from comjax.regression.runs import Options
-from comjax.regression.scaling import Scaled, by_name, read_fixed, scale
-from comjax.regression.specification import Specification, from_arrays, from_formulas
+from comjax.regression.row_results import check_count
 
 
 def _mesh_of(*arrays: Any) -> Mesh | None:

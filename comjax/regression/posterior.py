@@ -8,14 +8,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from comjax.design.blocks import DISPERSION, Predictors
 from comjax.extras import import_extra
 from comjax.regression import storage
-from comjax.regression.convergence import complaints, convergence_table
-from comjax.regression.design import DISPERSION, Predictors
-from comjax.regression.prediction import normal_quantile
-from comjax.regression.rows import ask, draw, linear_predictors, random_key
-from comjax.regression.specification import Specification
-from comjax.regression.summary import Summary, describe
+from comjax.regression.bayes.mixing import complaints, convergence_table
+from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.inference.summary import Summary, describe
+from comjax.regression.likelihood.row_laws import ask, draw, linear_predictors, random_key
+from comjax.regression.likelihood.specification import Specification
 
 _CELLS_A_BATCH = 2**20  # rows times draws that are evaluated at once
 

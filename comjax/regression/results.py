@@ -8,24 +8,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.regression import hypotheses, storage
-from comjax.regression.bootstrap import Bootstrap, bootstrap
-from comjax.regression.covariance import read_cov_type, read_groups, robust_root
-from comjax.regression.design import DISPERSION
-from comjax.regression.estimate import Estimate, estimate
-from comjax.regression.fitted import Fitted, check_count
-from comjax.regression.hypotheses import ChiSquaredTest
-from comjax.regression.prediction import normal_quantile
-from comjax.regression.runs import Options
-from comjax.regression.scaling import part_slices, scale
-from comjax.regression.specification import Specification
-from comjax.regression.summary import Summary, describe
+from comjax.design.blocks import DISPERSION
+from comjax.regression import storage
+from comjax.regression.inference import hypotheses
+from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
+from comjax.regression.inference.covariance import read_cov_type, read_groups, robust_root
+from comjax.regression.inference.hypotheses import ChiSquaredTest
+from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.inference.summary import Summary, describe
+from comjax.regression.likelihood.scaling import part_slices, scale
+from comjax.regression.likelihood.specification import Specification
+from comjax.regression.maximum.estimate import Estimate, estimate
+from comjax.regression.maximum.runs import Options
+from comjax.regression.row_results import RowResults, check_count
 
 _COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
 _ROUNDING_OF_LLF = 1e-5
 
 
-class GLMResults(Fitted):
+class GLMResults(RowResults):
     """What `GLM.fit` returns. Coefficients are in the order location, dispersion, gate, each on its link scale."""
 
     def __init__(

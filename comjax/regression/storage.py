@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.regression.design import DISPERSION, LOCATION, ZERO, MissingDataWarning
-from comjax.regression.diagnosis import Diagnosis, Ending
-from comjax.regression.estimate import Estimate
-from comjax.regression.sources import FormulaSource
-from comjax.regression.specification import Specification, from_arrays, from_formulas
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, MissingDataWarning
+from comjax.design.sources import FormulaSource
+from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
+from comjax.regression.maximum.endings import Diagnosis, Ending
+from comjax.regression.maximum.estimate import Estimate
 
 FORMAT = 1
 

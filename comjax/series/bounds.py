@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from comjax.series.elementary import as_floats, epsilon, largest, log_one_plus, log_ratio_and_deviance
-from comjax.series.family import CMP
 from comjax.series.frame import Frame, log_term, statistics
 from comjax.series.law import Law
 from comjax.series.request import Rows
+from comjax.series.terms import CMP
 
 _BLOCK = 16
 

@@ -52,7 +52,7 @@ def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
     return total
 
 
-def stored(x: Array) -> Array:
+def computed_once(x: Array) -> Array:
     """x, computed once. XLA repeats cheap arithmetic inside each kernel that uses it, but never a division.
 
     An optimisation barrier does not serve: the CPU back end removes it before it forms the kernels.
@@ -108,7 +108,7 @@ def log_ratio(x: Array, pivot: Array) -> Array:
     """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
     xp = namespace(x, pivot)
     log = log_ratio_and_deviance(x, pivot, x - pivot)[0]
-    return stored(xp.where(x > 0, xp.where(x < xp.inf, log, x), xp.where(x == 0, -xp.inf, xp.nan)))
+    return computed_once(xp.where(x > 0, xp.where(x < xp.inf, log, x), xp.where(x == 0, -xp.inf, xp.nan)))
 
 
 @with_slopes(lambda dx, _, x: dx / (1 + x))

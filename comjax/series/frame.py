@@ -16,15 +16,15 @@ from jax import Array
 
 from comjax.series.arrays import namespace
 from comjax.series.elementary import (
+    computed_once,
     epsilon,
     is_double,
     largest,
     log_ratio,
     log_ratio_and_deviance,
     stirling_remainder,
-    stored,
 )
-from comjax.series.family import Family
+from comjax.series.terms import Terms
 
 # Room for the largest logarithm (710) as a factor: beyond largest / _HEADROOM a series counts as overflowing.
 _HEADROOM = 1024
@@ -63,7 +63,7 @@ def in_range(x: Array) -> Array:
     return x < largest(x) / _HEADROOM
 
 
-def statistics(family: Family, anchor: Array, count: Array, u: Array, at_pivot: Array | None = None) -> Statistics:
+def statistics(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Array | None = None) -> Statistics:
     """The statistics at `count`, whose distance `u` from the anchor is passed so that it survives rounding.
 
     A loop passes `at_pivot`, Stirling's remainder at the pivot, to keep it out of its body.
@@ -75,8 +75,8 @@ def statistics(family: Family, anchor: Array, count: Array, u: Array, at_pivot: 
     deviance = xp.where(zero, pivot, deviance)
     s = 0.5 * log + (stirling_remainder(count) - (stirling_remainder(pivot) if at_pivot is None else at_pivot))
     # Exact zeros matter in narrow laws and rare counts, whose moments are far below the rounding of 1.
-    v = xp.where(gap == -1, 0.0, deviance + s) if family.share else deviance - lowest
-    return Statistics(u, stored(v), xp.where(u == 0, 0.0, s + lowest))
+    v = xp.where(gap == -1, 0.0, deviance + s) if kind.stirling_share else deviance - lowest
+    return Statistics(u, computed_once(v), xp.where(u == 0, 0.0, s + lowest))
 
 
 def monomial(weight: Array, at: Statistics, power: tuple[int, int, int]) -> Array:
@@ -86,11 +86,11 @@ def monomial(weight: Array, at: Statistics, power: tuple[int, int, int]) -> Arra
     return weight
 
 
-def log_term(family: Family, frame: Frame, at: Statistics) -> Array:
+def log_term(kind: Terms, frame: Frame, at: Statistics) -> Array:
     """The log of a term over the anchor's term."""
     tilt = namespace(*frame, *at).where(at.u == 0, 0.0, frame.tilt)  # a rate of 0 has tilt -inf
     log = tilt * at.u - frame.shape * at.v
-    return log if family.share else log - at.s
+    return log if kind.stirling_share else log - at.s
 
 
 def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Array:
@@ -98,14 +98,12 @@ def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Arr
     return tilt - shape * log_ratio(pivot_of(anchor), namespace(anchor).ones_like(anchor) if pivot is None else pivot)
 
 
-def locate(
-    family: Family, tilt: Array, shape: Array, pivot: Array | None, low: Array | None, high: Array | None
-) -> Frame:
+def locate(kind: Terms, tilt: Array, shape: Array, pivot: Array | None, low: Array | None, high: Array | None) -> Frame:
     """The frame of the peak, or of the nearest count to it from `low` to `high`. The peak may be infinite."""
     xp = namespace(tilt, shape)
     mu = xp.exp(xp.where((shape == 0) & (tilt == 0), xp.inf, tilt / xp.abs(shape)))
     mu = xp.where(tilt < 0, xp.minimum(mu, 1 - epsilon(mu)), mu)
-    peak = family.peak(mu if pivot is None else mu * pivot)
+    peak = kind.peak(mu if pivot is None else mu * pivot)
     anchor = peak if low is None else xp.clip(peak, low, high)
     tilt = retilt(tilt, shape, pivot, anchor)
     # At the peak |tilt| <= shape / peak. Only rounding can break that, but at huge counts by many

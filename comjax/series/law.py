@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from comjax.series.elementary import largest, log_one_minus_exp, log_ratio, stirling_part
-from comjax.series.family import Family
 from comjax.series.frame import Frame, in_range, locate, log_term, retilt, statistics
+from comjax.series.methods.apply import is_valid
 from comjax.series.mode import find_mode
 from comjax.series.primitive import summarise
 from comjax.series.request import UU, UUU, UUUU, Power, Request, Rows, S, Sums, U, V, ordered
-from comjax.series.rows import is_valid
+from comjax.series.terms import Terms
 
 Tails = Callable[[Array], tuple[Array, Array]]
 _MOMENTS = (U, UU, UUU, UUUU)
@@ -26,19 +26,19 @@ _MOMENTS = (U, UU, UUU, UUUU)
 class Law:
     """A family with parameters. Counts passed to its methods are whole floats of the same dtype."""
 
-    family: Family = field(metadata={"static": True})
+    kind: Terms = field(metadata={"static": True})
     rows: Rows
     by_mean: bool = field(default=False, metadata={"static": True})
 
     @classmethod
-    def from_mu(cls, family: Family, mu: Array, shape: Array) -> Self:
+    def from_mu(cls, kind: Terms, mu: Array, shape: Array) -> Self:
         """The law with log rate shape * log(mu), taken from a pivot beside mu so that no digit of mu is lost."""
         pivot = lax.stop_gradient(jnp.where(in_range(mu), jnp.maximum(jnp.floor(mu), 1), 1.0))
-        return cls(family, Rows(jnp.minimum(shape, largest(shape)) * log_ratio(mu, pivot), shape, pivot))
+        return cls(kind, Rows(jnp.minimum(shape, largest(shape)) * log_ratio(mu, pivot), shape, pivot))
 
     def sums(self, *powers: Power) -> tuple[Frame, Sums]:
         shape = jnp.where(self.rows.shape == jnp.inf, largest(self.rows.shape), self.rows.shape)
-        sums = summarise(Request(self.family, ordered(powers), self.by_mean), self.rows._replace(shape=shape))
+        sums = summarise(Request(self.kind, ordered(powers), self.by_mean), self.rows._replace(shape=shape))
         return Frame(sums.anchor, sums.tilt, shape), sums
 
     def natural(self) -> Self:
@@ -66,8 +66,8 @@ class Law:
         return retilt(rows.location, rows.shape, rows.pivot, jnp.zeros_like(rows.location))
 
     def _log_prob(self, frame: Frame, sums: Sums, count: Array) -> Array:
-        at = statistics(self.family, frame.anchor, count, count - frame.anchor)
-        log_prob = log_term(self.family, frame, at) - sums.log_total
+        at = statistics(self.kind, frame.anchor, count, count - frame.anchor)
+        log_prob = log_term(self.kind, frame, at) - sums.log_total
         # Far enough out both parts of the log term overflow, and the second is always the larger.
         return jnp.where(jnp.isnan(log_prob) & (sums.log_total > -jnp.inf), -jnp.inf, log_prob)
 
@@ -122,14 +122,14 @@ class Law:
 
     def mean_log_factorial(self) -> Array:
         """E[log X!]."""
-        frame, sums = self.sums(U, V, *[S] * (1 - self.family.share))
+        frame, sums = self.sums(U, V, *[S] * (1 - self.kind.stirling_share))
         pivot, log_pivot = frame.pivot, jnp.log(frame.pivot)
         at_anchor = jnp.where(pivot == 1, 0.0, pivot * (log_pivot - 1) + stirling_part(pivot))
         linear = jnp.where(pivot == 1, 0.0, sums.moments[U]) * log_pivot
         return at_anchor + linear + sums.moments[V] + sums.moments.get(S, 0.0)
 
     def entropy(self) -> Array:
-        frame, sums = self.sums(U, V, *[S] * (1 - self.family.share))
+        frame, sums = self.sums(U, V, *[S] * (1 - self.kind.stirling_share))
         moment = sums.moments
         linear = jnp.where(frame.tilt == -jnp.inf, 0.0, frame.tilt) * moment[U]
         entropy = sums.log_total - linear + frame.shape * moment[V] + moment.get(S, 0.0)
@@ -148,10 +148,10 @@ class Law:
         """The frame in which no term of tilt * u - shape * v is above 0. It takes no sum, except for a mean."""
         rows = lax.stop_gradient(self.natural().rows)
         shape = jnp.where(is_valid(rows), jnp.minimum(rows.shape, largest(rows.shape)), jnp.nan)
-        return locate(self.family, *rows._replace(shape=shape)).finite()
+        return locate(self.kind, *rows._replace(shape=shape)).finite()
 
     def mode(self) -> Array:
-        return find_mode(self.family, self.peak_frame(), *self.limits())
+        return find_mode(self.kind, self.peak_frame(), *self.limits())
 
 
 def shifted_moments(moments: list[Array], shift: Array) -> list[Array]:

@@ -5,6 +5,7 @@ after the first. `vmap` folds its axis into the rows. The loops are traced only 
 which is when the platform and the number of devices are known.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-from comjax.series.derivatives import sums_jvp
-from comjax.series.request import Request, Rows, Sums
-from comjax.series.schedule import evaluate
-from comjax.series.tuning import ACCELERATOR, CPU, Tuning
+from comjax.series.frame import retilt
+from comjax.series.methods.schedule import evaluate
+from comjax.series.methods.tuning import ACCELERATOR, CPU, Tuning
+from comjax.series.request import ONE, UU, UV, Request, Rows, Sums, U, V, ordered, times
 
 _sums_p = Primitive("comjax_sums")
 _sums_p.multiple_results = True
@@ -44,9 +45,31 @@ def _abstract(location: ShapedArray, *_: ShapedArray, request: Request, tree: An
     return [location.update(weak_type=False)] * (3 + len(request.powers))
 
 
+def _sums_jvp(request: Request, rows: Rows, d_location: Array, d_shape: Array) -> tuple[Sums, Sums]:
+    """The sums and their tangents: each is a moment of one order more, from the same pass. The anchor is constant."""
+    needed = [*request.powers, *(times(power, step) for power in (ONE, *request.powers) for step in (U, V))]
+    sums = summarise(replace(request, powers=ordered(needed + [UU, UV] * request.by_mean)), rows)
+    # An infinite sum gets slope 0: inf * 0 would turn a row that is masked out into NaN for all rows.
+    moment = {power: jnp.where(sums.log_total == jnp.inf, 0.0, value) for power, value in sums.moments.items()}
+
+    if request.by_mean:  # implicitly, from d mean = Var(u) d tilt - Cov(u, v) d shape
+        variance = jnp.maximum(moment[UU] - moment[U] ** 2, float(jnp.finfo(d_shape.dtype).tiny))
+        d_tilt = d_location * (1 / variance) + d_shape * ((moment[UV] - moment[U] * moment[V]) / variance)
+    else:
+        d_tilt = retilt(d_location, d_shape, rows.pivot, sums.anchor)
+
+    d_moments = {
+        p: (moment[times(p, U)] - moment[p] * moment[U]) * d_tilt
+        - (moment[times(p, V)] - moment[p] * moment[V]) * d_shape
+        for p in request.powers
+    }
+    value = sums._replace(moments={power: sums.moments[power] for power in request.powers})
+    return value, Sums(jnp.zeros_like(d_tilt), d_tilt, moment[U] * d_tilt - moment[V] * d_shape, d_moments)
+
+
 def _jvp(operands: list[Array], tangents: list[Any], *, request: Request, tree: Any) -> tuple[list[Array], list[Any]]:
     d_location, d_shape = (ad.instantiate_zeros(tangent) for tangent in tangents[:2])
-    value, tangent = sums_jvp(summarise, request, tree.unflatten(operands), d_location, d_shape)
+    value, tangent = _sums_jvp(request, tree.unflatten(operands), d_location, d_shape)
     return jax.tree.leaves(value), [ad.Zero(jax.typeof(value.anchor).to_tangent_aval()), *jax.tree.leaves(tangent)[1:]]
 
 

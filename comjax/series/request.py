@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from comjax.series.family import Family
 from comjax.series.frame import Frame
+from comjax.series.terms import Terms
 
 Power = tuple[int, int, int]  # the exponents of the statistics u, v and s in one moment
 ONE, U, V, S = (0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)
@@ -27,7 +27,7 @@ def ordered(powers: Iterable[Power]) -> tuple[Power, ...]:
 class Request:
     """The static part of a sum: the family, the moments wanted, and whether `location` is the exact mean."""
 
-    family: Family
+    kind: Terms
     powers: tuple[Power, ...]
     by_mean: bool
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import comjax
-from comjax.series.tuning import CPU
+from comjax.series.methods.tuning import CPU
 
 #                     float64, float32
 TOLERANCES = {

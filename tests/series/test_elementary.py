@@ -3,7 +3,7 @@ import mpmath
 import numpy as np
 
 from comjax.series.elementary import log_ratio_and_deviance, polynomial_exp, stirling_part
-from comjax.series.quadrature import HEAD, JUNCTION, head_weights
+from comjax.series.methods.quadrature import HEAD, JUNCTION, head_weights
 from tests.support import both_precisions
 
 

@@ -1,0 +1,1 @@
+"""Priors, the sampler's coordinates, its chains and their checks."""

@@ -1,0 +1,1 @@
+"""What a fit says: covariances, tests, predictions, residuals, effects and the report."""

@@ -1,0 +1,151 @@
+"""The design as the solver sees it: free columns made orthonormal, fixed ones moved into the offsets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from comjax.design.blocks import DISPERSION, Block, Design, Predictors
+from comjax.estimation.families import suggestion
+from comjax.regression.likelihood.structure import Data, Structure
+
+_COLLINEAR = 1e-10  # the share of a column's length that the columns before it must leave unexplained
+
+
+def coefficient_names(structure: Structure, design: Design) -> list[str]:
+    return [structure.prefix(part) + name for part, block in design.blocks.items() for name in block.names]
+
+
+def part_slices(design: Predictors) -> dict[str, slice]:
+    ends = np.cumsum([0] + [len(block.names) for block in design.blocks.values()]).tolist()
+    return {part: slice(ends[i], ends[i + 1]) for i, part in enumerate(design.blocks)}
+
+
+def by_name(values: Any, names: list[str], argument: str) -> np.ndarray:
+    """One number for each coefficient, NaN where none was given, from a mapping, a Series or a full vector."""
+    if values is None:
+        return np.full(len(names), np.nan)
+    if not hasattr(values, "items"):
+        if np.shape(values) != (len(names),):
+            raise ValueError(
+                f"{argument} must be a dict by name, or have one value for each of {names}; got shape "
+                f"{np.shape(values)}."
+            )
+        values = dict(zip(names, values, strict=True))
+    for name, value in values.items():
+        if name not in names:
+            raise ValueError(
+                f"Unknown coefficient {name!r} in {argument}; the model has {names}.{suggestion(name, names)}"
+            )
+        if isinstance(value, str) or np.isnan(value):
+            raise ValueError(f"{argument} gives {name!r} the value {value!r}, which is not a number.")
+    return np.array([values.get(name, np.nan) for name in names], np.float64)
+
+
+def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: Design) -> np.ndarray:
+    """The fixed coefficients, NaN where free. The key "nu" or "phi" gives a constant dispersion on its own scale."""
+    names, shape = coefficient_names(structure, design), structure.family.shape
+    given, constant = dict(fixed if fixed is not None else {}), None
+    block = design.blocks.get(DISPERSION)
+    if block is not None and block.matrix.shape == (1, 1) and block.matrix[0, 0] == 1:
+        constant = names[part_slices(design)[DISPERSION].start]
+    if shape in given and shape not in names:
+        if constant is None or not given[shape] >= 0:
+            raise ValueError(f"Fixing {shape} needs dispersion='~ 1' and a value of 0 or more; got {given[shape]}.")
+        value = given.pop(shape)
+        given[constant] = np.log(value) if value > 0 else -np.inf
+    values = by_name(given, names, "fixed")
+    for name, value in zip(names, values, strict=True):
+        if np.isinf(value) and (name != constant or value > 0):
+            raise ValueError(
+                f"{name!r} is fixed at {value}. Only a constant dispersion may be fixed at -inf, which is {shape} = 0."
+            )
+        if np.isinf(value) and structure.family.limit is not None:
+            raise ValueError(
+                f"Family {structure.family.name!r} has no finite mu at {shape} = 0. For the geometric law "
+                "use 'cmp_rate' or 'cmp_mean'."
+            )
+    return values
+
+
+def linear_predictor(block: Block, coefficients: np.ndarray) -> np.ndarray:
+    """The predictor, with a last axis for each further axis of `coefficients`."""
+    offset = block.offset.reshape(-1, *[1] * (coefficients.ndim - 1))
+    with np.errstate(invalid="ignore"):  # BLAS raises the flag for the intercept -inf of a shape of 0
+        return block.matrix @ coefficients + offset
+
+
+def _whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The upper triangular T for which matrix @ T has orthonormal columns under the weights."""
+    weighted = matrix if len(matrix) == 1 else matrix * np.sqrt(shares)[:, None]
+    sizes = np.abs(weighted).max(0)
+    if not sizes.all():
+        raise ValueError(
+            f"Column {names[int(sizes.argmin())]!r} is 0 in every row, so it is collinear with the others. Remove it."
+        )
+    triangle = np.zeros((len(names), len(names)))
+    triangle[: len(weighted)] = np.linalg.qr(weighted / sizes, mode="r")
+    lengths = np.linalg.norm(triangle, axis=0)
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * lengths)[:1]:
+        parts = np.abs(scipy.linalg.solve_triangular(triangle[:j, :j], triangle[:j, j])) * lengths[:j]
+        others = ", ".join(repr(names[i]) for i in np.flatnonzero(parts > 1e-6 * lengths[j]))
+        raise ValueError(
+            f"Column {names[j]!r} is collinear with {others}, so its coefficient is not identified. Remove one of them."
+        )
+    positive = triangle * np.sign(np.diag(triangle))[:, None]
+    return scipy.linalg.solve_triangular(positive, np.eye(len(names))) / sizes[:, None]
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """Coefficients are transform @ theta, or `fixed` where that is not NaN.
+
+    A fixed coefficient keeps its place, as a column of zeros, so that fixing one compiles nothing new.
+    """
+
+    structure: Structure
+    design: Design
+    data: Data
+    transform: np.ndarray
+    fixed: np.ndarray
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.isnan(self.fixed)
+
+    def coefficients(self, theta: np.ndarray) -> np.ndarray:
+        return np.where(self.free, theta @ self.transform.T, self.fixed)
+
+    def theta(self, coefficients: np.ndarray) -> np.ndarray:
+        theta, free = np.zeros(len(self.fixed)), self.free
+        theta[free] = scipy.linalg.solve_triangular(self.transform[np.ix_(free, free)], coefficients[free])
+        return theta
+
+    def project(self, part: str, target: np.ndarray | float) -> np.ndarray:
+        """The part's theta whose predictor is nearest to `target`."""
+        i = self.structure.parts.index(part)
+        matrix, weights = np.asarray(self.data.matrices[i]), self.design.weights
+        if not matrix.any():  # every coefficient is fixed, and the offset may be -inf
+            return np.zeros(matrix.shape[1])
+        gaps = weights / weights.sum() * (target - np.asarray(self.data.offsets[i]))
+        return gaps.sum() * matrix[0] if len(matrix) == 1 else gaps @ matrix
+
+
+def scale(structure: Structure, design: Design, fixed: np.ndarray) -> Scaled:
+    """Rows of weight 0 are left out. Raises if the free coefficients are not identified."""
+    design, free = design.with_weight(), np.isnan(fixed)
+    if free.sum() > max(len(design.y), design.weights.sum()):
+        raise ValueError(f"The model has more coefficients ({free.sum()}) than rows ({len(design.y)}).")
+    names, shares = np.array(coefficient_names(structure, design), object), design.weights / design.weights.sum()
+    transform, matrices, offsets = np.zeros((len(fixed), len(fixed))), [], []
+    for part, place in part_slices(design).items():
+        block, own = design.blocks[part], free[place]
+        if own.any():
+            whitening = _whitening(list(names[place][own]), block.matrix[:, own], shares)
+            transform[place, place][np.ix_(own, own)] = whitening
+        matrices.append(block.matrix @ transform[place, place])
+        offsets.append(linear_predictor(block, np.where(own, 0.0, fixed[place])))
+    data: Any = design.y, design.weights, tuple(matrices), tuple(offsets)
+    return Scaled(structure, design, Data(*data), transform, fixed)

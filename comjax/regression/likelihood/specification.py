@@ -1,0 +1,91 @@
+"""What a model is, apart from how it is fitted: its structure and its data."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors
+from comjax.design.sources import ArraySource, FormulaSource
+from comjax.estimation.counts import require
+from comjax.estimation.families import get_family
+from comjax.regression.likelihood.scaling import coefficient_names
+from comjax.regression.likelihood.structure import Structure
+
+
+@dataclass(frozen=True)
+class Specification:
+    structure: Structure
+    source: FormulaSource | ArraySource
+
+    def __post_init__(self) -> None:
+        design = self.design.with_weight()
+        if self.structure.truncated:
+            require(
+                design.y > 0, design.y, f"The zero-truncated outcome {design.outcome!r}", "be 1 or more", design.labels
+            )
+        if not self.names:
+            raise ValueError("The model has no coefficients.")
+        if (repeated := Counter(self.names).most_common(1)[0])[1] > 1:
+            raise ValueError(f"Two coefficients would be named {repeated[0]!r}. Rename the column.")
+
+    @property
+    def design(self) -> Design:
+        return self.source.design
+
+    @property
+    def names(self) -> list[str]:
+        return coefficient_names(self.structure, self.design)
+
+    def predictors(self, data: Any, offset: Any, exposure: Any) -> Predictors:
+        """The predictors of new data or, for None, of the model's own."""
+        if data is not None:
+            return self.source.predictors(data, {"offset": offset, "exposure": exposure})
+        if offset is not None or exposure is not None:
+            raise ValueError("offset and exposure belong to new data; pass the data too.")
+        return self.design
+
+
+def _structure(family: str, dispersion: bool, zero_inflation: Any, hurdle: Any, truncated: bool) -> Structure:
+    model = get_family(family)
+    if (zero_inflation is not None) + (hurdle is not None) + bool(truncated) > 1:
+        raise ValueError("Choose at most one of zero_inflation, hurdle and truncated.")
+    if dispersion and model.shape is None:
+        raise ValueError("The Poisson has no dispersion to model. Leave dispersion out, or choose another family.")
+    gate: Literal["zero_inflation", "hurdle"] | None = "hurdle" if hurdle is not None else None
+    return Structure(model, "zero_inflation" if zero_inflation is not None else gate, bool(truncated))
+
+
+def from_formulas(
+    formula: str,
+    data: Any,
+    family: str,
+    dispersion: str | None,
+    zero_inflation: str | None,
+    hurdle: str | None,
+    truncated: bool,
+    vectors: Mapping[str, Any],
+    context: Mapping[str, Any],
+) -> Specification:
+    dispersion = "~ 1" if dispersion is None else dispersion
+    structure = _structure(
+        family, str(dispersion).replace(" ", "") not in ("~1", "1"), zero_inflation, hurdle, truncated
+    )
+    formulas: dict[str, Any] = {
+        LOCATION: formula,
+        DISPERSION: dispersion,
+        ZERO: hurdle if zero_inflation is None else zero_inflation,
+    }
+    return Specification(
+        structure, FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context)
+    )
+
+
+def from_arrays(family: str, truncated: bool, inputs: Mapping[str, Any]) -> Specification:
+    if inputs.get("y") is None or inputs.get("X") is None:
+        raise TypeError("GLM needs both the counts y and the design matrix X.")
+    structure = _structure(
+        family, inputs.get("dispersion") is not None, inputs.get("zero_inflation"), inputs.get("hurdle"), truncated
+    )
+    arguments = {LOCATION: "X", DISPERSION: "dispersion", ZERO: str(structure.gate)}
+    return Specification(structure, ArraySource({part: arguments[part] for part in structure.parts}, inputs))

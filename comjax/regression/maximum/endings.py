@@ -1,0 +1,123 @@
+"""Why a fit stopped where it did.
+
+At a true maximum the next Newton step is nothing. Where the likelihood only approaches its supremum, the gain
+is nothing while the step stays large, and the predictors it would move say what is running away.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO
+from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
+from comjax.regression.maximum.solver import Solution
+
+_MOVING = 2e-3  # a step in a linear predictor, far above what is left at a maximum
+_SHARP = 10.0  # a shape this many times the count leaves all but exp(-10) of the mass on two values
+_VANISHED = 1e-7  # a shape times a count below this is 0 to the likelihood
+
+
+class BoundaryWarning(UserWarning):
+    """The maximum is at nu or phi = 0."""
+
+
+class ConvergenceWarning(UserWarning):
+    """No maximum was reached: it does not exist, or the optimizer stopped short of it."""
+
+
+class Ending(Enum):
+    CONVERGED = "converged"
+    BOUNDARY = "boundary"
+    SEPARATION = "separation"
+    UNBOUNDED_SHAPE = "dispersion runs to infinity"
+    NOT_CONVERGED = "not converged"
+
+
+class Diagnosis(NamedTuple):
+    ending: Ending
+    message: str = ""
+
+    @property
+    def converged(self) -> bool:
+        return self.ending in (Ending.CONVERGED, Ending.BOUNDARY)
+
+
+def _runaways(scaled: Scaled, step: np.ndarray, part: str) -> str:
+    place, matrix = part_slices(scaled.design)[part], scaled.design.blocks[part].matrix
+    moves = np.abs(scaled.transform @ step)[place] * np.abs(matrix).max(0)
+    names = np.array(coefficient_names(scaled.structure, scaled.design), object)[place]
+    return ", ".join(map(repr, names[moves > 0.05 * moves.max()]))
+
+
+def _is_minimum(hessian: np.ndarray) -> bool:
+    diagonal = np.diag(hessian)
+    if not (diagonal > 0).all():
+        return False
+    return bool((np.linalg.eigvalsh(hessian / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None]) > 0).all())
+
+
+def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float) -> Diagnosis:
+    """`tolerance` is the largest Newton decrement that counts as having arrived."""
+    point, step, shape = solution.point, np.asarray(solution.step), scaled.structure.family.shape
+    if not np.isfinite(point.value):
+        return Diagnosis(
+            Ending.NOT_CONVERGED,
+            "The fit did not converge: the likelihood is 0 or undefined at the starting values. "
+            "Check start_params, fixed and the offsets.",
+        )
+    if y.max() <= scaled.structure.truncated and scaled.free[part_slices(scaled.design)[LOCATION]].all():
+        return Diagnosis(
+            Ending.SEPARATION, f"No maximum exists, because of complete separation: every count is {y.max():g}."
+        )
+    data, parts = scaled.data, scaled.structure.parts
+    moves = {part: np.asarray(m) @ s for part, m, s in zip(parts, data.matrices, data.split(step), strict=True)}  # type: ignore[arg-type]
+    gain = -float(np.asarray(point.gradient) @ step)
+    arrived = gain <= tolerance + 4 * float(point.noise)
+    # An optimizer that is merely close leaves a step of sqrt(gain) standard errors, which is not a runaway.
+    moving = max(_MOVING, 30 * abs(gain) ** 0.5) if arrived else np.inf
+
+    vanishing = np.zeros(len(y), bool)
+    if DISPERSION in parts and scaled.free[part_slices(scaled.design)[DISPERSION]].any():
+        log_shape = np.asarray(data.predictors(np.asarray(point.x))[1]) + np.zeros(len(y))  # type: ignore[arg-type]
+        sharp = log_shape > np.log(_SHARP * np.maximum(y, 1))
+        rising = (moves[DISPERSION] > moving) & (log_shape > 1) if arrived else sharp
+        if rising.any() or (log_shape > np.log(3 * _SHARP * np.maximum(y, 1))).all():
+            return Diagnosis(
+                Ending.UNBOUNDED_SHAPE,
+                f"{shape} runs to infinity, so no maximum exists: given the covariates, the counts of some "
+                "rows take one value or two adjacent ones. "
+                "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
+            )
+        vanishing = ((moves[DISPERSION] < -moving) & (log_shape < -5)) | (log_shape < np.log(_VANISHED / (y.max() + 1)))
+    if not arrived:
+        return Diagnosis(
+            Ending.NOT_CONVERGED,
+            f"The fit did not converge in {int(solution.steps)} steps: the log-likelihood can still rise, "
+            f"by about {gain / 2:.2g}. Raise max_steps, or simplify the model.",
+        )
+    if scaled.structure.family.limit is not None:  # log mu = log rate / shape follows a vanishing shape
+        moves[LOCATION] = np.where(vanishing, 0.0, moves[LOCATION])
+    for part in (LOCATION, ZERO):
+        if part in moves and (np.abs(moves[part]) > moving).any():
+            cause = "the counts are all at their lowest value" if part == LOCATION else "the zero gate runs to 0 or 1"
+            hint = " The data show no excess of zeros." if part == ZERO and (moves[part] < -moving).all() else ""
+            return Diagnosis(
+                Ending.SEPARATION,
+                f"No maximum exists, because of separation: in some rows {cause}, so "
+                f"{_runaways(scaled, step, part)} grow without limit and their standard errors mean nothing.{hint} "
+                "Merge levels, drop the term or use priors (GLM.sample).",
+            )
+    if vanishing.any():
+        return Diagnosis(
+            Ending.BOUNDARY,
+            f"{shape} is on its boundary at 0 in {int(vanishing.sum())} of {len(y)} rows. The coefficients "
+            "that take it there are arbitrarily large, and their standard errors mean nothing.",
+        )
+    if not _is_minimum(np.asarray(point.hessian)[np.ix_(scaled.free, scaled.free)]):
+        return Diagnosis(
+            Ending.NOT_CONVERGED,
+            "The fit did not converge: the likelihood is flat in some direction, so the model is not "
+            "identified by these data.",
+        )
+    return Diagnosis(Ending.CONVERGED)

@@ -1,0 +1,57 @@
+"""Maximum likelihood for a regression, as coefficients and their covariance."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from comjax.design.blocks import Design
+from comjax.regression.likelihood.structure import Structure
+from comjax.regression.maximum.boundary import boundary_diagnosis, search
+from comjax.regression.maximum.endings import Diagnosis
+from comjax.regression.maximum.runs import Options, Run
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit in plain numbers.
+
+    Attributes:
+        at_limit: Whether the coefficients are those of the family's `limit`.
+        fixed: The coefficients that the user fixed, and NaN for the others.
+        root: A matrix whose product with its transpose is the covariance. A coefficient with none has a row of 0.
+    """
+
+    coefficients: np.ndarray
+    fixed: np.ndarray
+    root: np.ndarray
+    llf: float
+    steps: int
+    diagnosis: Diagnosis
+    at_limit: bool = False
+
+
+def _covariance_root(run: Run) -> np.ndarray:
+    free = run.scaled.free
+    hessian = np.asarray(run.solution.point.hessian)[np.ix_(free, free)]
+    with np.errstate(all="ignore"):
+        balance = 1 / np.sqrt(np.abs(np.diag(hessian)))
+        if not np.isfinite(run.loss):
+            return np.where(free[:, None], np.nan, np.zeros((len(free), 1)))
+        balance = np.where(np.isfinite(balance), balance, 1e150)
+        values, vectors = np.linalg.eigh(hessian * balance * balance[:, None])
+        # A direction that is flat to rounding gets a huge variance. One that curves the wrong way gets NaN.
+        values = np.where(values > -1e-6, np.maximum(values, 1e-15), np.nan)
+        return run.scaled.transform[:, free] @ (vectors * balance[:, None] / np.sqrt(values))
+
+
+def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
+    """`fixed` and `start` have NaN where nothing is given."""
+    # A shape of 0 is an offset of -inf, and trial points overflow. The diagnosis says what went wrong, not NumPy.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        run, limit = search(structure, design, fixed, start, options)
+    final, diagnosis, steps = limit or run, run.diagnosis, int(run.solution.steps)
+    if limit is not None:
+        diagnosis, steps = boundary_diagnosis(structure, limit), steps + int(limit.solution.steps)
+    at_limit = final.scaled.structure != structure
+    return Estimate(final.coefficients, fixed, _covariance_root(final), -final.loss, steps, diagnosis, at_limit)

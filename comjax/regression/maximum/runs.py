@@ -1,0 +1,77 @@
+"""Runs of the solver on one scaled design, from as many starts as it takes."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from comjax.regression.likelihood.scaling import Scaled
+from comjax.regression.maximum.endings import Diagnosis, Ending, diagnose
+from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax, solve_in_numpy
+from comjax.regression.maximum.starts import starting_points
+
+_OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
+SAME_LIKELIHOOD = 1e-6
+
+
+@dataclass(frozen=True)
+class Options:
+    optimizer: Any = None
+    max_steps: int | None = None
+    mesh: Mesh | None = None
+
+
+class Run(NamedTuple):
+    scaled: Scaled
+    solution: Solution
+    diagnosis: Diagnosis
+
+    @property
+    def loss(self) -> float:
+        return float(self.solution.point.value)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.scaled.coefficients(np.asarray(self.solution.point.x))
+
+
+def _rank(run: Run) -> float:
+    """Lower is better, and convergence breaks a tie."""
+    return run.loss - SAME_LIKELIHOOD * run.diagnosis.converged
+
+
+def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
+    on_devices, given = cache(partial(put_on_devices, scaled.data, options.mesh)), np.isfinite(start)
+
+    def solution_from(theta: np.ndarray) -> Solution:
+        if options.optimizer is not None:
+            steps = 10_000 if options.max_steps is None else options.max_steps
+            return solve_by_optax(scaled.structure, on_devices(), theta, steps, options.optimizer)
+        steps = 300 if options.max_steps is None else options.max_steps
+        found = solve_in_numpy(scaled.structure, scaled.data, theta, steps) if options.mesh is None else None
+        return found or solve(scaled.structure, on_devices(), theta, steps)
+
+    def run(theta: np.ndarray) -> Run:
+        solution = jax.device_get(solution_from(theta))
+        tolerance = TOLERANCE if options.optimizer is None else _OPTAX_TOLERANCE
+        return Run(scaled, solution, diagnose(scaled, scaled.design.y, solution, tolerance))
+
+    if given[scaled.free].all():
+        first, fallbacks = [scaled.theta(start)], list[np.ndarray]()
+    else:
+        first, fallbacks = starting_points(scaled)
+        if given.any():
+            first = [scaled.theta(np.where(given, start, scaled.coefficients(first[0])))]
+    best = min(map(run, first), key=_rank)
+    if not np.isfinite(best.loss) and not fallbacks:
+        first, fallbacks = starting_points(scaled)
+        fallbacks = first + fallbacks
+    for theta in fallbacks:
+        stopped_by_user = options.max_steps is not None and np.isfinite(best.loss)
+        if best.diagnosis.ending is not Ending.NOT_CONVERGED or stopped_by_user:
+            break
+        best = min(best, run(theta), key=_rank)
+    return best

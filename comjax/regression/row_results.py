@@ -1,0 +1,147 @@
+"""What a maximum-likelihood fit says about single rows: predictions, residuals, influence and simulation."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comjax.design.blocks import Design, Predictors
+from comjax.distributions.base import CountDistribution
+from comjax.regression.inference.prediction import Prediction, predict
+from comjax.regression.inference.residuals import leverage, residuals
+from comjax.regression.likelihood.row_laws import draw, gradients, linear_predictors, random_key
+from comjax.regression.likelihood.specification import Specification
+from comjax.regression.maximum.boundary import limit_model
+from comjax.regression.maximum.estimate import Estimate
+
+
+def check_count(value: int, name: str, least: int = 1) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+
+
+class RowResults:
+    """Every result has one row for each row of the input, with its index, and NaN where a value was missing."""
+
+    def __init__(self, specification: Specification, estimate: Estimate, robust_root: np.ndarray | None) -> None:
+        self._specification, self._estimate, self._robust_root = specification, estimate, robust_root
+        self._structure, self._design = specification.structure, specification.design
+        if estimate.at_limit:
+            self._structure, self._design = limit_model(self._structure, self._design)
+        self._root = estimate.root if robust_root is None else robust_root
+        self._coefficients = estimate.coefficients
+        self._estimated = np.asarray(estimate.root.any(1))
+
+    def _predictors(self, data: Any, offset: Any, exposure: Any) -> Predictors:
+        predictors = self._specification.predictors(data, offset, exposure)
+        return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        counts: Any = None,
+        q: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Predict for new data or, by default, for the rows of the fit.
+
+        Args:
+            data: A table like the model's, from which offsets and a named exposure are taken too. For a model
+                from arrays: X, or a dict of the arrays by the names of `GLM`'s arguments.
+            which: "mean" or "variance" for a Series. For a DataFrame: "params" (the location, the dispersion and
+                the gate), "linear" (the same on their link scales), "prob" (of each of `counts`, by default
+                0 to the largest count fitted) or "quantile" (at each of `q`).
+            offset, exposure: For the new data, where the model had them as arrays.
+        """
+        if which == "prob" and counts is None:
+            counts = np.arange(int(self._design.y.max()) + 1)
+        return predict(self._structure, self._predictors(data, offset, exposure), self._coefficients, which, counts, q)
+
+    def get_prediction(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> Prediction:
+        """The predicted means with their standard errors and confidence intervals, by the delta method."""
+        predictors = self._predictors(data, offset, exposure)
+        spread = gradients(self._structure, "mean", predictors, self._coefficients) @ self._root
+        mean = predict(self._structure, predictors, self._coefficients, "mean", None, None)
+        return Prediction(mean, predictors.aligned(np.linalg.norm(spread, axis=1), "mean_se"))
+
+    def get_distribution(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> CountDistribution:
+        """The fitted law of each row as one numpyro distribution, in JAX's current precision."""
+        predictors = self._predictors(data, offset, exposure)
+        linear = linear_predictors(predictors, self._coefficients)
+        return self._structure.distribution(
+            [x if len(x) == 1 and i else predictors.aligned(x).to_numpy() for i, x in enumerate(linear)]
+        )
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means."""
+        return self.predict()
+
+    def residuals(self, kind: str = "raw", *, seed: Any = None) -> pd.Series:
+        """The "raw", "pearson", "deviance" or randomised "quantile" residuals; `seed` is for the last."""
+        return self._design.aligned(residuals(self._structure, self._design, self._coefficients, kind, seed), kind)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The counts less the fitted means."""
+        return self.residuals("raw")
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The raw residuals over the fitted standard deviations."""
+        return self.residuals("pearson")
+
+    @cached_property
+    def resid_deviance(self) -> pd.Series:
+        """The signed roots of the unit deviances, whose saturated model keeps the fitted dispersion."""
+        return self.residuals("deviance")
+
+    def _weighted_squares(self, residuals: pd.Series) -> float:
+        weights = self._design.weights
+        return float(weights[weights > 0] @ residuals.to_numpy()[self._design.kept][weights > 0] ** 2)
+
+    @property
+    def deviance(self) -> float:
+        """The sum of the squared deviance residuals."""
+        return self._weighted_squares(self.resid_deviance)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals."""
+        return self._weighted_squares(self.resid_pearson)
+
+    def leverage(self, *, dispersion: bool = True) -> pd.Series:
+        """The hat values, which add up to the number of coefficients they cover.
+
+        By default they cover the dispersion as in Sellers and Shmueli (2010) and COMPoissonReg, which makes them
+        large where a count is very close to its mean. `dispersion=False` gives those of an ordinary GLM.
+        """
+        values = leverage(self._structure, self._design, self._coefficients, self._estimated, dispersion)
+        return self._design.aligned(values, "leverage")
+
+    def cooks_distance(self) -> pd.Series:
+        """How far leaving out one observation moves all coefficients, in one step, in units of their covariance."""
+        weights = self._design.weights
+        hat = self.leverage(dispersion=False).to_numpy()[self._design.kept] / np.where(weights > 0, weights, 1)
+        shifts = self._scores(self._design) @ self._estimate.root
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = (shifts**2).sum(1) / shifts.shape[1] / (1 - hat) ** 2 * (weights > 0)
+        return self._design.aligned(distances, "cooks_distance")
+
+    def _scores(self, design: Design) -> np.ndarray:
+        return gradients(self._structure, "log_prob", design, self._coefficients, design.y)
+
+    def simulate(
+        self, draws: int = 1, data: Any = None, *, seed: Any = None, offset: Any = None, exposure: Any = None
+    ) -> pd.DataFrame:
+        """Counts from the fitted model, with one column a draw."""
+        check_count(draws, "draws")
+        predictors = self._predictors(data, offset, exposure)
+        counts = draw(self._structure, linear_predictors(predictors, self._coefficients), random_key(seed), (draws,))
+        return pd.DataFrame(counts.T, predictors.index) if predictors.kept.all() else predictors.aligned(counts.T)

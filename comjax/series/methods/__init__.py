@@ -1,0 +1,1 @@
+"""The ways to add up terms, and the choice among them."""

@@ -14,7 +14,7 @@ from comjax.series.normalizer import log_normalizer
 
 if TYPE_CHECKING:
     from comjax import plots
-    from comjax.design.blocks import MissingDataWarning
+    from comjax.design.blocks import FormulaWarning, MissingDataWarning
     from comjax.regression.bayes.mixing import SamplingWarning
     from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.model import GLM, glm
@@ -32,6 +32,7 @@ __all__ = [
     "ConvergenceWarning",
     "DoublePoisson",
     "FitResult",
+    "FormulaWarning",
     "GLMResults",
     "Hurdle",
     "MissingDataWarning",
@@ -52,6 +53,7 @@ __all__ = [
 _ON_FIRST_USE = {
     "BoundaryWarning": "regression.maximum.endings",
     "ConvergenceWarning": "regression.maximum.endings",
+    "FormulaWarning": "design.blocks",
     "GLM": "regression.model",
     "GLMResults": "regression.results",
     "MissingDataWarning": "design.blocks",

@@ -17,7 +17,7 @@ LAYERS = {
     "design": {"pandas", "scipy"},
     "regression.likelihood": set(),
     "regression.maximum": set(),
-    "regression.inference": {"tqdm", "formulaic"},
+    "regression.inference": {"tqdm"},
     "regression.bayes": set(),
     "regression": set(),
     "plots": set(),

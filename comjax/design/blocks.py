@@ -1,7 +1,9 @@
 """The numbers that a model is fitted to, and the limits and checks on them."""
 
+import inspect
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,24 +15,52 @@ from comjax.estimation.counts import check_counts, check_weights, require
 LOCATION, DISPERSION, ZERO = "location", "dispersion", "zero"
 INTERCEPT = "Intercept"
 MOST_COLUMNS, MOST_CELLS = 2000, 250_000_000  # of one design matrix; the second is 2 GB
+_IMPLAUSIBLE_SPAN = 10.0  # in the log of the mean: a factor of 22,000
 
 
 class MissingDataWarning(UserWarning):
     """Rows with missing values were left out."""
 
 
+class FormulaWarning(UserWarning):
+    """The formula or the data were read in a way that their writer may not have meant."""
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into comjax."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("comjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_formula(message: str) -> None:
+    warn_caller(message, FormulaWarning)
+
+
 class Block(NamedTuple):
-    """One linear predictor, matrix @ coefficients + offset. A single row stands for all rows."""
+    """One linear predictor, matrix @ coefficients + offset. A single row stands for all rows.
+
+    `terms` gives the formula's term for each column; from arrays there are none.
+    """
 
     names: tuple[str, ...]
     matrix: np.ndarray
     offset: np.ndarray
+    terms: tuple[str, ...] = ()
 
     def take(self, rows: np.ndarray) -> "Block":
-        return Block(self.names, *(x if len(x) == 1 else x[rows] for x in (self.matrix, self.offset)))
+        return Block(self.names, *(x if len(x) == 1 else x[rows] for x in (self.matrix, self.offset)), self.terms)
 
     def is_constant(self) -> bool:
         return len(self.matrix) == len(self.offset) == 1
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """`name`, with as many underscores after it as it takes to differ from all of `taken`."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def check_size(rows: int, columns: int, cause: str) -> None:
@@ -57,6 +87,17 @@ def make_block(
 def log_exposure(exposure: np.ndarray, name: str, labels: pd.Index) -> np.ndarray:
     require(np.isfinite(exposure) & (exposure > 0), exposure, name, "be finite and above 0", labels)
     return np.log(exposure)
+
+
+def warn_of_unlogged(offsets: Mapping[str, np.ndarray], y: np.ndarray) -> None:
+    """Warn of an offset that is never negative, and that claims a far wider range of means than the counts have."""
+    for name, values in offsets.items():
+        logged = name.startswith("exposure") or re.search(r"log|(?<![a-z])ln", name.lower())
+        if not logged and values.min() >= 0 and np.ptp(values) > np.log1p(y.max()) + _IMPLAUSIBLE_SPAN:
+            warn_of_formula(
+                f"The {name} runs from {values.min():.4g} to {values.max():.4g}, but an offset is added to the log of "
+                "the location, so it looks as if it was not logged. Pass it as exposure, or take its np.log."
+            )
 
 
 @dataclass(frozen=True)
@@ -132,6 +173,6 @@ def make_design(
         check_weights(weights, weights_name, labels)
     if dropped := int((~predictors.kept).sum()):
         message = f"Dropped {dropped} of {len(predictors.kept)} rows, for missing values in {_incomplete(complete)}."
-        warnings.warn(message, MissingDataWarning, stacklevel=5)
+        warn_caller(message, MissingDataWarning)
     weights = np.ones(len(y)) if weights is None else weights
     return Design(predictors.blocks, predictors.index, predictors.kept, outcome, y, weights)

@@ -1,134 +1,193 @@
-"""The text of a formula: its parts, the columns that it reads, and the values of its expressions."""
+"""The text of a formula as its outcome, its terms and its offsets.
+
+formulaic works out the terms, but sees only a placeholder for each column or expression. So it evaluates nothing,
+and no name of a user's can be taken for one of its own.
+"""
 
 import ast
-import builtins
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
-from unicodedata import normalize
 
-import numpy as np
-import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.materializers import PandasMaterializer
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Token
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.parser.types import ASTNode, Token
 
-from comjax.estimation.counts import as_numbers
-from comjax.estimation.families import suggestion
+from comjax.design.blocks import warn_of_formula
+from comjax.design.expression import Expression, Scope
+from comjax.design.spelling import read_code
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")  # formulaic marks its messages for a terminal
+_PLACEHOLDER = re.compile(r"_factor_\d+_")
 
 
-def _has_operator_on_left(text: str) -> bool:
-    """formulaic reads "y - 1 ~ x" as "y ~ x", where R subtracts."""
-    operators = (token.token for token in tokenize(text) if token.kind is Token.Kind.OPERATOR)
-    return not next(operators, "~").startswith("~")
+def _is_operator(token: Token, symbol: str) -> bool:
+    return token.kind is Token.Kind.OPERATOR and symbol in token.token
 
 
-def parse(text: str, columns: list[str], *, with_outcome: bool) -> tuple[Any, Any]:
-    """The outcome's factor, or None, and the terms of the right-hand side."""
+@dataclass
+class Side:
+    """The right-hand side of a formula.
+
+    Attributes:
+        terms: formulaic's terms, over the placeholders that are the keys of `factors`.
+        nested: The placeholders of each a / b, which is suspect if both turn out to be numbers.
+    """
+
+    terms: Any
+    factors: dict[str, Expression]
+    offsets: list[Expression]
+    nested: list[tuple[str, str]]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for x in (*self.factors.values(), *self.offsets) for name in x.columns))
+
+    def spell(self, text: str) -> str:
+        """formulaic's name of a column or term, or its message, in the user's words."""
+        return _spell(text, self.factors)
+
+
+def _spell(text: str, factors: dict[str, Expression]) -> str:
+    return _PLACEHOLDER.sub(lambda key: factors[key[0]].name if key[0] in factors else key[0], _COLOURS.sub("", text))
+
+
+class _Reader:
+    """Reads one right-hand side. A dot stands for the columns `others`."""
+
+    def __init__(self, text: str, scope: Scope, others: list[str]) -> None:
+        self.text, self.scope, self.others = text, scope, others
+        self.factors: dict[str, Expression] = {}
+        self.offsets: dict[str, Expression] = {}
+        self.nested: list[tuple[str, str]] = []
+
+    def _key(self, factor: Expression) -> str:
+        same = (key for key, x in self.factors.items() if (x.name, x.is_column) == (factor.name, factor.is_column))
+        key = next(same, f"_factor_{len(self.factors) + len(self.offsets)}_")
+        self.factors.setdefault(key, factor)
+        return key
+
+    def _code(self, code: str) -> str:
+        spelling = read_code(code, self.scope.booleans, self.scope.as_python)
+        call = spelling.tree
+        if not (isinstance(call, ast.Call) and spelling.text(call.func) == "offset"):
+            return self._key(Expression(spelling, self.scope))
+        if len(call.args) != 1 or call.keywords:
+            raise ValueError(f"An offset takes one expression, as in offset(np.log(days)); got {code}.")
+        offset = Expression(spelling._replace(tree=call.args[0]), self.scope)
+        same = (key for key, other in self.offsets.items() if other.name == offset.name)
+        key = next(same, f"_factor_{len(self.factors) + len(self.offsets)}_")
+        self.offsets[key] = offset
+        return key
+
+    def _word(self, token: Token) -> str:
+        if token.token == "." and token.kind is Token.Kind.VALUE:
+            keys = [self._key(Expression.of_column(name, self.scope)) for name in self.others]
+            return f"({' + '.join(keys)})" if keys else "1"
+        if token.kind is Token.Kind.NAME:
+            return self._key(Expression.of_column(token.token, self.scope))
+        if token.kind is Token.Kind.PYTHON:
+            return self._code(token.token)
+        return "%in%" if _is_operator(token, "in") else token.token
+
+    def _suspects(self, node: Any) -> Iterator[str]:
+        """Operators that read as arithmetic but act on terms, where they change nothing."""
+        if not isinstance(node, ASTNode):
+            return
+        for argument in node.args:
+            yield from self._suspects(argument)
+        if len(node.args) != 2:
+            return
+        left, right = ([str(term) for term in argument.to_terms()] for argument in node.args)
+        symbol, single = node.operator.symbol, len(left) == len(right) == 1 and left[0] in self.factors
+        if single and symbol in ("**", "^") and right != ["1"]:
+            yield f"{left[0]}{symbol}{right[0]} is only {left[0]}. For the power, write I({left[0]}**{right[0]})."
+        elif single and symbol in ("*", ":") and left == right:
+            yield f"{left[0]}{symbol}{left[0]} is only {left[0]}. For the square, write I({left[0]}**2)."
+        elif single and symbol == "/" and right[0] in self.factors:
+            self.nested.append((left[0], right[0]))
+        elif symbol == "-":
+            if any(key in term for key in self.offsets for term in right):
+                raise ValueError(f"Subtracting an offset would drop it from {self.text!r}. Write + offset(-x).")
+            present = [set(term.split(":")) for term in left]
+            for term in right:
+                if term != "1" and set(term.split(":")) not in present:
+                    yield f"- {term} removes a term that is not there. For a difference, write I(x - {term})."
+
+    def side(self, tokens: list[Token]) -> Side:
+        if any(_is_operator(token, "|") for token in tokens):
+            raise ValueError(
+                f"{self.text!r} has several parts. Use the arguments dispersion, zero_inflation and hurdle; there "
+                "are no random effects."
+            )
+        words = " ".join(map(self._word, tokens))
+        try:
+            terms = Formula(words)
+            suspects = list(self._suspects(DefaultFormulaParser().get_ast(words)))
+        except (FormulaicError, SyntaxError) as error:
+            cause = _spell(str(error).split("\n")[0], self.factors | self.offsets)
+            raise ValueError(f"Cannot parse the formula {self.text!r}: {cause}") from None
+        if not isinstance(terms, SimpleFormula):
+            raise ValueError(f"Cannot parse the formula {self.text!r}: it has more than one ~.")
+        for suspect in suspects:
+            warn_of_formula(f"In {self.text!r}, {_spell(suspect, self.factors)}")
+        kept, offsets = [], []
+        for term in terms:
+            keys = [factor.expr for factor in term.factors]
+            if not self.offsets.keys() & keys:
+                kept.append(term)
+            elif len(keys) == 1:
+                offsets.append(self.offsets[keys[0]])
+            else:
+                raise ValueError(f"An offset cannot be part of an interaction, as it is in {self.text!r}.")
+        used = {factor.expr for term in kept for factor in term.factors}
+        factors = {key: factor for key, factor in self.factors.items() if key in used}
+        return Side(SimpleFormula(kept), factors, offsets, [pair for pair in self.nested if used.issuperset(pair)])
+
+
+def _sides(text: str) -> tuple[list[Token], list[Token]]:
+    """The tokens on either side of the ~. With none, all are on the right."""
     if not isinstance(text, str):
         raise TypeError(f"A formula must be a string such as '~ x'; got {type(text).__name__}.")
-    if re.search(r"-[\s(]*offset\(", text):
-        raise ValueError(f"Subtracting an offset would drop it from {text!r}. Write + offset(-x).")
     try:
-        formula = Formula(text, _context={"__formulaic_variables_available__": columns})
-    except (FormulaicError, SyntaxError) as error:
-        hint = "\nThere are no random effects; write those as a numpyro model." if "|" in text else ""
-        raise ValueError(f"Cannot parse the formula {text!r}: {_COLOURS.sub('', str(error))}{hint}") from None
-    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", formula)
-    if not isinstance(right, SimpleFormula):
+        tokens = list(tokenize(text))
+    except FormulaicError as error:
+        raise ValueError(f"Cannot parse the formula {text!r}: {_spell(str(error), {})}") from None
+    for i, token in enumerate(tokens):
+        if _is_operator(token, "~"):  # which is one token with any sign beside it
+            before, after = ([Token(x, kind="operator")] if x else [] for x in token.token.split("~", 1))
+            return tokens[:i] + before, after + tokens[i + 1 :]
+    return [], tokens
+
+
+def is_empty(text: str | None) -> bool:
+    """Whether a right-hand side has no term and no offset, as "~ 0" and "~ -1"."""
+    if not isinstance(text, str) or not re.fullmatch(r"[\s~()01+-]+", text):
+        return False
+    left, right = _sides(text)
+    return not left and not _Reader(text, Scope([], frozenset(), {}, False), []).side(right).terms
+
+
+def read_outcome(text: str, scope: Scope) -> Expression:
+    left = [token for token in _sides(text)[0] if token.kind is not Token.Kind.CONTEXT]
+    if len(left) != 1 or left[0].kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+        spaced = " ".join(token.token for token in left) in scope.columns
         raise ValueError(
-            f"{text!r} has several parts. Use the arguments dispersion, zero_inflation and hurdle; there "
-            "are no random effects."
+            f"{text!r} must name one outcome left of the ~, as in 'y ~ x' or 'I(y - 1) ~ x'."
+            + " Put a name with spaces in backticks." * spaced
         )
-    if not with_outcome:
-        if left is not None:
-            raise ValueError(f"{text!r} must have nothing left of the ~.")
-        return None, right
-    if (
-        not isinstance(left, SimpleFormula)
-        or len(left) != 1
-        or len(left[0].factors) != 1
-        or _has_operator_on_left(text)
-    ):
-        raise ValueError(f"{text!r} must name one outcome left of the ~, as in 'y ~ x' or 'I(y - 1) ~ x'.")
-    return left[0].factors[0], right
+    return (Expression.of_column if left[0].kind is Token.Kind.NAME else Expression.of_code)(left[0].token, scope)
 
 
-def is_column(factor: Any) -> bool:
-    return factor.eval_method.value == "lookup"
-
-
-def _names_in(code: str) -> list[str]:
-    """The names that a Python expression reads. formulaic's own list misses columns named as its functions."""
-    quoted = re.findall(r"`([^`]*)`", code)
-    nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", code).strip(), mode="eval")))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    skipped = {id(call.func) for call in calls}
-    bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    quoted += [
-        str(arg.value)
-        for call in calls
-        if getattr(call.func, "id", "") == "Q"
-        for arg in call.args
-        if isinstance(arg, ast.Constant)
-    ]
-    return quoted + [
-        node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in skipped and node.id not in bound
-    ]
-
-
-def _hint(name: str, columns: list[str]) -> str:
-    if normalize("NFKC", name) in (normalize("NFKC", column) for column in columns):
-        return " The two look alike but are different Unicode characters; rename the column."
-    return " Put a name with spaces in backticks." if any(name in column.split() for column in columns) else ""
-
-
-def columns_in(factor: Any, columns: list[str], context: Mapping[str, Any]) -> list[str]:
-    """The columns that a factor reads. An unknown name raises."""
-    if factor.eval_method.value == "literal":
-        return []
-    names = [factor.expr] if is_column(factor) else _names_in(factor.expr)
-    for name in names:
-        known = not is_column(factor) and (name in context or name in TRANSFORMS or hasattr(builtins, name))
-        if name not in columns and not known:
-            hint = _hint(name, columns)
-            raise ValueError(f"Unknown column {name!r} in the formula.{suggestion(name, columns)}{hint}")
-    return [name for name in names if name in columns]
-
-
-def evaluate(
-    code: str, frame: pd.DataFrame, context: Mapping[str, Any], labels: pd.Index, state: dict[str, Any] | None = None
-) -> Any:
-    """The value of a column's name or of a Python expression. Transforms such as `center` keep theirs in `state`."""
-    if code in frame:
-        return frame[code]
-    try:
-        with np.errstate(all="ignore"):  # what is not finite is reported later, by its row
-            return stateful_eval(code, PandasMaterializer(frame, context=context).layered_context, {}, state, None)
-    except Exception as error:
-        for name in _names_in(code):
-            if name in frame and not code.startswith("C("):
-                as_numbers(frame[name], f"Column {name!r} in {code}", labels)
-        raise ValueError(f"Cannot evaluate {code} in the formula: {type(error).__name__}: {error}") from error
-
-
-def evaluate_numbers(
-    code: str,
-    name: str,
-    frame: pd.DataFrame,
-    context: Mapping[str, Any],
-    labels: pd.Index,
-    state: dict[str, Any] | None = None,
-) -> np.ndarray:
-    value = evaluate(code, frame, context, labels, state)
-    numbers = as_numbers(getattr(value, "__wrapped__", value), name, labels)
-    if numbers.shape not in ((), (len(frame),)):
-        raise ValueError(f"{name} must give one number a row, but has shape {numbers.shape}.")
-    return np.broadcast_to(numbers, len(frame)).copy()
+def read_side(text: str, scope: Scope, outcome: Expression, *, has_outcome: bool) -> Side:
+    """The right-hand side of the location's formula, which `has_outcome`, or of another part's."""
+    left, right = _sides(text)
+    if left and not has_outcome:
+        raise ValueError(f"{text!r} must have nothing left of the ~.")
+    side = _Reader(text, scope, [name for name in scope.columns if name not in outcome.columns]).side(right)
+    if any(factor.name == outcome.name for factor in side.factors.values()):
+        warn_of_formula(f"The outcome {outcome.name!r} is also a term of {text!r}, so it predicts itself. Remove it.")
+    return side

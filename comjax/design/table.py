@@ -1,8 +1,10 @@
 """Users' tables, of whatever library, read one column at a time and never modified."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from comjax.estimation.counts import as_numbers, row_name
 from comjax.estimation.families import suggestion
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_MOST_LISTED = 30
 
 
 def _is_polars(value: Any) -> bool:
@@ -42,7 +45,7 @@ def _columns_of(data: Any) -> list[tuple[Any, Any]]:
         data = pd.DataFrame(list(data))
     if isinstance(data, np.ndarray) and data.dtype.names:
         return [(name, data[name]) for name in data.dtype.names]
-    if isinstance(data, pd.DataFrame | Mapping):
+    if isinstance(data, pd.DataFrame | pd.Series | Mapping):  # a Series is one row
         return list(data.items())
     raise TypeError(
         f"data must be a pandas or polars data frame, a dict of columns or a list of dicts; got {type(data).__name__}."
@@ -70,6 +73,23 @@ def common_index(values: Mapping[str, Any], index: pd.Index | None = None) -> pd
     return index
 
 
+def unknown_column(name: str, columns: list[str], where: str = "", advice: str = "") -> ValueError:
+    """The error for a name that is no column. It lists them, which shows up a title row or a wrong separator."""
+    if normalize("NFKC", name) in (normalize("NFKC", column) for column in columns):
+        advice = " The two look alike but are different Unicode characters; rename the column."
+    elif any(name in column.split() for column in columns):
+        advice = " Put a name with spaces in backticks."
+    if len(columns) == 1 and name in re.split(r'["\s]*[;,|\t]["\s]*', columns[0]):
+        advice = " Was the file read with the wrong separator?"
+    elif sum(column.startswith("Unnamed: ") for column in columns) > len(columns) / 2 - 1 >= 0:
+        advice += " Is there a title above the header?"
+    shown = ", ".join(repr(column[:80]) for column in columns[:_MOST_LISTED]) or "none"
+    more = f" and {len(columns) - _MOST_LISTED} more" * (len(columns) > _MOST_LISTED)
+    return ValueError(
+        f"Unknown column {name!r}{where}.{suggestion(name, columns)}{advice} The table's columns are {shown}{more}."
+    )
+
+
 class Table:
     """Named columns of equal length. `index` holds the row labels: a pandas index, or else the positions."""
 
@@ -80,6 +100,8 @@ class Table:
         self.index = (
             data.index if isinstance(data, pd.DataFrame) else common_index({f"column {n!r}": v for n, v in pairs})
         )
+        if isinstance(data, pd.Series) and data.name is not None and len(self.index) == 1:
+            self.index = pd.Index([data.name])
         if len(self.index) == 0:
             raise ValueError("The data have no rows.")
 
@@ -87,10 +109,20 @@ class Table:
     def names(self) -> list[str]:
         return list(self._columns)
 
+    @property
+    def booleans(self) -> frozenset[str]:
+        """The names of the columns of True and False."""
+
+        def is_boolean(values: Any) -> bool:
+            first = values[0] if isinstance(values, list | tuple) else None
+            return isinstance(first, bool | np.bool_) or str(getattr(values, "dtype", "")).lower().startswith("bool")
+
+        return frozenset(name for name, values in self._columns.items() if is_boolean(values))
+
     def column(self, name: str) -> pd.Series:
         """The column by position, with its missing values."""
         if name not in self._columns:
-            raise ValueError(f"Unknown column {name!r}.{suggestion(name, self._columns)}")
+            raise unknown_column(name, self.names)
         if name in self._repeated:
             raise ValueError(f"The data have more than one column named {name!r}.")
         values = self._columns[name]

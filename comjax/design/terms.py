@@ -1,120 +1,153 @@
-"""A formula's terms as a design, with what formulaic lacks: offsets, a size limit and an error for a new level."""
+"""A formula's terms as a block of the design, with what formulaic lacks: offsets, a size limit, checks of new data."""
 
 import math
-import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
+from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from comjax.design.blocks import Block, check_size, make_block
-from comjax.design.formula import columns_in, evaluate, evaluate_numbers, is_column
-from comjax.estimation.counts import as_numbers, require, row_name
-from comjax.estimation.families import suggestion
+from comjax.design.blocks import Block, check_size, make_block, warn_of_formula
+from comjax.design.expression import Expression, unwrapped
+from comjax.design.formula import Side
+from comjax.design.levels import known_codes
+from comjax.estimation.counts import as_numbers, require
 
-_OFFSET = re.compile(r"`?offset`?\((.*)\)", re.DOTALL)
+_PROBED_ROWS = 64
 
 
-def _as_factor(value: Any) -> pd.Series | None:
-    """The values of an evaluated factor if formulaic will take them as levels."""
+def is_factor(value: Any) -> bool:
+    """Whether formulaic will take an evaluated expression as levels."""
     metadata = getattr(value, "__formulaic_metadata__", None)
     marked = metadata is not None and metadata.kind.value == "categorical"
-    value = getattr(value, "__wrapped__", value)
-    return pd.Series(value) if marked or getattr(getattr(value, "dtype", None), "kind", "f") in "OUS" else None
+    return marked or getattr(getattr(unwrapped(value), "dtype", None), "kind", "f") in "OUS"
+
+
+def _as_matrix(value: Any) -> np.ndarray:
+    value = unwrapped(value)
+    return np.column_stack(list(value.values())) if isinstance(value, dict) else np.asarray(value)
+
+
+def _width(value: Any) -> int:
+    if is_factor(value):
+        return int(pd.Series(unwrapped(value)).nunique())
+    value = unwrapped(value)
+    return len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
+
+
+def _goes_row_by_row(expression: Expression, value: Any, frame: pd.DataFrame, labels: pd.Index) -> bool:
+    """Whether a few of the fit's rows, alone, give what they gave among the others. A rank does not."""
+    rows = np.arange(1, len(frame), max(len(frame) // _PROBED_ROWS, 2))
+    if expression.is_column or not rows.size or _as_matrix(value).shape[:1] != (len(frame),):
+        return True
+    try:
+        alone = _as_matrix(expression.evaluate(frame.iloc[rows].reset_index(drop=True), labels[rows]))
+        among = _as_matrix(value)[rows]
+        return bool(np.allclose(alone, among, equal_nan=True) if among.dtype.kind == "f" else (alone == among).all())
+    except (TypeError, ValueError):
+        return False
 
 
 class Predictor:
-    """The right-hand side of a formula. The first call of `block` fixes its levels and the state of its transforms."""
+    """The right-hand side of a formula. The first call of `block` fixes its levels and the state of its transforms.
 
-    def __init__(self, terms: Any, columns: list[str], context: Mapping[str, Any]) -> None:
-        self._context, self._offsets, kept = context, [], []
-        for term in terms:
-            matches = [None if is_column(factor) else _OFFSET.fullmatch(factor.expr) for factor in term.factors]
-            if not any(matches):
-                kept.append(term)
-            elif len(matches) == 1 and matches[0]:
-                self._offsets.append(matches[0][1])
-            else:
-                raise ValueError(f"An offset cannot be part of the interaction {term}.")
-        self._offset_state: dict[str, Any] = {}
-        self._spec: Any = SimpleFormula(kept)
-        self.columns = [
-            name for term in terms for factor in term.factors for name in columns_in(factor, columns, context)
-        ]
-        self.bare_columns = [factor.expr for term in kept for factor in term.factors if is_column(factor)]
+    Attributes:
+        levels: The levels of each factor that has them, by its placeholder.
+    """
 
-    def _check_first(self, frame: pd.DataFrame, labels: pd.Index) -> None:
-        widths = {}
-        factors = (factor for term in self._spec for factor in term.factors)
-        for code in {factor.expr for factor in factors if factor.eval_method.value != "literal"}:
-            value = evaluate(code, frame, self._context, labels)
-            if getattr(getattr(value, "dtype", None), "kind", "f") in "mMc":
-                as_numbers(np.asarray(value), f"Column {code!r}", labels)
-            if type(value) is np.ndarray and value.dtype.kind in "US":
-                raise TypeError(f"{code} gives an array of text. Write C({code}) to use it as a factor.")
-            levels = _as_factor(value)
-            widths[code] = 1 if levels is None else levels.nunique()
-            if levels is not None and widths[code] == 1:
-                raise ValueError(
-                    f"Column {code!r} has the single level {levels.iloc[0]!r}, so its effect cannot be "
-                    "estimated. Remove it."
-                )
-        columns = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self._spec)
-        widest = max(widths, key=lambda code: widths[code], default="1")
-        cause = f"Column {widest!r} has {widths.get(widest, 1):,} levels: is it an ID?"
-        check_size(len(frame), columns, cause if widths.get(widest, 1) > 1 else "")
-        if widths.get(widest, 1) >= max(len(frame), 2):
+    def __init__(self, side: Side) -> None:
+        self.side, self._spec = side, side.terms
+        self.levels: dict[str, list[Any]] = {}
+        self._depend_on_other_rows: list[str] = []
+
+    def _check_size(self, rows: int, widths: Mapping[str, int], factors: set[str]) -> None:
+        columns = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self.side.terms)
+        widest = max(widths, key=lambda key: widths[key], default="")
+        name, width = self.side.spell(widest), widths.get(widest, 1)
+        cause = f"Column {name!r} has {width:,} levels: is it an ID?" if widest in factors else f"It is {name}."
+        check_size(rows, columns, cause * (width > 1))
+        if widest in factors and width >= max(rows, 2):
             raise ValueError(f"The model has as many coefficients as rows, or more. {cause}")
 
-    def _levels_in(self, code: str, frame: pd.DataFrame, labels: pd.Index, complaint: str) -> pd.Series:
-        """A factor's values. One that is not among its levels raises, since formulaic would take it as the baseline."""
-        levels = list(self._spec.encoder_state[code][1]["categories"])
-        value = evaluate(code, frame, self._context, labels)
-        values = pd.Series(getattr(value, "__wrapped__", value))
-        if not (known := values.isin(levels).to_numpy()).all():
-            row = int(known.argmin())
-            raise ValueError(
-                f"Column {code!r} has the level {values.tolist()[row]!r} in {row_name(row, labels)}, "
-                f"{complaint}.{suggestion(values.iloc[row], levels)}"
+    def _first_values(self, frame: pd.DataFrame, labels: pd.Index) -> dict[str, Any]:
+        widths = {key: factor.least_width() for key, factor in self.side.factors.items()}
+        self._check_size(len(frame), widths, set())
+        values = {}
+        for key, factor in self.side.factors.items():
+            value = values[key] = factor.evaluate(frame, labels)
+            if getattr(getattr(value, "dtype", None), "kind", "f") in "mMc" and not is_factor(value):
+                as_numbers(np.asarray(value), f"Column {factor.name!r}", labels)
+            if type(value) is np.ndarray and value.dtype.kind in "US":
+                raise TypeError(f"{factor.name} gives an array of text. Write C({factor.name}) to use it as a factor.")
+            widths[key] = _width(value)
+            if is_factor(value) and widths[key] == 1:
+                raise ValueError(
+                    f"Column {factor.name!r} has the single level {pd.Series(unwrapped(value)).iloc[0]!r}, so its "
+                    "effect cannot be estimated. Remove it."
+                )
+            if not _goes_row_by_row(factor, value, frame, labels):
+                self._depend_on_other_rows.append(factor.name)
+        factors = {key for key, value in values.items() if is_factor(value)}
+        self._check_size(len(frame), widths, factors)
+        for a, b in self.side.nested:
+            if not any(key in factors or np.isin(_as_matrix(values[key]), (0, 1)).all() for key in (a, b)):
+                warn_of_formula(self.side.spell(f"{a} / {b} means {a} + {a}:{b}. For the ratio, write I({a} / {b})."))
+        return values
+
+    def _new_values(self, frame: pd.DataFrame, labels: pd.Index) -> dict[str, Any]:
+        values = {}
+        for key, factor in self.side.factors.items():
+            value, name = factor.evaluate(frame, labels), f"Column {factor.name!r}"
+            if key in self.levels:  # formulaic would take a value that is no level as the baseline
+                codes = known_codes(unwrapped(value), self.levels[key], name, labels, "which the fit has not seen")
+                coded = pd.Series(pd.Categorical.from_codes(codes, self.levels[key]))
+                marks = getattr(value, "__formulaic_metadata__", None)
+                value = coded if marks is None else FactorValues(coded, metadata=marks)
+            elif is_factor(value):
+                value = as_numbers(unwrapped(value), name, labels)
+            values[key] = value
+        for name in self._depend_on_other_rows:
+            warn_of_formula(
+                f"{name} depends on the other rows, so new data are not encoded as the fit's were. Compute it as a "
+                "column, or use center or scale."
             )
         return values
 
-    def _check_again(self, frame: pd.DataFrame, labels: pd.Index) -> None:
-        for code, (_, state) in self._spec.encoder_state.items():
-            if "categories" in state:
-                values = self._levels_in(code, frame, labels, "which the fit has not seen")
-                if code in frame:
-                    frame[code] = pd.Categorical(values.tolist(), state["categories"])
-            elif code in frame:
-                as_numbers(frame[code], f"Column {code!r}", labels)
+    def _offsets(self, frame: pd.DataFrame, labels: pd.Index, first: bool) -> dict[str, np.ndarray]:
+        offsets = {}
+        for offset in self.side.offsets:
+            name = f"offset({offset.name})"
+            offsets[name] = offset.numbers(name, frame, labels)
+            if first and offset.columns and not _goes_row_by_row(offset, offsets[name], frame, labels):
+                self._depend_on_other_rows.append(name)
+        return offsets
 
-    def _check_computed_factors(self, frame: pd.DataFrame, labels: pd.Index) -> None:
-        """An expression can give a missing value, or list too few levels."""
-        for code, (_, state) in self._spec.encoder_state.items():
-            if "categories" in state and code not in frame:
-                self._levels_in(code, frame, labels, "which is not one of its levels. Give the row one, or drop it")
-
-    def block(self, frame: pd.DataFrame, labels: pd.Index, offsets: Mapping[str, np.ndarray], compact: bool) -> Block:
-        frame = frame[list(dict.fromkeys(self.columns))].copy()
-        for name, column in frame.select_dtypes(float).items():  # before a transform spreads it to every row
-            require(np.isfinite(column.to_numpy()), column.to_numpy(), f"Column {name!r}", "be finite", labels)
-        first = isinstance(self._spec, SimpleFormula)
-        (self._check_first if first else self._check_again)(frame, labels)
-        offsets = dict(offsets)
-        for code in self._offsets:
-            name = f"offset({code})"
-            offsets[name] = evaluate_numbers(code, name, frame, self._context, labels, self._offset_state)
+    def block(
+        self, frame: pd.DataFrame, labels: pd.Index, offsets: Mapping[str, np.ndarray], compact: bool
+    ) -> tuple[Block, dict[str, np.ndarray]]:
+        """The block, and all its offsets by name: those given, and the formula's."""
+        for name in self.side.columns:  # before a transform spreads it to every row
+            if (column := frame[name]).dtype.kind == "f":
+                require(np.isfinite(column.to_numpy()), column.to_numpy(), f"Column {name!r}", "be finite", labels)
+        first = self._spec is self.side.terms
+        values = (self._first_values if first else self._new_values)(frame, labels)
+        offsets = {**offsets, **self._offsets(frame, labels, first)}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataMismatchWarning)  # raised below, with its row
-                matrix = self._spec.get_model_matrix(frame, context=self._context, na_action="ignore", output="numpy")
+                matrix = self._spec.get_model_matrix(frame[[]], context=values, na_action="ignore", output="numpy")
         except FormulaicError as error:
-            raise ValueError(f"Cannot build the design: {error}") from error
+            raise ValueError(f"Cannot build the design: {self.side.spell(str(error))}") from error
         self._spec = matrix.model_spec
-        if first:
-            self._check_computed_factors(frame, labels)
-        return make_block(list(self._spec.column_names), np.asarray(matrix, np.float64), offsets, labels, compact)
+        for key, (_, state) in self._spec.encoder_state.items() if first else ():
+            if "categories" in state:  # an expression can give a missing value, or list too few levels
+                self.levels[key], name = list(state["categories"]), f"Column {self.side.spell(key)!r}"
+                complaint = "which is not one of its levels. Give the row one, or drop it"
+                known_codes(unwrapped(values[key]), self.levels[key], name, labels, complaint)
+        names = [self.side.spell(name) for row in self._spec.structure for name in row.columns]
+        terms = [self.side.spell(str(row.term)) for row in self._spec.structure for _ in row.columns]
+        block = make_block(names, np.asarray(matrix, np.float64), offsets, labels, compact)
+        return block._replace(terms=tuple(terms)), offsets

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from comjax.design.blocks import warn_of_formula
 from comjax.estimation.descent import check_optimizer
 from comjax.regression import storage
 from comjax.regression.bayes import priors as prior_model
@@ -44,6 +45,7 @@ class GLM:
         weights: How many times each row was seen.
         exposure: Its log is added to the location's predictor.
         offset, dispersion_offset, zero_offset: Added to the predictors.
+        drop_aliased: Whether to drop, with a warning, a column that is a combination of those before it.
 
     >>> import numpy as np, comjax
     >>> X = np.column_stack([np.ones(10), [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]])
@@ -53,6 +55,7 @@ class GLM:
     """
 
     _mesh: Mesh | None = None
+    _is_outdated = False
 
     def __init__(
         self,
@@ -69,11 +72,12 @@ class GLM:
         offset: Any = None,
         dispersion_offset: Any = None,
         zero_offset: Any = None,
+        drop_aliased: bool = False,
     ) -> None:
         matrices = {"X": X, "dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle}
         offsets = {"offset": offset, "dispersion_offset": dispersion_offset, "zero_offset": zero_offset}
         inputs = {"y": y, **matrices, "weights": weights, "exposure": exposure, **offsets}
-        self._specification, self._mesh = from_arrays(family, truncated, inputs), _mesh_of(y, X)
+        self._specification, self._mesh = from_arrays(family, truncated, inputs, drop_aliased), _mesh_of(y, X)
 
     @classmethod
     def _of(cls, specification: Specification) -> "GLM":
@@ -86,6 +90,14 @@ class GLM:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._specification = storage.load_specification(state)
+        self._is_outdated = storage.is_read_differently(state, self._specification)
+
+    def _warn_if_outdated(self) -> None:
+        if self._is_outdated:
+            warn_of_formula(
+                "This model was stored by an earlier release, and keeps that release's reading of its formulas, which "
+                "was probably not what they meant. Build it again with comjax.glm, and refit."
+            )
 
     def __repr__(self) -> str:
         model = self._specification
@@ -121,6 +133,7 @@ class GLM:
         """
         model, cov_type = self._specification, read_cov_type(cov_type, groups)
         check_optimizer(optimizer)
+        self._warn_if_outdated()
         if max_steps is not None:
             check_count(max_steps, "max_steps", least=0)
         if groups is not None:
@@ -136,6 +149,7 @@ class GLM:
 
     def _scaled(self, fixed: Mapping[str, float] | None) -> Scaled:
         model = self._specification
+        self._warn_if_outdated()
         return scale(model.structure, model.design, read_fixed(fixed, model.structure, model.design))
 
     def priors(
@@ -219,13 +233,14 @@ def glm(
     exposure: Any = None,
     offset: Any = None,
     context: Mapping[str, Any] | None = None,
+    drop_aliased: bool = False,
 ) -> GLM:
     """A count regression from formulas. A formula is run as Python code, so never take one from an untrusted source.
 
     Args:
         formula: The outcome and the location, as in "y ~ x + group + offset(np.log(days))".
         data: A pandas or polars data frame, a dict of columns or a list of dicts.
-        family, truncated: As in `GLM`.
+        family, truncated, drop_aliased: As in `GLM`.
         dispersion, zero_inflation, hurdle: Formulas with no left-hand side, such as "~ x".
         weights, exposure, offset: As in `GLM`; each is a column's name or an array.
         context: Functions and constants for the formulas, beside `np` and formulaic's own.
@@ -238,5 +253,7 @@ def glm(
     """
     vectors = {"weights": weights, "exposure": exposure, "offset": offset}
     return GLM._of(
-        from_formulas(formula, data, family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {})
+        from_formulas(
+            formula, data, family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {}, drop_aliased
+        )
     )

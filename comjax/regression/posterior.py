@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import DISPERSION, Predictors
+from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name
 from comjax.extras import import_extra
 from comjax.regression import storage
 from comjax.regression.bayes.mixing import complaints, convergence_table
@@ -50,7 +50,8 @@ class Posterior:
     @property
     def draws(self) -> pd.DataFrame:
         """One column a coefficient, and one row a draw, indexed by chain and draw."""
-        index = pd.MultiIndex.from_product(map(range, self._draws.shape[:2]), names=["chain", "draw"])
+        axes = [unused_name(axis, self._specification.names) for axis in ("chain", "draw")]
+        index = pd.MultiIndex.from_product(map(range, self._draws.shape[:2]), names=axes)
         return pd.DataFrame(self._draws.reshape(len(index), -1), index, self._specification.names, copy=True)
 
     @property
@@ -79,8 +80,8 @@ class Posterior:
         notes = [f"Prior of {name}: {text}" for name, text in self.priors.items()]
         shape = model.structure.family.shape
         intercept = f"{shape}_Intercept"
-        alone = [name for name in draws if name.startswith(f"{shape}_")] == [intercept]
-        if alone and not model.design.blocks[DISPERSION].offset.any():
+        block = model.design.blocks.get(DISPERSION)
+        if block is not None and block.names == (INTERCEPT,) and intercept in draws and not block.offset.any():
             own = np.exp(draws[intercept])
             interval = f"{own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}"
             notes.insert(0, f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval {interval}.")
@@ -119,14 +120,18 @@ class Posterior:
     def to_arviz(self, *, seed: Any = 0) -> Any:
         """The draws, the pointwise log-likelihood and posterior predictive counts, for ArviZ 0.x or 1.x.
 
-        A row of weight w stands there w times, since LOO leaves out one observation at a time.
+        A row of weight w stands there w times, since LOO leaves out one observation at a time. A name that is
+        one of ArviZ's dimensions, such as `chain`, gets an underscore after it.
         """
         arviz = import_extra("arviz", "arviz")
         model = self._specification
         design = model.design.unweighted("ArviZ")
 
+        taken = {"chain", "draw", "sample", "observation"}  # the dimensions
+
         def label(name: str) -> str:
-            return name.replace("/", "÷")  # xarray reads a slash as a path
+            taken.add(unique := unused_name(name.replace("/", "÷"), taken))  # xarray reads a slash as a path
+            return unique
 
         def by_chain(values: np.ndarray) -> np.ndarray:
             return values.T.reshape(*self._draws.shape[:2], -1)

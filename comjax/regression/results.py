@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.design.blocks import DISPERSION
+from comjax.design.blocks import DISPERSION, LOCATION
 from comjax.regression import storage
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
@@ -128,9 +128,11 @@ class GLMResults(RowResults):
 
     @property
     def df_model(self) -> int:
-        """The number of location coefficients that were estimated, less the intercept."""
-        free = np.isnan(self._estimate.fixed)[: len(self._design.blocks["location"].names)]
-        return int((free & ~(self._design.blocks["location"].matrix == 1).all(0)).sum())
+        """The location coefficients that were estimated, less one for the intercept, as in statsmodels."""
+        block = self._design.blocks[LOCATION]
+        free = np.isnan(self._estimate.fixed)[: len(block.names)]
+        has_fixed_intercept = (~free & (block.matrix == 1).all(0)).any()
+        return max(int(free.sum()) - (not has_fixed_intercept), 0)
 
     @property
     def df_resid(self) -> float:

@@ -2,6 +2,9 @@
 
 A pickle holds a format number and plain values, the model's inputs among them, and loading builds the objects
 anew. So it depends on no class of this package or of formulaic, and outlives changes to either.
+
+Format 2 adds "drop_aliased" and "as_python". The second is true for a model that was first stored in format 1, whose
+formulas keep the reading that they had then: plain Python arithmetic, and a gate of one half for "~ 0".
 """
 
 import importlib
@@ -14,13 +17,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, MissingDataWarning
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, FormulaWarning, MissingDataWarning
 from comjax.design.sources import FormulaSource
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Estimate
 
-FORMAT = 1
+FORMAT = 2
 
 
 def check_format(state: Mapping[str, Any]) -> None:
@@ -66,40 +69,66 @@ def store_specification(specification: Specification) -> dict[str, Any]:
         "family": structure.family.name,
         "gate": structure.gate,
         "truncated": structure.truncated,
+        "drop_aliased": source.drops_aliased,
     }
     state |= {"index": source.design.index, "outcome": source.design.outcome, "names": specification.names}
     if not isinstance(source, FormulaSource):
         return state | {"inputs": source.numbers, "input_names": source.given_names}
     columns = {name: _store_column(column) for name, column in source.used_columns.items()}
-    return state | {"formulas": source.formulas, "columns": columns, "vectors": source.vectors} | _store_context(source)
+    return (
+        state
+        | {"formulas": source.formulas, "columns": columns, "vectors": source.vectors, "as_python": source.as_python}
+        | _store_context(source)
+    )
 
 
-def load_specification(state: Mapping[str, Any]) -> Specification:
-    check_format(state)
+def _rebuild(state: Mapping[str, Any], as_python: bool) -> Specification:
+    drop_aliased = state.get("drop_aliased", False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MissingDataWarning)
+        warnings.simplefilter("ignore", FormulaWarning)
         if "inputs" in state:
             inputs = dict(state["inputs"])
             inputs |= {
                 key: pd.DataFrame(inputs[key], state["index"], names) for key, names in state["input_names"].items()
             }
             inputs["y"] = pd.Series(inputs["y"], state["index"], name=state["outcome"])
-            loaded = from_arrays(state["family"], state["truncated"], inputs)
-        else:
-            columns = {name: _load_column(column) for name, column in state["columns"].items()}
-            data, formulas = pd.DataFrame(columns).set_axis(state["index"]), state["formulas"]
-            gates = [formulas.get(ZERO) if state["gate"] == gate else None for gate in ("zero_inflation", "hurdle")]
-            loaded = from_formulas(
-                formulas[LOCATION],
-                data,
-                state["family"],
-                formulas.get(DISPERSION),
-                gates[0],
-                gates[1],
-                state["truncated"],
-                state["vectors"],
-                _load_context(state),
-            )
+            return from_arrays(state["family"], state["truncated"], inputs, drop_aliased)
+        columns = {name: _load_column(column) for name, column in state["columns"].items()}
+        data, formulas = pd.DataFrame(columns).set_axis(state["index"]), state["formulas"]
+        gates = [formulas.get(ZERO) if state["gate"] == gate else None for gate in ("zero_inflation", "hurdle")]
+        return from_formulas(
+            formulas[LOCATION],
+            data,
+            state["family"],
+            formulas.get(DISPERSION),
+            gates[0],
+            gates[1],
+            state["truncated"],
+            state["vectors"],
+            _load_context(state),
+            drop_aliased,
+            as_python,
+        )
+
+
+def is_read_differently(state: Mapping[str, Any], loaded: Specification) -> bool:
+    """Whether the stored formulas would give another design if they were typed today."""
+    if "formulas" not in state or not state.get("as_python", True):
+        return False
+    try:
+        designs = loaded.design, _rebuild(state, as_python=False).design
+    except (TypeError, ValueError):
+        return True
+    old, new = ([x.y, *(a for block in x.blocks.values() for a in (block.matrix, block.offset))] for x in designs)
+    return len(old) != len(new) or not all(
+        a.shape == b.shape and np.allclose(a, b) for a, b in zip(old, new, strict=True)
+    )
+
+
+def load_specification(state: Mapping[str, Any]) -> Specification:
+    check_format(state)
+    loaded = _rebuild(state, state.get("as_python", True))
     if loaded.names != state["names"]:
         raise ValueError(
             f"The stored model had the coefficients {state['names']}, but its formulas now give {loaded.names}."

@@ -34,6 +34,13 @@ def test_a_stored_model_fits():
     assert pickle.loads(stored["model"]).fit().llf == pytest.approx(stored["llf"], abs=1e-9)
 
 
+@pytest.mark.parametrize("name", ["caret", "half gate", "half hurdle", "booleans", "wrapped", "outcome"])
+def test_a_stored_model_whose_formula_is_now_read_differently_says_so(name):
+    stored = STORED["results"][name]
+    with pytest.warns(comjax.FormulaWarning, match="refit"):
+        assert pickle.loads(stored["model"]).fit().llf == pytest.approx(stored["llf"], abs=1e-9)
+
+
 def test_a_posterior():
     stored = STORED["posterior"]
     posterior = pickle.loads(stored["posterior"])

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, unused_name
 from comjax.estimation.families import suggestion
 from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
 from comjax.regression.likelihood.structure import Data, Structure
@@ -109,8 +109,9 @@ def model(structure: Structure, names: list[str], priors: Priors, data: Data, ou
             shift = sum(float(centring[i, j]) * values[j] for j in np.flatnonzero(centring[i]))
             law = dist.Normal(law.loc - shift, law.scale)
         values[i] = numpyro.sample(names[i], law)
+    outcome = unused_name(outcome, names)
     data = Data(*jax.tree.map(jnp.asarray, data))
-    with numpyro.plate("rows", len(data.y)), numpyro.handlers.scale(scale=data.weights):
+    with numpyro.plate(unused_name("rows", [*names, outcome]), len(data.y)), numpyro.handlers.scale(scale=data.weights):
         numpyro.sample(
             outcome, structure.distribution(data.predictors(jnp.array(values))), obs=data.y if observed else None
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import Design
+from comjax.design.levels import warn_of_lookalikes
 from comjax.design.table import Table, as_series, common_index
 from comjax.estimation.counts import row_name
 from comjax.estimation.families import suggestion
@@ -36,6 +37,7 @@ def read_groups(groups: Any, design: Design, table: Table | None) -> np.ndarray:
     codes, levels = pd.factorize(column[design.kept][design.weights > 0])
     if (codes < 0).any():
         raise ValueError(f"{name} is missing in {row_name(int(codes.argmin()), design.with_weight().labels)}.")
+    warn_of_lookalikes(name, levels)
     if len(levels) < 2:
         raise ValueError(f"{name} has a single level, and a clustered covariance needs at least two.")
     return codes
@@ -47,8 +49,9 @@ def robust_root(root: np.ndarray, scores: np.ndarray, weights: np.ndarray, clust
     if clusters is None:
         totals = scores * np.sqrt(weights)[:, None]
     else:
-        groups, rows = clusters.max() + 1, weights.sum()
+        # Weights that add up to less than the rows are shares, not frequencies, and their total counts nothing.
+        groups, rows = clusters.max() + 1, max(weights.sum(), len(weights))
         totals = np.zeros((groups, root.shape[1]))
         np.add.at(totals, clusters, scores * weights[:, None])
-        totals *= np.sqrt(groups / (groups - 1) * (rows - 1) / (rows - root.shape[1]))  # as in Stata and statsmodels
+        totals *= np.sqrt(groups / (groups - 1) * (rows - 1) / max(rows - root.shape[1], 1))  # as in statsmodels
     return root @ np.transpose(np.linalg.qr(totals, mode="r"))

@@ -3,11 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc
 
-from comjax.estimation.families import suggestion
+from comjax.regression.inference.restrictions import read_restrictions
 
 
 class ChiSquaredTest(NamedTuple):
@@ -25,29 +23,16 @@ def chi_squared(statistic: float, df: int) -> ChiSquaredTest:
     return ChiSquaredTest(float(statistic), int(df), float(chdtrc(df, max(statistic, 0))))
 
 
-def _restrictions(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(listed, list | tuple) and len(listed) and all(isinstance(item, str) for item in listed):
-        hypothesis = ", ".join(f"`{item}`" if item in names else item for item in listed)
-    try:
-        constraints = LinearConstraints.from_spec(hypothesis, names)
-    except KeyError as error:
-        raise ValueError(
-            f"Unknown coefficient {error} in the hypothesis; the model has {names}.{suggestion(error.args[0], names)}"
-        ) from None
-    except (FormulaicError, RuntimeError, SyntaxError) as error:
-        raise ValueError(f"Cannot read the hypothesis {hypothesis!r}: {error}") from None
-    return np.asarray(constraints.constraint_matrix, float), np.asarray(constraints.constraint_values, float)
-
-
 def wald_test(
     hypothesis: Any, names: list[str], coefficients: np.ndarray, root: np.ndarray, estimated: np.ndarray
 ) -> ChiSquaredTest:
-    matrix, values = _restrictions(hypothesis, names)
+    matrix, values = read_restrictions(hypothesis, names)
     for j in np.flatnonzero(matrix.any(0) & ~estimated):
         raise ValueError(f"{names[j]!r} is fixed or on its boundary, so it has no standard error to test with.")
     spread = matrix @ root
     sizes = np.linalg.norm(spread, axis=1)
+    if not np.isfinite(sizes).all():
+        raise ValueError("The fit has no covariance to test with, because it did not reach a maximum.")
     if not sizes.all() or np.linalg.matrix_rank(spread / sizes[:, None]) < len(matrix):
         raise ValueError(
             "The restrictions are not independent, or there are more of them than the covariance has dimensions."

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from comjax.design.aliasing import refuse_aliased, triangular_factor
 from comjax.design.blocks import DISPERSION, Block, Design, Predictors
 from comjax.estimation.families import suggestion
 from comjax.regression.likelihood.structure import Data, Structure
-
-_COLLINEAR = 1e-10  # the share of a column's length that the columns before it must leave unexplained
 
 
 def coefficient_names(structure: Structure, design: Design) -> list[str]:
@@ -79,21 +78,8 @@ def linear_predictor(block: Block, coefficients: np.ndarray) -> np.ndarray:
 
 def _whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The upper triangular T for which matrix @ T has orthonormal columns under the weights."""
-    weighted = matrix if len(matrix) == 1 else matrix * np.sqrt(shares)[:, None]
-    sizes = np.abs(weighted).max(0)
-    if not sizes.all():
-        raise ValueError(
-            f"Column {names[int(sizes.argmin())]!r} is 0 in every row, so it is collinear with the others. Remove it."
-        )
-    triangle = np.zeros((len(names), len(names)))
-    triangle[: len(weighted)] = np.linalg.qr(weighted / sizes, mode="r")
-    lengths = np.linalg.norm(triangle, axis=0)
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * lengths)[:1]:
-        parts = np.abs(scipy.linalg.solve_triangular(triangle[:j, :j], triangle[:j, j])) * lengths[:j]
-        others = ", ".join(repr(names[i]) for i in np.flatnonzero(parts > 1e-6 * lengths[j]))
-        raise ValueError(
-            f"Column {names[j]!r} is collinear with {others}, so its coefficient is not identified. Remove one of them."
-        )
+    triangle, sizes = triangular_factor(matrix, shares)
+    refuse_aliased(names, triangle)
     positive = triangle * np.sign(np.diag(triangle))[:, None]
     return scipy.linalg.solve_triangular(positive, np.eye(len(names))) / sizes[:, None]
 

@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors, warn_of_formula
+from comjax.design.formula import is_empty
 from comjax.design.sources import ArraySource, FormulaSource
 from comjax.estimation.counts import require
 from comjax.estimation.families import get_family
 from comjax.regression.likelihood.scaling import coefficient_names
 from comjax.regression.likelihood.structure import Structure
+
+_EMPTY_HURDLE = "leaves the zeros without a model. Write '~ 1', or truncated=True if zeros could not be observed."
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,18 @@ def _structure(family: str, dispersion: bool, zero_inflation: Any, hurdle: Any, 
     return Structure(model, "zero_inflation" if zero_inflation is not None else gate, bool(truncated))
 
 
+def _specify(structure: Structure, source: FormulaSource | ArraySource, drop_aliased: bool) -> Specification:
+    dropped = source.drop_aliased() if drop_aliased else {}
+    if names := [repr(structure.prefix(part) + name) for part in dropped for name in dropped[part]]:
+        warn_of_formula(f"Dropped {', '.join(names)}: aliased with the other columns, and so not identified.")
+    gate = source.design.blocks.get(ZERO)
+    if gate is not None and not gate.names and not gate.offset.any():
+        warn_of_formula(
+            f"{structure.gate} has no columns, which holds the gate at one half. For no gate, leave it out."
+        )
+    return Specification(structure, source)
+
+
 def from_formulas(
     formula: str,
     data: Any,
@@ -66,7 +81,13 @@ def from_formulas(
     truncated: bool,
     vectors: Mapping[str, Any],
     context: Mapping[str, Any],
+    drop_aliased: bool = False,
+    as_python: bool = False,
 ) -> Specification:
+    if not as_python:  # as in glmmTMB, a gate with no terms is no gate
+        zero_inflation = None if is_empty(zero_inflation) else zero_inflation
+        if is_empty(hurdle):
+            raise ValueError(f"hurdle={hurdle!r} {_EMPTY_HURDLE}")
     dispersion = "~ 1" if dispersion is None else dispersion
     structure = _structure(
         family, str(dispersion).replace(" ", "") not in ("~1", "1"), zero_inflation, hurdle, truncated
@@ -76,16 +97,15 @@ def from_formulas(
         DISPERSION: dispersion,
         ZERO: hurdle if zero_inflation is None else zero_inflation,
     }
-    return Specification(
-        structure, FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context)
-    )
+    source = FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context, as_python)
+    return _specify(structure, source, drop_aliased)
 
 
-def from_arrays(family: str, truncated: bool, inputs: Mapping[str, Any]) -> Specification:
+def from_arrays(family: str, truncated: bool, inputs: Mapping[str, Any], drop_aliased: bool = False) -> Specification:
     if inputs.get("y") is None or inputs.get("X") is None:
         raise TypeError("GLM needs both the counts y and the design matrix X.")
     structure = _structure(
         family, inputs.get("dispersion") is not None, inputs.get("zero_inflation"), inputs.get("hurdle"), truncated
     )
     arguments = {LOCATION: "X", DISPERSION: "dispersion", ZERO: str(structure.gate)}
-    return Specification(structure, ArraySource({part: arguments[part] for part in structure.parts}, inputs))
+    return _specify(structure, ArraySource({part: arguments[part] for part in structure.parts}, inputs), drop_aliased)

@@ -1,14 +1,15 @@
 """Maximum likelihood for a regression, as coefficients and their covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 from comjax.design.blocks import Design
 from comjax.regression.likelihood.structure import Structure
-from comjax.regression.maximum.boundary import boundary_diagnosis, search
+from comjax.regression.maximum.boundary import boundary_diagnosis
 from comjax.regression.maximum.endings import Diagnosis
+from comjax.regression.maximum.nested import search_above_simpler
 from comjax.regression.maximum.runs import Options, Run
 
 
@@ -47,11 +48,15 @@ def _covariance_root(run: Run) -> np.ndarray:
 
 def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
     """`fixed` and `start` have NaN where nothing is given."""
+    # The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
+    gain = max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
+    design = replace(design, weights=design.weights * gain)
     # A shape of 0 is an offset of -inf, and trial points overflow. The diagnosis says what went wrong, not NumPy.
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        run, limit = search(structure, design, fixed, start, options)
+        run, limit = search_above_simpler(structure, design, fixed, start, options)
     final, diagnosis, steps = limit or run, run.diagnosis, int(run.solution.steps)
     if limit is not None:
         diagnosis, steps = boundary_diagnosis(structure, limit), steps + int(limit.solution.steps)
     at_limit = final.scaled.structure != structure
-    return Estimate(final.coefficients, fixed, _covariance_root(final), -final.loss, steps, diagnosis, at_limit)
+    root = _covariance_root(final) * np.sqrt(gain)
+    return Estimate(final.coefficients, fixed, root, -final.loss / gain, steps, diagnosis, at_limit)

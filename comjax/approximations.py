@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from comjax.series.elementary import as_floats
+from comjax.series.arrays import own_rules
+from comjax.series.dispatch import as_jax_floats
 from comjax.series.law import Law
 from comjax.series.request import Rows
 from comjax.series.terms import CMP
@@ -32,6 +33,7 @@ def _check_order(order: int, highest: int) -> None:
         raise ValueError(f"order must be a whole number from 0 to {highest}; got {order!r}.")
 
 
+@own_rules()
 def leading_log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     """The leading term of the CMP's log Z for large mu (Minka et al., equation 13).
 
@@ -41,10 +43,11 @@ def leading_log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     >>> print(f"{approximations.leading_log_normalizer(0.405465, 1.2):.4f}")  # the exact value is 1.3896
     1.3736
     """
-    log_rate, nu = as_floats(log_rate, nu)
+    log_rate, nu = as_jax_floats(log_rate, nu)
     return nu * jnp.exp(log_rate / nu) - (nu - 1) / 2 * (log_rate / nu + _LOG_2PI) - jnp.log(nu) / 2
 
 
+@own_rules()
 def gaunt_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 3) -> Array:
     """The leading term with up to three corrections in 1 / (nu mu), from Gaunt et al. (2019).
 
@@ -55,13 +58,14 @@ def gaunt_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 3) -> 
     37.4087
     """
     _check_order(order, 3)
-    log_rate, nu = as_floats(log_rate, nu)
+    log_rate, nu = as_jax_floats(log_rate, nu)
     x, square = nu * jnp.exp(log_rate / nu), nu * nu
     factors = (1 / 24, (square + 23) / 1152, (5 * square * square - 298 * square + 11237) / 414720)
     correction = sum((factor / x**n for n, factor in enumerate(factors[:order], 1)), jnp.zeros_like(x))
     return leading_log_normalizer(log_rate, nu) + jnp.log1p((square - 1) * correction)
 
 
+@own_rules()
 def normal_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 1, *, halved: bool = True) -> Array:
     """The leading term with the corrections of "Approximating the Conway-Maxwell-Poisson normalizing constant".
 
@@ -74,13 +78,14 @@ def normal_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 1, *,
     0.809
     """
     _check_order(order, 2)
-    log_rate, nu = as_floats(log_rate, nu)
+    log_rate, nu = as_jax_floats(log_rate, nu)
     mu = jnp.exp(log_rate / nu)
     first = (8 * nu * nu + 12 * nu + 3) / (96 * mu * nu * nu) / (2 if halved else 1)
     second = (1 + 6 * nu) / (144 * mu * mu * nu**3)
     return leading_log_normalizer(log_rate, nu) + jnp.log1p((nu - 1) * sum((first, second)[:order]))
 
 
+@own_rules()
 def geometric_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 1) -> Array:
     """The CMP's log Z from Z's expansion about nu = 0, which is 1 / (1 - rate) less nu * sum(rate^k log k!).
 
@@ -91,11 +96,12 @@ def geometric_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 1)
     0.449
     """
     _check_order(order, 1)
-    log_rate, nu = as_floats(log_rate, nu)
+    log_rate, nu = as_jax_floats(log_rate, nu)
     slope = Law(CMP, Rows(log_rate, jnp.zeros_like(log_rate))).mean_log_factorial() if order else 0.0
     return jnp.log1p(-nu * slope) - jnp.log(-jnp.expm1(log_rate))
 
 
+@own_rules()
 def minka_mean(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     """E[X], as mu - (nu - 1) / (2 nu) (Minka et al., equation 22). Good where the leading term is.
 
@@ -103,10 +109,11 @@ def minka_mean(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     >>> print(f"{approximations.minka_mean(2.302585, 1.2):.3f}")  # the exact value is 6.727
     6.730
     """
-    log_rate, nu = as_floats(log_rate, nu)
+    log_rate, nu = as_jax_floats(log_rate, nu)
     return jnp.exp(log_rate / nu) - (nu - 1) / (2 * nu)
 
 
+@own_rules()
 def minka_mean_log_factorial(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     """E[log X!], as minus the leading term's derivative in nu. Good where the leading term is.
 
@@ -116,11 +123,12 @@ def minka_mean_log_factorial(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     >>> print(f"{approximations.minka_mean_log_factorial(3.0, 1.0):.2f}")
     43.09
     """
-    log_rate, nu = as_floats(log_rate, nu)
+    log_rate, nu = as_jax_floats(log_rate, nu)
     log_mu = log_rate / nu
     return jnp.exp(log_mu) * (log_mu - 1) + (log_mu + 1) / (2 * nu) + _LOG_2PI / 2
 
 
+@own_rules()
 def efron_log_constant(mu: ArrayLike, phi: ArrayLike) -> Array:
     """The double Poisson's log c(mu, phi), from Efron (1986): c = 1 + (1 - phi) / (12 mu phi) (1 + 1 / (mu phi)).
 
@@ -130,5 +138,5 @@ def efron_log_constant(mu: ArrayLike, phi: ArrayLike) -> Array:
     >>> print(f"{approximations.efron_log_constant(10.0, 2.0):.5f}")
     -0.00438
     """
-    mu, phi = as_floats(mu, phi)
+    mu, phi = as_jax_floats(mu, phi)
     return jnp.log1p((1 - phi) / (12 * mu * phi) * (1 + 1 / (mu * phi)))

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import comjax
 from comjax.regression.likelihood.scaling import scale
-from comjax.regression.maximum.solver import put_on_devices, solve
+from comjax.regression.maximum.solver import compiled_newton, put_on_devices
 
 rng = np.random.default_rng(0)
 MEAN = np.exp(rng.normal(2, 1.5, 8000))
@@ -41,7 +41,7 @@ def regression(mesh):
     data = put_on_devices(scale(structure, model._specification.design, np.full(3, np.nan)).data, mesh)
     assert len(data.y.sharding.device_set) == 4
     error = max((spread.params - single.params).abs().max(), (spread.bse - single.bse).abs().max())
-    return error, collectives(solve.lower(structure, data, np.zeros(3), 300).compile())
+    return error, collectives(compiled_newton.lower(structure, data, np.zeros(3), 300).compile())
 
 
 def make_mesh(kind):

@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +65,19 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors
     return out
+
+
+@contextmanager
+def compilations():
+    """A list that gains an entry for each program that JAX compiles."""
+    seen = []
+
+    def note(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

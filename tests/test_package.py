@@ -1,4 +1,5 @@
 import ast
+import re
 import sys
 from collections import Counter
 
@@ -10,11 +11,11 @@ from tests.support import ROOT, output_of, start_python
 # Lowest first, each with the libraries that it is the first to know.
 LAYERS = {
     "extras": set(),
-    "series": {"jax", "numpy"},
+    "series": {"jax", "numpy", "scipy"},
     "approximations": set(),
     "distributions": {"numpyro"},
     "estimation": {"optax"},
-    "design": {"pandas", "scipy"},
+    "design": {"pandas"},
     "regression.likelihood": set(),
     "regression.maximum": set(),
     "regression.inference": {"tqdm"},
@@ -49,6 +50,13 @@ def test_imports_point_down_the_layers():
         for module in imports(path):
             allowed = layer_of(module) in below if module.startswith("comjax") else module.split(".")[0] in libraries
             assert allowed, f"{path} imports {module}"
+
+
+def test_only_the_families_know_which_family_it_is():
+    for path in [*(ROOT / "comjax" / "regression").rglob("*.py"), ROOT / "comjax" / "estimation" / "fit.py"]:
+        assert not re.search(r"family\.(name|location|title|shape) (==|!=|in) ", path.read_text()), path
+        series = {module.split(".")[2] for module in imports(path) if module.startswith("comjax.series.")}
+        assert series <= {"arrays", "dispatch", "elementary"}, path
 
 
 def test_no_folder_has_more_than_a_dozen_modules():

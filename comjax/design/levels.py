@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import warn_of_formula
-from comjax.estimation.counts import row_name
-from comjax.estimation.families import suggestion
+from comjax.estimation.counts import row_name, suggestion
 
 _MOST_SHOWN = 5
 _BLANKS = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]")  # with the spaces that have no width

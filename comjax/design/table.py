@@ -9,8 +9,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from comjax.estimation.counts import as_numbers, row_name
-from comjax.estimation.families import suggestion
+from comjax.estimation.counts import as_numbers, row_name, suggestion
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _MOST_LISTED = 30

@@ -2,23 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, Generic, TypeVar
+from functools import cache, partial
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, ExpandedDistribution, constraints
-from numpyro.distributions.util import promote_shapes, validate_sample
+from numpyro.distributions.batch_util import promote_batch_shape, vmap_over
 from numpyro.util import find_stack_level, is_prng_key
 
-from comjax.distributions.quantile import quantile
-from comjax.distributions.sampling import draw
-from comjax.distributions.zero_mixture import AnyLaw
+from comjax.distributions import queries
+from comjax.distributions.queries import Recipe
+from comjax.distributions.sampling import draw_with_key
+from comjax.series.arrays import own_rules
+from comjax.series.dispatch import as_array, cast, fits_on_host, float_type, is_known, run, to_jax
 
 _Owner = TypeVar("_Owner")
+_OUT_OF_SUPPORT = "Out-of-support values provided to log prob method. The value argument should be within the support."
 
 
 class derived(Generic[_Owner]):
@@ -31,20 +34,38 @@ class derived(Generic[_Owner]):
         return self if instance is None else self.compute(instance)
 
 
-def as_array(value: Any) -> Any:
-    """Lists and data frame columns as arrays; numbers and arrays, traced or not, as they are."""
-    if isinstance(value, Array | np.ndarray | np.generic | int | float):
-        return value
-    return jnp.asarray(value) if isinstance(value, list | tuple) else np.asarray(value)
-
-
-def _as_counts(value: Any) -> ArrayLike:
+def as_counts(value: Any) -> Any:
     """Counts from outside JAX become floats, because JAX would wrap a large int64 around into an int32."""
+    value = as_array(value)
     return value if isinstance(value, Array) else np.asarray(value, np.float64)
 
 
-def float_type(law: AnyLaw) -> np.dtype:
-    return jax.tree.leaves(law)[0].dtype
+def at_hand(value: Any) -> Any:
+    """A small known array as NumPy's, on which a check compiles nothing."""
+    return np.asarray(value) if fits_on_host(value) else value
+
+
+def full_floats(mean: Any, other: Any) -> Array:
+    """A mean that is a parameter, as the floats of the whole batch that `mean` has to be."""
+    mean, other = as_array(mean), as_array(other)
+    dtype, shape = float_type(mean, other), np.broadcast_shapes(np.shape(mean), np.shape(other))
+    if fits_on_host(mean):
+        return to_jax(np.broadcast_to(cast(mean, dtype), shape))
+    return jnp.broadcast_to(jnp.asarray(mean).astype(dtype), shape)
+
+
+def _with_rank(value: Any, rank: int) -> Any:
+    """The value with leading axes of length 1. A Python number takes JAX's default type, as it would anywhere."""
+    if np.ndim(value) >= rank:
+        return value
+    shape = (1,) * (rank - np.ndim(value)) + np.shape(value)
+    if isinstance(value, Array):
+        return (
+            to_jax(np.reshape(at_hand(value), shape))
+            if fits_on_host(value) and not value.weak_type
+            else value.reshape(shape)
+        )
+    return np.reshape(value, shape)
 
 
 def inexact_counts(value: Any, dtype: np.dtype) -> str | None:
@@ -61,187 +82,262 @@ def inexact_counts(value: Any, dtype: np.dtype) -> str | None:
     )
 
 
-@jax.jit
-def _log_prob(law: AnyLaw, value: Array) -> Array:
-    whole = True if jnp.issubdtype(value.dtype, jnp.integer) else value == jnp.floor(value)
-    count = jnp.where(whole, value.astype(float_type(law)), -1.0)
-    return jnp.where(jnp.isnan(value), jnp.nan, law.log_prob(count))
-
-
-@jax.jit
-def _log_tails(law: AnyLaw, value: Array) -> tuple[Array, Array]:
-    count = lax.stop_gradient(jnp.floor(value).astype(float_type(law)))
-    lower, upper = law.tails()(jnp.where(count >= 0, count, -1.0))
-    return jnp.where(jnp.isnan(count), jnp.nan, lower), jnp.where(jnp.isnan(count), jnp.nan, upper)
-
-
-@jax.jit
-def _icdf(law: AnyLaw, q: Array, low: ArrayLike, high: ArrayLike) -> Array:
-    law, q = lax.stop_gradient((law, q.astype(float_type(law))))
-    inner = (q > 0) & (q < 1)
-    count = quantile(law, jnp.where(inner, q, 0.5))
-    ends = jnp.where(q == 0, low, jnp.where(q == 1, high, jnp.nan)).astype(count.dtype)
-    return jnp.where(inner | jnp.isnan(count), count, ends)
-
-
-@partial(jax.jit, static_argnums=1, static_argnames="arguments")
-def call(law: AnyLaw, method: str, *, arguments: tuple[int, ...] = ()) -> Any:
-    """A method of the law as one compiled program, rather than one for each operation."""
-    return getattr(law, method)(*arguments)
-
-
-_draw = jax.jit(draw, static_argnums=2)
-
-
 class CountDistribution(Distribution):
-    """A numpyro distribution on the counts, with exact tails, quantiles and moments."""
+    """A numpyro distribution on the counts, with exact tails, quantiles and moments.
+
+    As a pytree, all its leaves have the rank of its batch shape, those of a base included, and the batch shape is
+    read from them. So it stays right when `scan` or `vmap` puts an axis in front of each leaf.
+    """
 
     support: Any = constraints.nonnegative_integer
+    _accepted: ClassVar[dict[str, constraints.Constraint]] = {}  # where more is valid than `arg_constraints` can say
+    _aligned_base: tuple[Any, Any] = (None, None)
 
     @property
     def has_rsample(self) -> bool:
         return False
 
-    def _law(self) -> AnyLaw:
+    def _recipe(self) -> Recipe:
         raise NotImplementedError
 
     def _limits(self) -> tuple[Any, Any]:
         """The lowest and the highest count of the support."""
         return 0, np.inf
 
-    def _set_parameters(self, validate_args: bool | None, batch_shape: tuple[int, ...] = (), **parameters: Any) -> None:
+    def _float_type(self) -> np.dtype:
+        return float_type(*jax.tree.leaves(self))
+
+    def _set_parameters(self, validate_args: bool | None, **parameters: Any) -> None:
         """Store the parameters with their own sizes: a scalar stays one number, and costs one sum."""
-        values = [as_array(value) for value in parameters.values()]
+        values, base = [as_array(value) for value in parameters.values()], self.__dict__.get("base_dist")
         # Giving a Python float a shape would make it a float64, so it takes the other parameters' precision first.
-        others = jax.tree.leaves([values, self.__dict__.get("base_dist")])
-        if dtypes := [x.dtype for x in others if hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating)]:
+        others = jax.tree.leaves([values, base])
+        if dtypes := [x.dtype for x in others if hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, np.floating)]:
             dtype = np.float64 if any(dtype == np.float64 for dtype in dtypes) else np.float32
             with np.errstate(over="ignore"):
                 values = [np.asarray(x, dtype) if type(x) is float else x for x in values]
-        batch_shape = lax.broadcast_shapes(batch_shape, *map(jnp.shape, values))
-        for name, value in zip(parameters, promote_shapes(*values, shape=batch_shape), strict=True):
-            setattr(self, name, value)
+        batch_shape = np.broadcast_shapes(getattr(base, "batch_shape", ()), *map(np.shape, values))
+        for name, value in zip(parameters, values, strict=True):
+            setattr(self, name, _with_rank(value, len(batch_shape)))
         Distribution.__init__(self, batch_shape=batch_shape, validate_args=validate_args)
+        self._align_base()
 
-    def _batched(self, result: ArrayLike) -> Array:
-        return jnp.broadcast_to(result, lax.broadcast_shapes(jnp.shape(result), self.batch_shape))
+    def _align_base(self) -> None:
+        """Prepare the base with this rank for `tree_flatten`. The attribute stays what the user gave."""
+        if (base := self.__dict__.get("base_dist")) is not None and len(base.batch_shape) < len(self.batch_shape):
+            self._aligned_base = base, jax.tree.map(partial(_with_rank, rank=len(self.batch_shape)), base)
 
-    def _counts(self, value: ArrayLike, dtype: np.dtype) -> ArrayLike:
-        if message := inexact_counts(value := _as_counts(value), dtype):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_aligned_base" not in state and all(
+            hasattr(x, "dtype") or type(x) in (int, float) for x in jax.tree.leaves(self)
+        ):
+            self._align_base()
+
+    @classmethod
+    @cache
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_data_fields()))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        (fields, static), (base, aligned) = super().tree_flatten(), self._aligned_base
+        return tuple(aligned if field is base else field for field in fields), static
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        fields = [self.__dict__.get(name) for name in self.gather_pytree_data_fields()]
+        shapes = (x.batch_shape if isinstance(x, Distribution) else getattr(x, "shape", ()) for x in fields)
+        return np.broadcast_shapes(self._expansion, *shapes)
+
+    @property
+    def _expansion(self) -> tuple[int, ...]:
+        return ()
+
+    def validate_args(self, strict: bool = True) -> None:
+        for name, value in self.get_args().items():
+            if not is_known(value):
+                if strict:
+                    raise RuntimeError("Cannot validate arguments inside jitted code.")
+                continue
+            with jax.ensure_compile_time_eval(), own_rules():
+                if not np.all((self.arg_constraints | self._accepted)[name](at_hand(value))):
+                    raise ValueError(f"{type(self).__name__} distribution got invalid {name} parameter.")
+
+    def _ask(self, question: Callable[..., Any], *arguments: Any) -> Any:
+        return run(question, self._recipe(), *arguments, shape=self.batch_shape)
+
+    def _at(self, question: Callable[..., Any], value: ArrayLike) -> Any:
+        if message := inexact_counts(value := as_counts(value), self._float_type()):
             warnings.warn(message, stacklevel=find_stack_level())
-        return value
-
-    def _at(self, function: Callable[[AnyLaw, ArrayLike], Any], value: ArrayLike) -> Any:
-        law = self._law()
-        return jax.tree.map(self._batched, function(law, self._counts(value, float_type(law))))
-
-    def _validate_sample(self, value: ArrayLike) -> ArrayLike:
-        return super()._validate_sample(_as_counts(value))
+        return self._ask(question, value)
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact integer draws. Invalid parameters give -1, and counts too large for the dtype its maximum."""
         if not is_prng_key(key):
             raise TypeError("sample needs a JAX random key; inside a model, use numpyro.handlers.seed.")
-        law = self._law()
-        batch_shape = lax.broadcast_shapes(self.batch_shape, *map(jnp.shape, jax.tree.leaves(law)))
-        return _draw(lax.stop_gradient(law), key, (*sample_shape, *batch_shape))
+        return draw_with_key(self._recipe(), key, (*sample_shape, *self.batch_shape))
 
-    @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         """log P(X = value); -inf outside the support."""
-        return self._at(_log_prob, value)
+        if not self._validate_args:
+            return self._at(queries.log_prob, value)
+        if is_known(value := as_counts(value), *(limits := self._limits())):
+            with jax.ensure_compile_time_eval(), own_rules():
+                count, low, high = map(at_hand, (value, *limits))
+                if not np.all((count >= low) & (count <= high) & (count % 1 == 0)):
+                    warnings.warn(_OUT_OF_SUPPORT, stacklevel=find_stack_level())
+        return self._at(queries.validated_log_prob, value)
 
     def log_cdf(self, value: ArrayLike) -> Array:
         """log P(X <= value), accurate in both tails and differentiable in the parameters."""
-        return self._at(_log_tails, value)[0]
+        return self._at(queries.log_tails, value)[0]
 
     def log_sf(self, value: ArrayLike) -> Array:
         """log P(X > value), accurate in both tails and differentiable in the parameters."""
-        return self._at(_log_tails, value)[1]
+        return self._at(queries.log_tails, value)[1]
 
     def cdf(self, value: ArrayLike) -> Array:
         """P(X <= value)."""
-        return jnp.exp(self.log_cdf(value))
+        return self._at(queries.tails, value)[0]
 
     def sf(self, value: ArrayLike) -> Array:
         """P(X > value)."""
-        return jnp.exp(self.log_sf(value))
+        return self._at(queries.tails, value)[1]
 
     def icdf(self, q: ArrayLike) -> Array:
         """The smallest count whose cdf is at least q, as a float. 0 and 1 give the ends of the support."""
-        return self._batched(_icdf(self._law(), jnp.asarray(as_array(q)), *self._limits()))
+        return self._ask(queries.icdf, as_array(q), *map(as_counts, self._limits()))
 
     def entropy(self) -> Array:
         """The entropy in nats."""
-        return self._batched(call(self._law(), "entropy"))
-
-    def _moments(self, order: int) -> list[Array]:
-        return [self._batched(moment) for moment in call(self._law(), "moments", arguments=(order,))]
+        return self._ask(queries.method("entropy"))
 
     @derived
     def mean(self) -> Array:  # type: ignore[override]
         """E[X]."""
-        return self._moments(1)[0]
+        return self._ask(queries.method("moments", 1))[0]
 
     @property
     def variance(self) -> Array:
         """Var[X]."""
-        return self._moments(2)[1]
+        return self._ask(queries.method("moments", 2))[1]
 
     @property
     def skewness(self) -> Array:
         """The third central moment over the cube of the standard deviation."""
-        _, variance, third = self._moments(3)
-        return third / variance / jnp.sqrt(variance)
+        return self._ask(queries.skewness)
 
     @property
     def kurtosis(self) -> Array:
         """The excess kurtosis, which is 0 for a normal law."""
-        _, variance, _, fourth = self._moments(4)
-        return fourth / variance / variance - 3
+        return self._ask(queries.kurtosis)
 
     @property
     def mean_log_factorial(self) -> Array:
         """E[log X!]."""
-        return self._batched(call(self._law(), "mean_log_factorial"))
+        return self._ask(queries.method("mean_log_factorial"))
 
     @property
     def mode(self) -> Array:
         """The most probable count, as a float."""
-        return self._batched(call(lax.stop_gradient(self._law()), "mode"))
+        return self._ask(queries.mode)
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        limits = self._limits()
+        return is_known(*limits) and bool(np.isfinite(np.asarray(limits[1])).all())
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        """Every count from the lowest limit in the batch to the highest, along a new first axis."""
+        if not self.has_enumerate_support:
+            raise NotImplementedError("Only a law with a known, finite upper limit can be enumerated; use Truncated.")
+        low, high = map(np.asarray, self._limits())
+        counts = np.arange(int(low.min()), int(high.max()) + 1).reshape(-1, *[1] * len(self.batch_shape))
+        return to_jax(np.broadcast_to(counts, (len(counts), *self.batch_shape)) if expand else counts)
 
     def expand(self, batch_shape: Sequence[int]) -> Distribution:
         """The same law with a larger batch shape. It keeps every method, and repeats no sum."""
         return self if tuple(batch_shape) == self.batch_shape else ExpandedCounts(self, tuple(batch_shape))
 
+    def _axes(self, **axes: Any) -> dict[str, Any]:
+        """The arguments of `vmap_over` by the names of the fields."""
+        return axes
 
-class ExpandedCounts(CountDistribution, ExpandedDistribution):
+
+class Derived(CountDistribution):
+    """A law that is made from `base_dist`."""
+
+    pytree_data_fields: tuple[str, ...] = ("base_dist",)
+    base_dist: CountDistribution
+
+    def _limits(self) -> tuple[Any, Any]:
+        return self.base_dist._limits()
+
+    def _float_type(self) -> np.dtype:
+        return self.base_dist._float_type()
+
+
+class ExpandedCounts(Derived, ExpandedDistribution):
     """What `expand`, and so a plate, makes of a `CountDistribution`."""
 
-    base_dist: CountDistribution
-    _FORWARDED = ("log_normalizer", "log_rate", "rate", "mu", "nu", "phi", "gate", "gate_logits")
+    _FORWARDED = (
+        "log_normalizer",
+        "log_rate",
+        "rate",
+        "mu",
+        "nu",
+        "phi",
+        "theta",
+        "gate",
+        "gate_logits",
+        "low",
+        "high",
+    )
+
+    def __init__(self, base_dist: CountDistribution, batch_shape: tuple[int, ...] = ()) -> None:
+        ExpandedDistribution.__init__(self, base_dist, batch_shape)
+        self._align_base()
+
+    @property
+    def _expansion(self) -> tuple[int, ...]:
+        return self._batch_shape
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
         return self.base_dist.support
 
-    def _law(self) -> AnyLaw:
-        return self.base_dist._law()
+    @CountDistribution.has_enumerate_support.setter  # type: ignore[attr-defined]
+    def has_enumerate_support(self, _: bool) -> None:
+        """numpyro stores a copy, which would be stale where the limits are traced."""
 
-    def _limits(self) -> tuple[Any, Any]:
-        return self.base_dist._limits()
+    def _recipe(self) -> Recipe:
+        return self.base_dist._recipe()
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> Array | None:
         if name not in self._FORWARDED:
             raise AttributeError(
                 f"An expanded {type(self.__dict__.get('base_dist')).__name__} has no attribute {name!r}."
             )
-        return self._batched(getattr(self.base_dist, name))
+        value = getattr(self.base_dist, name)
+        return None if value is None else run(queries.unchanged, value, shape=self.batch_shape)
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        return self._batched(self.base_dist.log_prob(value))
+        return run(queries.unchanged, self.base_dist.log_prob(value), shape=self.batch_shape)
 
     def sample_with_intermediates(
         self, key: Array | None, sample_shape: tuple[int, ...] = ()
     ) -> tuple[Array, list[Any]]:
         return self.sample(key, sample_shape), []
+
+
+@promote_batch_shape.register(CountDistribution)
+def _promote_batch_shape(distribution: CountDistribution) -> CountDistribution:
+    return distribution
+
+
+@vmap_over.register(CountDistribution)
+def _vmap_over(distribution: CountDistribution, **axes: Any) -> CountDistribution:
+    names, by_field = distribution.gather_pytree_data_fields(), distribution._axes(**axes)
+    if unknown := [name for name, axis in by_field.items() if name not in names and axis is not None]:
+        raise ValueError(f"{type(distribution).__name__} has no parameter {unknown[0]!r} to map over.")
+    return distribution.tree_unflatten(distribution.tree_flatten()[1], tuple(map(by_field.get, names)))

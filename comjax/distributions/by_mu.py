@@ -2,20 +2,28 @@
 
 from typing import ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from comjax.distributions.base import CountDistribution, as_array
-from comjax.series.elementary import as_floats
+from comjax.distributions.base import CountDistribution
+from comjax.distributions.queries import Recipe
+from comjax.series.arrays import xp
+from comjax.series.dispatch import as_array, as_floats, run
 from comjax.series.law import Law
 from comjax.series.request import Rows
 from comjax.series.terms import Terms
 
 
-def mu_from_log_rate(log_rate: Array, shape: Array) -> Array:
-    return jnp.exp(log_rate / shape)
+def mu_from_log_rate(log_rate: ArrayLike, shape: ArrayLike) -> Array:
+    return xp.exp(xp.divide(*as_floats(log_rate, shape)))
+
+
+def law_by_log_rate(kind: Terms, log_rate: ArrayLike, shape: ArrayLike) -> Law:
+    return Law(kind, Rows(*as_floats(log_rate, shape)))
+
+
+def _law_by_mu(kind: Terms, mu: ArrayLike, shape: ArrayLike) -> Law:
+    return Law.from_mu(kind, *as_floats(mu, shape))
 
 
 class ByMu(CountDistribution):
@@ -29,17 +37,12 @@ class ByMu(CountDistribution):
     @classmethod
     def _from_log_rate(cls, log_rate: ArrayLike, shape: ArrayLike) -> Self:
         """For fits: as the shape goes to 0 at a fixed log rate, mu underflows while the law has a limit."""
-        log_rate, shape = as_floats(as_array(log_rate), as_array(shape))
-        law = cls.__new__(cls)
-        mu = mu_from_log_rate(log_rate, shape)
-        law._set_parameters(False, (), mu=mu, _log_rate=log_rate, **{cls._shape_name: shape})
+        law, mu = cls.__new__(cls), run(mu_from_log_rate, as_array(log_rate), as_array(shape))
+        law._set_parameters(False, mu=mu, _log_rate=log_rate, **{cls._shape_name: shape})
         return law
 
-    def _law(self) -> Law:
+    def _recipe(self) -> Recipe:
         shape = getattr(self, self._shape_name)
         if self._log_rate is not None:
-            return Law(self._kind, Rows(*as_floats(self._log_rate, shape)))
-        return _from_mu(self._kind, *as_floats(self.mu, shape))
-
-
-_from_mu = jax.jit(Law.from_mu, static_argnums=0)
+            return Recipe(law_by_log_rate, self._kind, self._log_rate, shape)
+        return Recipe(_law_by_mu, self._kind, self.mu, shape)

@@ -1,17 +1,32 @@
 """The Conway-Maxwell-Poisson law, P(X = k) = rate^k / (k!)^nu / Z, in its three forms."""
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints, kl_divergence
 
-from comjax.distributions.base import CountDistribution, as_array, call, derived
-from comjax.distributions.by_mu import ByMu, mu_from_log_rate
-from comjax.series.elementary import as_floats
+from comjax.distributions import queries
+from comjax.distributions.base import CountDistribution, derived, full_floats
+from comjax.distributions.by_mu import ByMu, law_by_log_rate, mu_from_log_rate
+from comjax.distributions.queries import Recipe
+from comjax.series.arrays import xp
+from comjax.series.dispatch import as_floats, run
 from comjax.series.law import Law
 from comjax.series.request import Rows
 from comjax.series.terms import CMP
+
+
+def _law_by_rate(rate: ArrayLike, nu: ArrayLike) -> Law:
+    return Law.from_rate(CMP, *as_floats(rate, nu))
+
+
+def _law_by_mean(mean: ArrayLike, nu: ArrayLike) -> Law:
+    return Law(CMP, Rows(*as_floats(mean, nu)), by_mean=True)
+
+
+def _rate(recipe: Recipe) -> Array:
+    return xp.exp(recipe().log_rate())
 
 
 class COMPoissonBase(CountDistribution):
@@ -19,28 +34,28 @@ class COMPoissonBase(CountDistribution):
 
     nu: ArrayLike
 
-    def _law(self) -> Law:
-        return Law(CMP, Rows(*as_floats(self.log_rate, self.nu)))
+    def _recipe(self) -> Recipe:
+        return Recipe(law_by_log_rate, CMP, self.log_rate, self.nu)
 
     @derived
     def log_rate(self) -> Array:
         """The log of the rate."""
-        return self._batched(call(self._law(), "log_rate"))
+        return self._ask(queries.method("log_rate"))
 
     @derived
     def rate(self) -> Array:
         """The rate, lambda in the literature. It is E[X^nu], not the mean."""
-        return jnp.exp(self.log_rate)
+        return self._ask(_rate)
 
     @derived
     def mu(self) -> Array:
         """rate^(1 / nu), whose floor is the mode."""
-        return mu_from_log_rate(*as_floats(self.log_rate, self.nu))
+        return run(mu_from_log_rate, self.log_rate, self.nu)
 
     @property
     def log_normalizer(self) -> Array:
         """log Z."""
-        return self._batched(call(self._law(), "log_normalizer"))
+        return self._ask(queries.method("log_normalizer"))
 
 
 class COMPoisson(COMPoissonBase):
@@ -56,9 +71,8 @@ class COMPoisson(COMPoissonBase):
     def __init__(self, rate: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
         self._set_parameters(validate_args, rate=rate, nu=nu)
 
-    def _law(self) -> Law:
-        rate, nu = as_floats(self.rate, self.nu)
-        return Law(CMP, Rows(jnp.log(rate), nu))
+    def _recipe(self) -> Recipe:
+        return Recipe(_law_by_rate, self.rate, self.nu)
 
 
 class COMPoissonLogRate(COMPoissonBase):
@@ -70,6 +84,7 @@ class COMPoissonLogRate(COMPoissonBase):
     """
 
     arg_constraints = {"log_rate": constraints.real, "nu": constraints.nonnegative}
+    _accepted = {"log_rate": constraints.less_than(np.inf)}
 
     def __init__(self, log_rate: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
         self._set_parameters(validate_args, log_rate=log_rate, nu=nu)
@@ -84,6 +99,7 @@ class COMPoissonMode(ByMu, COMPoissonBase):
     """
 
     arg_constraints = {"mu": constraints.positive, "nu": constraints.positive}
+    _accepted = {"mu": constraints.nonnegative}
     _kind, _shape_name = CMP, "nu"
 
     def __init__(self, mu: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
@@ -101,18 +117,17 @@ class COMPoissonMean(COMPoissonBase):
     arg_constraints = {"mean": constraints.nonnegative, "nu": constraints.nonnegative}
 
     def __init__(self, mean: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
-        mean = as_floats(as_array(mean), as_array(nu))[0]
-        full = jnp.broadcast_to(mean, lax.broadcast_shapes(mean.shape, jnp.shape(as_array(nu))))
-        self._set_parameters(validate_args, mean=full, nu=nu)
+        self._set_parameters(validate_args, mean=full_floats(mean, nu), nu=nu)
 
-    def _law(self) -> Law:
-        return Law(CMP, Rows(*as_floats(self.mean, self.nu)), by_mean=True)
+    def _recipe(self) -> Recipe:
+        return Recipe(_law_by_mean, self.mean, self.nu)
 
 
-_divergence = jax.jit(Law.divergence_from)
+def _divergence(p: Recipe, q: Recipe) -> Array:
+    leaves, laws = jax.tree.flatten((p(), q()))
+    return Law.divergence_from(*laws.unflatten(as_floats(*leaves)))
 
 
 @kl_divergence.register(COMPoissonBase, COMPoissonBase)  # type: ignore[attr-defined]
 def _kl_divergence(p: COMPoissonBase, q: COMPoissonBase) -> Array:
-    dtype = jnp.result_type(p._law().rows.shape, q._law().rows.shape)
-    return q._batched(p._batched(_divergence(*jax.tree.map(lambda x: x.astype(dtype), (p._law(), q._law())))))
+    return run(_divergence, p._recipe(), q._recipe(), shape=np.broadcast_shapes(p.batch_shape, q.batch_shape))

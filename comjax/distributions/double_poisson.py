@@ -1,21 +1,21 @@
 """Efron's double Poisson law, with its exact constant."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from comjax.distributions.by_mu import ByMu
-from comjax.series.elementary import as_floats, log_poisson_kernel
-from comjax.series.law import Law
+from comjax.distributions.queries import Recipe
+from comjax.series.arrays import held_constant, xp
+from comjax.series.dispatch import as_floats
+from comjax.series.elementary import log_poisson_kernel
 from comjax.series.terms import DOUBLE_POISSON
 
 
-@jax.jit
-def _log_constant(law: Law, mu: Array, phi: Array) -> Array:
-    count = lax.stop_gradient(jnp.round(mu))  # any count gives the same result; this one avoids cancellation
-    return 0.5 * jnp.log(phi) + log_poisson_kernel(count, mu, phi) - law.log_prob(count)
+def _log_constant(recipe: Recipe, *parameters: ArrayLike) -> Array:
+    mu, phi = as_floats(*parameters)
+    count = held_constant(xp.round(mu))  # any count gives the same result; this one avoids cancellation
+    return 0.5 * xp.log(phi) + log_poisson_kernel(count, mu, phi) - recipe().log_prob(count)
 
 
 class DoublePoisson(ByMu):
@@ -30,6 +30,7 @@ class DoublePoisson(ByMu):
     """
 
     arg_constraints = {"mu": constraints.positive, "phi": constraints.positive}
+    _accepted = {"mu": constraints.nonnegative}
     _kind, _shape_name = DOUBLE_POISSON, "phi"
     phi: ArrayLike
 
@@ -39,4 +40,4 @@ class DoublePoisson(ByMu):
     @property
     def log_normalizer(self) -> Array:
         """log c(mu, phi)."""
-        return self._batched(_log_constant(self._law(), *as_floats(self.mu, self.phi)))
+        return self._ask(_log_constant, self.mu, self.phi)

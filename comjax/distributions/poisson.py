@@ -1,43 +1,62 @@
 """The Poisson as the CMP with nu = 1, so that the "poisson" family has every method the others have."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
-from numpyro.distributions.util import validate_sample
 
 from comjax.distributions.com_poisson import COMPoissonBase
-from comjax.series.elementary import as_floats, log_poisson_kernel
+from comjax.distributions.queries import Recipe
+from comjax.series.arrays import held_constant, xp
+from comjax.series.dispatch import as_floats
+from comjax.series.elementary import log_poisson_kernel, log_ratio, near_zero
 from comjax.series.law import Law
 from comjax.series.terms import CMP
 
 
-@jax.jit
-def _log_prob(rate: Array, value: Array) -> Array:
-    inside = (value >= 0) & (value % 1 == 0)
-    count = lax.stop_gradient(jnp.where(inside, value, 0).astype(rate.dtype))
-    log_prob = jnp.where(inside & (rate < jnp.inf), log_poisson_kernel(count, rate, 1.0), -jnp.inf)
-    return jnp.where((rate >= 0) & ~jnp.isnan(value), log_prob, jnp.nan)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PoissonLaw:
+    """The mass and the moments are in closed form, and the rest is the CMP's."""
+
+    rate: Array
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(Law.from_mu(CMP, self.rate, np.ones((), self.rate.dtype)), name)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rate.dtype
+
+    def log_prob(self, count: Array) -> Array:
+        inside = (count >= 0) & (count < np.inf) & (self.rate < np.inf)
+        log_prob = log_poisson_kernel(held_constant(xp.where(inside, count, 0.0)), self.rate, 1.0)
+        return xp.where(self.rate >= 0, xp.where(inside, log_prob, -np.inf), np.nan)
+
+    def log_prob_if_positive(self, count: Array) -> Array:
+        log_rest = log_ratio(-xp.expm1(-xp.where(self.rate == 0, 1.0, self.rate)), xp.ones_like(self.rate))
+        log_prob = self.log_prob(xp.where(count == 0, -1.0, count)) - log_rest
+        return xp.where((self.rate >= 0) & (self.rate < near_zero(self.rate)) & (count == 1), 0.0, log_prob)
+
+    def moments(self, order: int) -> list[Array]:
+        rate = xp.where(self.rate >= 0, self.rate, np.nan)
+        return [rate, rate, rate, rate + 3 * rate * rate][:order]
+
+
+def _law(rate: ArrayLike) -> PoissonLaw:
+    return PoissonLaw(*as_floats(rate))
 
 
 class Poisson(COMPoissonBase):
-    """The mass, the mean and the variance are in closed form."""
-
     arg_constraints = {"rate": constraints.nonnegative}
     nu = 1.0
 
     def __init__(self, rate: ArrayLike, *, validate_args: bool | None = None) -> None:
         self._set_parameters(validate_args, rate=rate)
 
-    def _law(self) -> Law:
-        return Law.from_mu(CMP, *as_floats(self.rate, self.nu))
-
-    def _moments(self, order: int) -> list[Array]:
-        rate = self._batched(as_floats(self.rate)[0])
-        return [rate, rate, rate, rate + 3 * rate * rate][:order]
-
-    @validate_sample
-    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
-        rate = as_floats(self.rate)[0]
-        return self._batched(_log_prob(rate, self._counts(value, rate.dtype)))
+    def _recipe(self) -> Recipe:
+        return Recipe(_law, self.rate)

@@ -1,13 +1,12 @@
 """Quantiles, by a search on the tails."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax import Array
 
 from comjax.distributions.zero_mixture import AnyLaw
+from comjax.series.arrays import special, while_loop, xp
 from comjax.series.elementary import epsilon
 
 _GROWTH = 4.0
@@ -17,7 +16,7 @@ _MOST_STEPS = 1200  # enough to stride out to the largest float and to bisect ba
 class _Search(NamedTuple):
     """The answer is above `below` and at most `above`."""
 
-    steps: Array
+    steps: Any
     below: Array
     above: Array
     probe: Array
@@ -29,35 +28,35 @@ def quantile(law: AnyLaw, q: Array) -> Array:
     (mean, variance), (low, high), eps = law.moments(2), law.limits(), epsilon(q)
     log_tails = law.tails(2)
     # A few roundings of slack let a cdf, once computed, find its own count again.
-    log_q = jnp.log(q)
+    log_q = xp.log(q)
     least_lower = log_q - 8 * eps * (1 - log_q)
-    most_upper = jnp.log((1 - q) * (1 + 16 * eps) + eps / 2)
-    guess = jnp.clip(jnp.round(mean + jnp.sqrt(variance) * ndtri(q)), low, high)
-    guess = jnp.where(jnp.isfinite(guess), guess, jnp.where(jnp.isfinite(mean), jnp.round(mean), low))
+    most_upper = xp.log((1 - q) * (1 + 16 * eps) + eps / 2)
+    guess = xp.clip(xp.round(mean + xp.sqrt(variance) * special.ndtri(q)), low, high)
+    guess = xp.where(xp.isfinite(guess), guess, xp.where(xp.isfinite(mean), xp.round(mean), low))
 
     def is_open(search: _Search) -> Array:
         return (search.below < search.probe) & (search.probe < search.above)
 
     def narrow(search: _Search) -> _Search:
-        lower, upper = log_tails(jnp.where(is_open(search), search.probe, low))
-        reached = jnp.where(q < 0.5, lower >= least_lower, upper <= most_upper)
-        below = jnp.where(is_open(search) & ~reached, search.probe, search.below)
-        above = jnp.where(is_open(search) & reached, search.probe, search.above)
+        lower, upper = log_tails(xp.where(is_open(search), search.probe, low))
+        reached = xp.where(q < 0.5, lower >= least_lower, upper <= most_upper)
+        below = xp.where(is_open(search) & ~reached, search.probe, search.below)
+        above = xp.where(is_open(search) & reached, search.probe, search.above)
         # Stride away from the guess until the answer is passed, and from then on bisect.
-        middle = jnp.floor(below / 2 + above / 2)
-        down, up = jnp.maximum(above - search.stride, middle), jnp.minimum(below + search.stride, middle)
-        probe = jnp.where(reached, down, up)
-        probe = jnp.where(above == jnp.inf, below + search.stride, probe)
-        probe = jnp.where(is_open(search), probe, search.probe)
+        middle = xp.floor(below / 2 + above / 2)
+        down, up = xp.maximum(above - search.stride, middle), xp.minimum(below + search.stride, middle)
+        probe = xp.where(reached, down, up)
+        probe = xp.where(above == np.inf, below + search.stride, probe)
+        probe = xp.where(is_open(search), probe, search.probe)
         return _Search(search.steps + 1, below, above, probe, search.stride * _GROWTH)
 
-    zero = jnp.zeros_like(guess)
+    zero = xp.zeros_like(guess)
     start = _Search(
-        jnp.zeros((), np.int32),
+        np.int32(0),
         zero + (low - 1),
         zero + high,
-        jnp.where(jnp.isfinite(mean), jnp.minimum(guess, high - 1), jnp.nan),
-        1 + jnp.floor(4 * eps * guess),
+        xp.where(xp.isfinite(mean), xp.minimum(guess, high - 1), np.nan),
+        1 + xp.floor(4 * eps * guess),
     )
-    end = lax.while_loop(lambda search: (search.steps < _MOST_STEPS) & jnp.any(is_open(search)), narrow, start)
-    return jnp.where(jnp.isnan(mean) | is_open(end), jnp.nan, end.above)
+    end = while_loop(lambda search: (search.steps < _MOST_STEPS) & xp.any(is_open(search)), narrow, start)
+    return xp.where(xp.isnan(mean) | is_open(end), np.nan, end.above)

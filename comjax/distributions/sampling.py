@@ -7,14 +7,18 @@ the mass of the floor of a squared uniform. In a geometric tail it is held at it
 this costs little, the double Poisson's left tail stops halfway to 0 and a level piece covers the rest.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from comjax.distributions.zero_mixture import AnyLaw
+from comjax.distributions.queries import Recipe
+from comjax.distributions.randomness import KeySource, Source, can_be_padded
+from comjax.distributions.zero_mixture import AnyLaw, Positive, ZeroMixture
+from comjax.series.arrays import held_constant, own_rules, while_loop, xp
+from comjax.series.dispatch import fits_on_host, is_known, to_jax
 from comjax.series.elementary import computed_once, log_one_plus, stirling_part
 from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
 from comjax.series.law import Law
@@ -22,6 +26,7 @@ from comjax.series.terms import Terms
 
 INVALID = -1  # the draw for invalid parameters, as in jax.random.poisson
 _MOST_ROUNDS = 256  # a round accepts at least a quarter of the rows
+_PADDED_SIZES = (2**11, 2**14, 2**16)
 _DROP, _LEAST_DROP = 1.0, 0.6  # how far g has fallen where a tail starts
 
 
@@ -44,41 +49,41 @@ def _concave(kind: Terms, frame: Frame, u: Array) -> Array:
 
 def _root_step(count: Array, length: Array | float) -> Array:
     """sqrt(count + length) - sqrt(count), without the cancellation."""
-    return length / jnp.sqrt(jnp.maximum(2 * count + length + 2 * jnp.sqrt(count) * jnp.sqrt(count + length), 1))
+    return length / xp.sqrt(xp.maximum(2 * count + length + 2 * xp.sqrt(count) * xp.sqrt(count + length), 1))
 
 
 def _root_factor(count: Array) -> Array:
     """A bound on exp(-S(k)) / (sqrt(k + 1) - sqrt(k)) for k >= count. The ratio falls from 1 to sqrt(2 / pi)."""
-    return jnp.minimum(0.8 + 0.14 / count, 1)
+    return xp.minimum(0.8 + 0.14 / count, 1)
 
 
 def _envelope(kind: Terms, frame: Frame, low: Array, high: Array) -> list[_Piece]:
-    anchor, zero = frame.anchor, jnp.zeros_like(frame.tilt)
+    anchor, zero = frame.anchor, xp.zeros_like(frame.tilt)
 
     def level(start: Array, length: Array, log_height: Array) -> _Piece:
         if not kind.stirling_share:
-            log_height = log_height + jnp.log(_root_factor(anchor + start))
+            log_height = log_height + xp.log(_root_factor(anchor + start))
         width = length if kind.stirling_share else _root_step(anchor + start, length)
-        return _Piece(start, length, width, zero + 1, zero, log_height, jnp.exp(log_height) * width)
+        return _Piece(start, length, width, zero + 1, zero, log_height, xp.exp(log_height) * width)
 
     def tail(direction: int, reach: Array, room: Array) -> tuple[Array, Array]:
         """The distance at which a tail starts, and g there. It is past `room` if there is no tail."""
-        far = jnp.clip(jnp.ceil(reach), 1, room + 1)
-        at_far, at_near = _concave(kind, frame, direction * jnp.minimum(jnp.stack([far, far - 1]), room))
+        far = xp.clip(xp.ceil(reach), 1, room + 1)
+        at_far, at_near = _concave(kind, frame, direction * xp.minimum(xp.stack([far, far - 1]), room))
         closer = at_near < -_LEAST_DROP
-        return jnp.where(closer, far - 1, far), jnp.minimum(jnp.where(closer, at_near, at_far), -_LEAST_DROP)
+        return xp.where(closer, far - 1, far), xp.minimum(xp.where(closer, at_near, at_far), -_LEAST_DROP)
 
     def geometric(direction: int, distance: Array, fall: Array, length: Array, lowest: Array) -> _Piece:
         rate = -fall / distance
-        log_height = fall if kind.stirling_share else fall + jnp.log(_root_factor(lowest) * _root_step(lowest, 1.0))
-        extent = -jnp.expm1(-rate * length)
-        mass = jnp.where(length > 0, jnp.exp(log_height) * extent / -jnp.expm1(-rate), 0.0)
+        log_height = fall if kind.stirling_share else fall + xp.log(_root_factor(lowest) * _root_step(lowest, 1.0))
+        extent = -xp.expm1(-rate * length)
+        mass = xp.where(length > 0, xp.exp(log_height) * extent / -xp.expm1(-rate), 0.0)
         return _Piece(direction * distance, length, extent, zero + direction, rate, log_height, mass)
 
     left, left_fall = tail(-1, reach_below(frame, _DROP) + kind.stirling_share, anchor - low)
     right, right_fall = tail(1, reach_above(frame, _DROP) + (anchor == 0), high - anchor)
-    first = jnp.maximum(anchor - left + 1, low)
-    halfway = low if kind.stirling_share else jnp.maximum(jnp.floor(first / 2), low)
+    first = xp.maximum(anchor - left + 1, low)
+    halfway = low if kind.stirling_share else xp.maximum(xp.floor(first / 2), low)
     pieces = [
         level(1 - left, left + right - 1, zero),
         geometric(1, right, right_fall, high - anchor - right + 1, anchor + right),
@@ -94,56 +99,78 @@ def _attempt(kind: Terms, frame: Frame, pieces: list[_Piece], uniforms: Array) -
     choice, position, test = uniforms
     left_over, piece = choice * sum(piece.mass for piece in pieces), pieces[0]
     for other in pieces[1:]:
-        chosen, left_over = left_over < other.mass, jnp.where(left_over < other.mass, jnp.inf, left_over - other.mass)
-        piece = _Piece(*(jnp.where(chosen, new, old) for new, old in zip(other, piece, strict=True)))
+        chosen, left_over = left_over < other.mass, xp.where(left_over < other.mass, np.inf, left_over - other.mass)
+        piece = _Piece(*(xp.where(chosen, new, old) for new, old in zip(other, piece, strict=True)))
 
     is_level, first = piece.rate == 0, frame.anchor + piece.start
     position = position * piece.extent
-    spread = position if kind.stirling_share else position * (2 * jnp.sqrt(first) + position)
-    steps = computed_once(jnp.floor(jnp.where(is_level, spread, -log_one_plus(-position) / piece.rate)))
+    spread = position if kind.stirling_share else position * (2 * xp.sqrt(first) + position)
+    steps = computed_once(xp.floor(xp.where(is_level, spread, -log_one_plus(-position) / piece.rate)))
     u = piece.start + piece.direction * steps
     log_odds = _concave(kind, frame, u) - piece.log_height + piece.rate * steps
     if not kind.stirling_share:
-        log_odds -= stirling_part(frame.anchor + u)
-        test *= jnp.where(is_level, _root_step(frame.anchor + u, 1.0), 1.0)
-    return u, (steps < piece.length) & (test < jnp.exp(log_odds))
+        log_odds = log_odds - stirling_part(frame.anchor + u)
+        test = test * xp.where(is_level, _root_step(frame.anchor + u, 1.0), 1.0)
+    return u, (steps < piece.length) & (test < xp.exp(log_odds))
 
 
 def _as_integers(anchor: Array, u: Array) -> Array:
     """anchor + u, added as integers so that odd counts survive float32, and held at the largest integer."""
-    dtype = jnp.result_type(int)
+    dtype = jax.dtypes.canonicalize_dtype(np.int64)
     most = np.iinfo(dtype).max
     limit = float(most + 1)
     total = anchor + u
-    exact = jnp.where((anchor < limit) & (u < limit), anchor.astype(dtype) + u.astype(dtype), total.astype(dtype))
-    return jnp.where(jnp.isnan(total), INVALID, jnp.where((total < limit) & (exact >= 0), exact, most))
+    exact = xp.where((anchor < limit) & (u < limit), anchor.astype(dtype) + u.astype(dtype), total.astype(dtype))
+    return xp.where(xp.isnan(total), INVALID, xp.where((total < limit) & (exact >= 0), exact, most))
 
 
-def _draw(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
+def _draw(law: Law, source: Source) -> Array:
     frame = law.peak_frame()
     pieces = jax.tree.map(computed_once, _envelope(law.kind, frame, *law.limits()))
-    invalid = jnp.isnan(frame.anchor) | jnp.isnan(frame.shape)
+    invalid = xp.isnan(frame.anchor) | xp.isnan(frame.shape)
     usable = in_range(frame.anchor) & in_range(pieces[0].length) & ~invalid
 
-    def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def redraw(state: tuple[Any, Array]) -> tuple[Any, Array]:
         rounds, u = state
-        uniforms = jax.random.uniform(jax.random.fold_in(key, rounds), (3, *shape), u.dtype)
-        proposal, accepted = _attempt(law.kind, frame, pieces, computed_once(uniforms))
-        return rounds + 1, jnp.where(jnp.isnan(u) & accepted, proposal, u)
+        proposal, accepted = _attempt(law.kind, frame, pieces, computed_once(source.fold(rounds).uniforms(3, u.dtype)))
+        return rounds + 1, xp.where(xp.isnan(u) & accepted, proposal, u)
 
-    # NaN marks a row with no draw yet. The key's share in it gives the carry the key's varying axes in a shard_map.
-    zeros = jnp.zeros_like(jax.random.key_data(key), frame.tilt.dtype, shape=shape)
-    pending = jnp.where(usable, jnp.nan, jnp.inf) + zeros
-    start = jnp.zeros((), np.int32), pending.astype(frame.tilt.dtype)
-    _, u = lax.while_loop(lambda state: (state[0] < _MOST_ROUNDS) & jnp.isnan(state[1]).any(), redraw, start)
-    return _as_integers(jnp.where(invalid, jnp.nan, frame.anchor), u)
+    zeros = source.zeros(law.dtype)
+    start = np.int32(0), xp.where(usable, np.nan, zeros + np.inf)  # NaN marks a row with no draw yet
+    _, u = while_loop(lambda state: (state[0] < _MOST_ROUNDS) & xp.isnan(state[1]).any(), redraw, start)
+    return _as_integers(xp.where(invalid, np.nan, frame.anchor), u)
 
 
-def draw(law: AnyLaw, key: Array, shape: tuple[int, ...]) -> Array:
-    """Integer draws of the given shape, to which the parameters broadcast."""
-    if isinstance(law, Law):
-        return _draw(law, key, shape)
-    gate_key, base_key = jax.random.split(key)
-    counts = draw(law.base, base_key, shape)
-    is_zero = jax.random.uniform(gate_key, shape, law.log_zero.dtype) < jnp.exp(law.log_zero)
-    return jnp.where(jnp.isnan(law.log_zero) | (counts == INVALID), INVALID, jnp.where(is_zero, 0, counts))
+def draw(law: AnyLaw, source: Source) -> Array:
+    """Integer draws in the shape of the source, to which the parameters broadcast."""
+    if isinstance(law, Positive):
+        return draw(law.restricted, source)
+    if not isinstance(law, ZeroMixture):
+        return _draw(law, source)
+    gate_source, base_source = source.split()
+    counts = draw(law.base, base_source)
+    is_zero = gate_source.uniforms(1, law.dtype)[0] < xp.exp(law.log_zero)
+    return xp.where(xp.isnan(law.log_zero) | (counts == INVALID), INVALID, xp.where(is_zero, 0, counts))
+
+
+@jax.jit
+def _draw_compiled(recipe: Recipe, source: KeySource) -> Array:
+    return draw(recipe(), source)
+
+
+def draw_with_key(recipe: Recipe, key: Array, shape: tuple[int, ...]) -> Array:
+    """Small known inputs are padded to one of a few lengths, so that a new shape seldom compiles anew."""
+    size, recipe = math.prod(shape), held_constant(recipe)
+    with own_rules():
+        if not (0 < size <= _PADDED_SIZES[-1] and fits_on_host(recipe) and can_be_padded(key)):
+            return _draw_compiled(recipe, KeySource(key, None, shape))
+        length = next(length for length in _PADDED_SIZES if length >= size)
+
+        def padded(x: Any) -> Any:
+            if np.ndim(x) == 0:
+                return x
+            flat = np.broadcast_to(np.asarray(x), shape).ravel()
+            return flat[0] if np.size(x) == 1 else np.resize(flat, length)
+
+        counts = _draw_compiled(jax.tree.map(padded, recipe), KeySource(key, size, (length,)))
+    return to_jax(np.asarray(counts)[:size].reshape(shape)) if is_known(counts) else counts[:size].reshape(shape)

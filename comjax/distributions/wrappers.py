@@ -3,17 +3,19 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from comjax.distributions.base import CountDistribution, as_array, derived, float_type
+from comjax.distributions.base import CountDistribution, Derived, as_counts, at_hand, derived
 from comjax.distributions.poisson import Poisson
-from comjax.distributions.zero_mixture import AnyLaw, ZeroMixture
-from comjax.series.elementary import as_floats
+from comjax.distributions.queries import Recipe
+from comjax.distributions.zero_mixture import AnyLaw, Positive, ZeroMixture
+from comjax.series.arrays import held_constant, own_rules, special, xp
+from comjax.series.dispatch import as_array, as_floats, cast, float_type, is_known, run
+from comjax.series.elementary import log_one_plus, log_ratio
 
 
 def _as_base(base: dist.Distribution) -> CountDistribution:
@@ -32,28 +34,53 @@ class _CommonRange(constraints.integer_interval, constraints.ParameterFreeConstr
 def _support(low: Any, high: Any) -> constraints.Constraint:
     if isinstance(low, int) and isinstance(high, float):  # nothing is truncated
         return constraints.nonnegative_integer
-    if jnp.size(low) == jnp.size(high) == 1:
-        with jax.ensure_compile_time_eval():
-            return _CommonRange(jnp.squeeze(low), jnp.squeeze(high))
+    if np.size(low) == np.size(high) == 1:
+        return _CommonRange(xp.squeeze(low), xp.squeeze(high))
     return constraints.integer_interval(low, high)
 
 
-class _Wrapper(CountDistribution):
-    pytree_data_fields: tuple[str, ...] = ("base_dist",)
-    base_dist: CountDistribution
-
+class _Wrapper(Derived):
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
         return _support(*self._limits())
 
 
-@jax.jit
-def _log_weights(gate: Array | None, logits: Array | None) -> tuple[Array, Array]:
-    if gate is None:
-        assert logits is not None
-        return jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
-    gate = jnp.where((gate >= 0) & (gate <= 1), gate, jnp.nan)
-    return jnp.where(gate == 0, -jnp.inf, jnp.log(jnp.where(gate == 0, 1.0, gate))), jnp.log1p(-gate)
+def _mixed_by_logits(base: Recipe, logits: Any) -> ZeroMixture:
+    law = base()
+    logits = cast(logits, law.dtype)
+    low, high = xp.where(logits < 0, logits, 0.0), xp.where(logits < 0, 0.0, logits)
+    rest = log_one_plus(xp.exp(low - high))
+    return ZeroMixture(low - rest, -high - rest, law)
+
+
+def _mixed_by_gate(base: Recipe, gate: Any) -> ZeroMixture:
+    law = base()
+    gate = cast(gate, law.dtype)
+    gate = xp.where((gate >= 0) & (gate <= 1), gate, np.nan)
+    log_zero = xp.where(gate == 0, -np.inf, log_ratio(xp.where(gate == 0, 1.0, gate), xp.ones_like(gate)))
+    return ZeroMixture(log_zero, xp.where(gate == 1, -np.inf, log_one_plus(-xp.where(gate == 1, 0.0, gate))), law)
+
+
+def _positive(base: Recipe) -> Positive:
+    return Positive(base())
+
+
+def _restricted(base: Recipe, low: Any, high: Any) -> AnyLaw:
+    law = base()
+    low, high = held_constant([cast(limit, law.dtype) for limit in (low, high)])
+    return law.restrict(xp.ceil(low), xp.floor(high))
+
+
+def _in_type(recipe: Recipe, like: Any) -> AnyLaw:
+    return jax.tree.map(lambda x: cast(x, like.dtype), recipe)()
+
+
+def _expit(logits: Any) -> Array:
+    return special.expit(*as_floats(logits))
+
+
+def _logit(gate: Any) -> Array:
+    return special.logit(*as_floats(gate))
 
 
 class _Gated(_Wrapper):
@@ -75,7 +102,7 @@ class _Gated(_Wrapper):
         if (gate is None) == (gate_logits is None):
             raise ValueError(f"{type(self).__name__} takes exactly one of gate and gate_logits.")
         self.base_dist, self._by_logits = _as_base(base), gate is None
-        self._set_parameters(validate_args, base.batch_shape, _gate=gate_logits if gate is None else gate)
+        self._set_parameters(validate_args, _gate=gate_logits if gate is None else gate)
 
     def get_args(self) -> dict[str, Any]:
         return {"gate_logits" if self._by_logits else "gate": self._gate}
@@ -83,20 +110,26 @@ class _Gated(_Wrapper):
     @derived
     def gate(self) -> Array:
         """The probability of the point mass at 0."""
-        return jax.nn.sigmoid(as_floats(self._gate)[0]) if self._by_logits else self._gate  # type: ignore[return-value]
+        return run(_expit, self._gate) if self._by_logits else self._gate  # type: ignore[return-value]
 
     @derived
     def gate_logits(self) -> Array:
         """Its log odds."""
-        return self._gate if self._by_logits else jax.scipy.special.logit(as_floats(self._gate)[0])  # type: ignore[return-value]
+        return self._gate if self._by_logits else run(_logit, self._gate)  # type: ignore[return-value]
 
     def _limits(self) -> tuple[Any, Any]:
         return 0, self.base_dist._limits()[1]
 
-    def _mixed_with(self, law: AnyLaw) -> ZeroMixture:
-        gate, _ = as_floats(self._gate, np.zeros((), float_type(law)))
-        log_zero, log_rest = _log_weights(None, gate) if self._by_logits else _log_weights(gate, None)
-        return ZeroMixture(log_zero, log_rest, jax.tree.map(lambda x: x.astype(gate.dtype), law))
+    def _axes(self, gate: Any = None, gate_logits: Any = None, **axes: Any) -> dict[str, Any]:
+        return {"_gate": gate_logits if gate is None else gate} | axes
+
+    def _float_type(self) -> np.dtype:
+        return float_type(self._gate, np.zeros((), self.base_dist._float_type()))
+
+    def _mixed_with(self, base: Recipe) -> Recipe:
+        if (dtype := self._float_type()) != self.base_dist._float_type():
+            base = Recipe(_in_type, base, np.zeros((), dtype))
+        return Recipe(_mixed_by_logits if self._by_logits else _mixed_by_gate, base, self._gate)
 
 
 class ZeroInflated(_Gated):
@@ -107,11 +140,8 @@ class ZeroInflated(_Gated):
     2.5339
     """
 
-    def _law(self) -> ZeroMixture:
-        return self._mixed_with(self.base_dist._law())
-
-
-_restrict = jax.jit(lambda law, low, high: law.restrict(*(jnp.asarray(x, float_type(law)) for x in (low, high))))
+    def _recipe(self) -> Recipe:
+        return self._mixed_with(self.base_dist._recipe())
 
 
 class Hurdle(_Gated):
@@ -122,8 +152,8 @@ class Hurdle(_Gated):
     1.5000
     """
 
-    def _law(self) -> ZeroMixture:
-        return self._mixed_with(_restrict(self.base_dist._law(), 1.0, np.inf))
+    def _recipe(self) -> Recipe:
+        return self._mixed_with(Recipe(_positive, self.base_dist._recipe()))
 
 
 class Truncated(_Wrapper):
@@ -148,7 +178,7 @@ class Truncated(_Wrapper):
     ) -> None:
         self.base_dist, self.high = _as_base(base), None
         limits = {"low": as_array(low)} | ({} if high is None else {"high": as_array(high)})
-        self._set_parameters(validate_args, base.batch_shape, **limits)
+        self._set_parameters(validate_args, **limits)
 
     def validate_args(self, strict: bool = True) -> None:
         limits = jax.tree.leaves((self.low, self.high, self.base_dist._limits()))
@@ -165,9 +195,12 @@ class Truncated(_Wrapper):
 
     def _limits(self) -> tuple[Any, Any]:
         low, high = self.base_dist._limits()
-        with jax.ensure_compile_time_eval():
-            return jnp.maximum(self.low, low), high if self.high is None else jnp.minimum(self.high, high)
+        with jax.ensure_compile_time_eval(), own_rules():
+            low = xp.maximum(at_hand(self.low), low)
+            return low, high if self.high is None else xp.minimum(at_hand(self.high), high)
 
-    def _law(self) -> AnyLaw:
-        high = np.inf if self.high is None else jnp.floor(self.high)
-        return _restrict(self.base_dist._law(), jnp.ceil(self.low), high)
+    def _recipe(self) -> Recipe:
+        if self.high is None and is_known(self.low) and np.all(np.asarray(self.low) == 1):
+            return Recipe(_positive, self.base_dist._recipe())
+        limits = (np.inf if limit is None else as_counts(limit) for limit in (self.low, self.high))
+        return Recipe(_restricted, self.base_dist._recipe(), *limits)

@@ -1,47 +1,78 @@
-"""A law mixed with a point mass at 0. It has the methods of `Law`, so wrappers nest in any order."""
+"""A law without its zeros, and a law mixed with a point mass at 0. Each has the methods of `Law`, so they nest."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from comjax.series.elementary import largest, log_one_minus_exp
-from comjax.series.law import Law, Tails, shifted_moments
+from comjax.series.arrays import held_constant, xp
+from comjax.series.elementary import largest, log_one_minus_exp, log_one_plus
+from comjax.series.law import Tails, positive_range, shifted_moments
+
+AnyLaw = Any  # whatever has the methods of `Law`
 
 
 def _p_log_p(log_p: Array) -> Array:
-    return jnp.exp(log_p) * jnp.where(log_p == -jnp.inf, 0.0, log_p)
+    return xp.exp(log_p) * xp.where(log_p == -np.inf, 0.0, log_p)
 
 
 def _log_add(a: Array, b: Array) -> Array:
     """logaddexp whose gradient is 0, not NaN, where both are -inf."""
-    nothing = (a == -jnp.inf) & (b == -jnp.inf)
-    return jnp.where(nothing, -jnp.inf, jnp.logaddexp(jnp.where(nothing, 0.0, a), b))
+    nothing = (a == -np.inf) & (b == -np.inf)
+    larger, smaller = xp.where(a > b, a, b), xp.where(a > b, b, a)
+    return xp.where(nothing, -np.inf, larger + log_one_plus(xp.exp(smaller - xp.where(nothing, 0.0, larger))))
 
 
-@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Positive:
+    """`whole` given that it is not 0. The log mass takes no second sum; the rest is that of the narrower range."""
+
+    whole: AnyLaw
+
+    @cached_property
+    def restricted(self) -> AnyLaw:
+        return self.whole.restrict(*positive_range(self.whole))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.whole if name in ("dtype", "log_prob_if_positive") else self.restricted, name)
+
+    def log_prob(self, count: Array) -> Array:
+        return self.whole.log_prob_if_positive(count)
+
+
 @dataclass(frozen=True)
 class ZeroMixture:
     """0 with probability exp(log_zero), and otherwise, with probability exp(log_rest), a draw from `base`."""
 
     log_zero: Array
     log_rest: Array
-    base: "Law | ZeroMixture"
+    base: AnyLaw
 
-    def _mix(self, has_zero: Array | bool, log_base: Array) -> Array:
+    @property
+    def dtype(self) -> np.dtype:
+        return self.base.dtype
+
+    def _mix(self, has_zero: Any, log_base: Array) -> Array:
         """The log probability of an event, from whether it holds 0 and its log probability under the base."""
-        log = _log_add(jnp.where(has_zero, self.log_zero, -jnp.inf), self.log_rest + log_base)
+        log = _log_add(xp.where(has_zero, self.log_zero, -np.inf), self.log_rest + log_base)
         # At a gate of exactly 0 its log has no slope to pass on. This term is 0 and supplies the slope.
-        gate = jnp.where(has_zero & (self.log_zero == -jnp.inf), -jnp.expm1(self.log_rest), 0.0)
-        return log + gate * jax.lax.stop_gradient(jnp.minimum(jnp.exp(-log), largest(log)))
+        gate = xp.where(has_zero & (self.log_zero == -np.inf), -xp.expm1(self.log_rest), 0.0)
+        return log + gate * held_constant(xp.minimum(xp.exp(-log), largest(log)))
 
     def limits(self) -> tuple[Array, Array]:
         low, high = self.base.limits()
-        return jnp.where(self.log_zero == -jnp.inf, low, 0.0), jnp.where(self.log_rest == -jnp.inf, 0.0, high)
+        return xp.where(self.log_zero == -np.inf, low, 0.0), xp.where(self.log_rest == -np.inf, 0.0, high)
 
     def log_prob(self, count: Array) -> Array:
-        return self._mix(count == 0, self.base.log_prob(count))
+        log_base = self.base.log_prob(count)
+        if isinstance(self.base, Positive):  # a hurdle, where each count has one source
+            return xp.where((count == 0) & ~xp.isnan(log_base), self.log_zero, self.log_rest + log_base)
+        return self._mix(count == 0, log_base)
+
+    def log_prob_if_positive(self, count: Array) -> Array:
+        return xp.where(self.log_rest > -np.inf, self.base.log_prob_if_positive(count), np.nan)
 
     def log_mass(self, low: Array, high: Array) -> Array:
         return self._mix((low <= 0) & (high >= 0), self.base.log_mass(low, high))
@@ -53,38 +84,35 @@ class ZeroMixture:
             lower, upper = base_tails(count)
             lower, upper = self._mix(count >= 0, lower), self._mix(count < 0, upper)
             small = lower < upper  # the log of the larger tail is near 0, and exact only as the rest of the smaller
-            rest = log_one_minus_exp(jnp.where(small, lower, upper))
-            return jnp.where(small, lower, rest), jnp.where(small, rest, upper)
+            rest = log_one_minus_exp(xp.where(small, lower, upper))
+            return xp.where(small, lower, rest), xp.where(small, rest, upper)
 
         return log_tails
 
     def restrict(self, low: Array, high: Array) -> "ZeroMixture":
         log_base = self.base.log_mass(low, high)
-        log_zero, log_rest = jnp.where((low <= 0) & (high >= 0), self.log_zero, -jnp.inf), self.log_rest + log_base
+        log_zero, log_rest = xp.where((low <= 0) & (high >= 0), self.log_zero, -np.inf), self.log_rest + log_base
         total = _log_add(log_zero, log_rest)
-        unused = log_base == -jnp.inf  # its weight is 0, but it must not be NaN
-        base = self.base.restrict(jnp.where(unused, 0.0, low), jnp.where(unused, jnp.inf, high))
+        unused = log_base == -np.inf  # its weight is 0, but it must not be NaN
+        base = self.base.restrict(xp.where(unused, 0.0, low), xp.where(unused, np.inf, high))
         return ZeroMixture(log_zero - total, log_rest - total, base)
 
     def moments(self, order: int) -> list[Array]:
-        zero, rest = -jnp.expm1(self.log_rest), jnp.exp(self.log_rest)
+        zero, rest = -xp.expm1(self.log_rest), xp.exp(self.log_rest)
         mean, *central = self.base.moments(order)
-        about_mixed = shifted_moments([jnp.zeros_like(mean), *central], zero * mean)
+        about_mixed = shifted_moments([xp.zeros_like(mean), *central], zero * mean)
         mixed = [zero * (-rest * mean) ** n + rest * about_mixed[n - 1] for n in range(2, order + 1)]
-        return [rest * mean, *(jnp.where(mean == jnp.inf, jnp.inf, moment) for moment in mixed)]
+        return [rest * mean, *(xp.where(mean == np.inf, np.inf, moment) for moment in mixed)]
 
     def mean_log_factorial(self) -> Array:
-        return jnp.exp(self.log_rest) * self.base.mean_log_factorial()
+        return xp.exp(self.log_rest) * self.base.mean_log_factorial()
 
     def entropy(self) -> Array:
-        base_zero = self.base.log_prob(jnp.zeros_like(self.log_zero))
-        positive = jnp.exp(self.log_rest) * (self.base.entropy() + _p_log_p(base_zero))
-        return positive + _p_log_p(self.log_rest) * jnp.expm1(base_zero) - _p_log_p(self._mix(True, base_zero))
+        base_zero = self.base.log_prob(xp.zeros_like(self.log_zero))
+        positive = xp.exp(self.log_rest) * (self.base.entropy() + _p_log_p(base_zero))
+        return positive + _p_log_p(self.log_rest) * xp.expm1(base_zero) - _p_log_p(self._mix(np.True_, base_zero))
 
     def mode(self) -> Array:
         mode = self.base.mode()
-        lead = self.log_prob(mode) - self.log_prob(jnp.zeros_like(mode))
-        return jnp.where(lead <= 0, 0.0, jnp.where(jnp.isnan(self.log_rest), jnp.nan, mode))
-
-
-AnyLaw = Law | ZeroMixture
+        lead = self.log_prob(mode) - self.log_prob(xp.zeros_like(mode))
+        return xp.where(lead <= 0, 0.0, xp.where(xp.isnan(self.log_rest), np.nan, mode))

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from comjax.series.arrays import namespace, while_loop
+from comjax.series.arrays import while_loop, xp
+from comjax.series.elementary import epsilon
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _SHORTEST_STEP = 2.0**-40
@@ -31,20 +32,19 @@ class _State(NamedTuple):
     polished: Array
 
 
-def to_second_order(objective: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
-    """The value, the gradient and the Hessian, from one pass."""
-
-    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(objective)(x)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-    return value, gradient, hessian
-
-
 def decrement(point: Point, step: Array) -> Array:
     """Twice the fall that the quadratic model expects from a full Newton step."""
     return -(point.gradient * step).sum()
+
+
+def bounded_step(point: Point, fixed_shape: bool) -> Array:
+    """For two parameters, the minimum of the quadratic model with the second at 0 or more."""
+    (along_first, along_shape), ((curve, cross), (_, shape_curve)) = point.gradient, point.hessian
+    lean = cross / curve
+    left_over = xp.maximum(xp.abs(shape_curve - lean * cross), epsilon(curve) * xp.abs(shape_curve))
+    d_shape = xp.clip((lean * along_first - along_shape) / left_over, -point.x[1], 10 * (point.x[1] + 1))
+    d_shape = xp.where(fixed_shape | xp.isnan(d_shape), 0.0, d_shape)
+    return xp.stack([-along_first / curve - lean * d_shape, d_shape])
 
 
 def newton(
@@ -59,7 +59,6 @@ def newton(
     A step along `direction` is halved until the value falls. Once the decrement is below `tolerance` one more
     step is taken, which squares the error. There is one call of `evaluate`, so it is compiled once.
     """
-    xp = namespace(start)
 
     def attempt(state: _State) -> _State:
         last, fraction = state.point, state.fraction
@@ -73,7 +72,7 @@ def newton(
         return _State(point, step, xp.where(accept, 1.0, fraction / 2), state.evaluations + 1, finished)
 
     zero = xp.zeros_like(start, shape=())
-    nowhere = Point(start, zero + xp.inf, xp.zeros_like(start), xp.zeros_like(start, shape=start.shape * 2), zero)
+    nowhere = Point(start, zero + np.inf, xp.zeros_like(start), xp.zeros_like(start, shape=start.shape * 2), zero)
     state = _State(nowhere, xp.zeros_like(start), zero + 1, zero.astype(np.int32), zero.astype(bool))
-    state = while_loop(xp, lambda state: ~state.polished & (state.evaluations <= max_steps), attempt, state)
+    state = while_loop(lambda state: ~state.polished & (state.evaluations <= max_steps), attempt, state)
     return state.point, state.step, state.evaluations - 1

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from comjax.design.blocks import warn_of_formula
@@ -13,10 +12,10 @@ from comjax.estimation.descent import check_optimizer
 from comjax.regression import storage
 from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
-from comjax.regression.bayes.coordinates import coefficients_at, make_target, unscaled_data
+from comjax.regression.bayes.coordinates import make_target, unscaled_data
 from comjax.regression.bayes.mixing import SamplingWarning
 from comjax.regression.inference.covariance import read_cov_type, read_groups
-from comjax.regression.likelihood.row_laws import random_key
+from comjax.regression.likelihood.row_laws import in_float64, random_key
 from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
@@ -205,15 +204,14 @@ class GLM:
         scaled = self._scaled(fixed)
         if not scaled.free.any():
             raise ValueError("Every coefficient is fixed, so there is nothing to sample.")
-        with jax.enable_x64(True):
+        with in_float64():
             chosen = prior_model.make_priors(scaled, priors)
             described = prior_model.describe_priors(chosen, self.names)
             if progress:
                 print("Priors:", *(f"  {name}: {text}" for name, text in described.items()), sep="\n", flush=True)
             target, settings = make_target(scaled, chosen), Settings(warmup, target_accept, max_tree_depth)
             statistics = run_chains(scaled.structure, target, settings, draws, chains, random_key(seed), progress)
-            z = statistics.pop("z").reshape(chains * draws, -1)
-            coefficients = np.asarray(coefficients_at(scaled.structure, target, z)).reshape(chains, draws, -1)
+        coefficients = statistics.pop("values")
         posterior = Posterior(self._specification, coefficients, statistics, described, scaled.free)
         for complaint in posterior._complaints():
             warnings.warn(complaint, SamplingWarning, stacklevel=2)

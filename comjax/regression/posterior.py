@@ -1,10 +1,9 @@
 """Draws from the posterior of a regression."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,10 +13,10 @@ from comjax.regression import storage
 from comjax.regression.bayes.mixing import complaints, convergence_table
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.summary import Summary, describe
-from comjax.regression.likelihood.row_laws import ask, draw, linear_predictors, random_key
+from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors
 from comjax.regression.likelihood.specification import Specification
 
-_CELLS_A_BATCH = 2**20  # rows times draws that are evaluated at once
+_CELLS_A_BATCH = 2**17  # rows times draws that are evaluated at once
 
 
 class Posterior:
@@ -87,20 +86,15 @@ class Posterior:
             notes.insert(0, f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval {interval}.")
         return Summary("comjax posterior", facts, table, notes + self._complaints())
 
-    def _by_draw(self, predictors: Predictors, function: Callable[[list[np.ndarray], int], np.ndarray]) -> np.ndarray:
+    def _by_draw(self, predictors: Predictors, function: Callable[[list[np.ndarray]], np.ndarray]) -> np.ndarray:
         """Apply `function` to the predictors of a batch of draws at a time. The result has one column a draw."""
         draws = self._draws.reshape(-1, self._draws.shape[-1])
         size = int(np.clip(_CELLS_A_BATCH // max(predictors.kept.sum(), 1), 1, len(draws)))
-        # The last batch wraps around, so that all have one shape and one compilation.
-        batches = (
-            (first, draws.take(range(first, first + size), axis=0, mode="wrap")) for first in range(0, len(draws), size)
-        )
-        parts = [function(linear_predictors(predictors, batch.T), first) for first, batch in batches]
-        return np.hstack(parts)[:, : len(draws)]
+        batches = (draws[first : first + size].T for first in range(0, len(draws), size))
+        return np.hstack([function(linear_predictors(predictors, batch)) for batch in batches])
 
     def _simulate(self, predictors: Predictors, seed: Any) -> np.ndarray:
-        key, structure = random_key(seed), self._specification.structure
-        return self._by_draw(predictors, lambda linear, first: draw(structure, linear, jax.random.fold_in(key, first)))
+        return self._by_draw(predictors, partial(draw, self._specification.structure, random=generator(seed)))
 
     def predict(
         self, data: Any = None, which: str = "mean", *, seed: Any = None, offset: Any = None, exposure: Any = None
@@ -113,7 +107,7 @@ class Posterior:
             raise ValueError(f"which must be 'mean', 'variance' or 'counts'; got {which!r}.")
         predictors, structure = self._specification.predictors(data, offset, exposure), self._specification.structure
         if which != "counts":
-            return predictors.aligned(self._by_draw(predictors, lambda linear, _: ask(structure, which, linear)))
+            return predictors.aligned(self._by_draw(predictors, lambda linear: ask(structure, which, linear)))
         counts = self._simulate(predictors, seed)
         return pd.DataFrame(counts, predictors.index) if predictors.kept.all() else predictors.aligned(counts)
 
@@ -137,7 +131,7 @@ class Posterior:
             return values.T.reshape(*self._draws.shape[:2], -1)
 
         log_likelihood = self._by_draw(
-            design, lambda linear, _: ask(model.structure, "log_prob", linear, design.y[:, None])
+            design, lambda linear: ask(model.structure, "log_prob", linear, design.y[:, None])
         )
         outcome = label(design.outcome)
         groups = {

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from comjax.design.blocks import DISPERSION, LOCATION
+from comjax.estimation.families.catalogue import get_family
 from comjax.regression import storage
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
@@ -181,11 +182,10 @@ class GLMResults(RowResults):
 
     @cached_property
     def _poisson_llf(self) -> float:
-        design, fixed = self._specification.design, self._estimate.fixed.copy()
-        block = design.blocks[DISPERSION]
-        design = replace(design, blocks=design.blocks | {DISPERSION: block._replace(offset=0 * block.offset)})
-        fixed[part_slices(design)[DISPERSION]] = 0.0
-        return estimate(self._specification.structure, design, fixed, np.full(len(fixed), np.nan), Options()).llf
+        structure, design, fixed = self._specification.structure, self._specification.design, self._estimate.fixed
+        fixed = np.delete(fixed, part_slices(design)[DISPERSION])
+        design = replace(design, blocks={part: block for part, block in design.blocks.items() if part != DISPERSION})
+        return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, Options()).llf
 
     def equidispersion_test(self) -> ChiSquaredTest:
         """The likelihood-ratio test against the same model with nu or phi = 1, which is the Poisson."""
@@ -215,7 +215,7 @@ class GLMResults(RowResults):
             value = f"= {shape[0]:.5g}{interval if spread > 0 else ''}"
         else:
             value = f"runs from {shape.min():.5g} to {shape.max():.5g}"
-        return f"{self._structure.family.shape} {value}. Above 1 is narrower than a Poisson, and below 1 wider."
+        return f"{self._structure.family.shape} {value}. {self._structure.family.reading}"
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, the fit and the coefficients, as text and as HTML."""

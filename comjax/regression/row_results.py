@@ -10,10 +10,12 @@ from comjax.design.blocks import Design, Predictors
 from comjax.distributions.base import CountDistribution
 from comjax.regression.inference.prediction import Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
-from comjax.regression.likelihood.row_laws import draw, gradients, linear_predictors, random_key
+from comjax.regression.likelihood.row_laws import draw, generator, linear_predictors, mean_gradients, scores
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
+from comjax.series.arrays import own_rules
+from comjax.series.dispatch import to_jax
 
 
 def check_count(value: int, name: str, least: int = 1) -> None:
@@ -64,7 +66,7 @@ class RowResults:
     def get_prediction(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> Prediction:
         """The predicted means with their standard errors and confidence intervals, by the delta method."""
         predictors = self._predictors(data, offset, exposure)
-        spread = gradients(self._structure, "mean", predictors, self._coefficients) @ self._root
+        spread = mean_gradients(self._structure, predictors, self._coefficients) @ self._root
         mean = predict(self._structure, predictors, self._coefficients, "mean", None, None)
         return Prediction(mean, predictors.aligned(np.linalg.norm(spread, axis=1), "mean_se"))
 
@@ -72,9 +74,9 @@ class RowResults:
         """The fitted law of each row as one numpyro distribution, in JAX's current precision."""
         predictors = self._predictors(data, offset, exposure)
         linear = linear_predictors(predictors, self._coefficients)
-        return self._structure.distribution(
-            [x if len(x) == 1 and i else predictors.aligned(x).to_numpy() for i, x in enumerate(linear)]
-        )
+        linear = [x if len(x) == 1 and i else predictors.aligned(x).to_numpy() for i, x in enumerate(linear)]
+        with own_rules():
+            return to_jax(self._structure.distribution(linear))
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
@@ -135,7 +137,7 @@ class RowResults:
         return self._design.aligned(distances, "cooks_distance")
 
     def _scores(self, design: Design) -> np.ndarray:
-        return gradients(self._structure, "log_prob", design, self._coefficients, design.y)
+        return scores(self._structure, design, self._coefficients)
 
     def simulate(
         self, draws: int = 1, data: Any = None, *, seed: Any = None, offset: Any = None, exposure: Any = None
@@ -143,5 +145,5 @@ class RowResults:
         """Counts from the fitted model, with one column a draw."""
         check_count(draws, "draws")
         predictors = self._predictors(data, offset, exposure)
-        counts = draw(self._structure, linear_predictors(predictors, self._coefficients), random_key(seed), (draws,))
+        counts = draw(self._structure, linear_predictors(predictors, self._coefficients), generator(seed), (draws,))
         return pd.DataFrame(counts.T, predictors.index) if predictors.kept.all() else predictors.aligned(counts.T)

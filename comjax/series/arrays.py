@@ -1,43 +1,146 @@
 """What lets one formula run on JAX's arrays and on NumPy's.
 
-A small regression takes far longer to compile than to fit, so it runs the same formulas in NumPy.
+Everyday inputs take far longer to compile than to compute, so they run the same code in NumPy. `xp` stands for both
+libraries: each call goes to JAX if one of its arguments is JAX's, and otherwise to NumPy.
 """
 
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import reduce, wraps
+from operator import add
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax import Array, lax
 
-_State = TypeVar("_State")
-_HOST_TYPES = (np.ndarray, np.generic, float, int)
+_Tree = TypeVar("_Tree")
+_PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, int, bool, type(None)})
 
 
-def namespace(*arrays: Any) -> Any:
-    """numpy if none of the arrays is JAX's, and otherwise jax.numpy."""
-    for x in arrays:
-        if not isinstance(x, _HOST_TYPES):
-            return jnp
-    return np
+def on_host(*values: Any) -> bool:
+    """Whether none of the values is a JAX array, or a list, a tuple or a dict that holds one."""
+    for x in values:
+        if type(x) in _PLAIN:
+            continue
+        if isinstance(x, dict):
+            x = tuple(x.values())
+        if not on_host(*x) if isinstance(x, list | tuple) else isinstance(x, Array):
+            return False
+    return True
 
 
-def while_loop(xp: Any, goes_on: Callable[[_State], Any], step: Callable[[_State], _State], state: _State) -> _State:
-    if xp is jnp:
+class _Either:
+    def __init__(self, host: ModuleType, compiled: ModuleType) -> None:
+        self._modules = host, compiled
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        host, compiled = (getattr(module, name) for module in self._modules)
+
+        def either(*arguments: Any, **options: Any) -> Any:
+            return (host if on_host(*arguments) else compiled)(*arguments, **options)
+
+        self.__dict__[name] = _Either(host, compiled) if isinstance(host, ModuleType) else either
+        return self.__dict__[name]
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    if not on_host(condition, a, b):
+        return jnp.where(condition, a, b)
+    # Two Python floats, such as 0 and inf, must not turn float32 arrays into float64.
+    return np.where(condition, np.float32(a) if type(a) is type(b) is float else a, b)
+
+
+xp: Any = _Either(np, jnp)
+xp.where = _where
+special: Any = _Either(scipy.special, jax.scipy.special)
+
+
+@contextmanager
+def own_rules(*arrays: Any) -> Iterator[None]:
+    """The settings that the formulas are written for, whatever the caller's: JAX's default promotions, and float64
+    where the arrays have it. JAX traces derivatives and lowers programs after a caller's own context has ended."""
+    is_double = any(getattr(x, "dtype", None) == np.float64 for x in arrays)
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.enable_x64(True) if is_double else nullcontext(),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
+def held_constant(tree: _Tree) -> _Tree:
+    """`lax.stop_gradient`, which known values pass by."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+def while_loop(goes_on: Callable[[_Tree], Any], step: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
+    """`lax.while_loop`, or Python's own if the state is NumPy's."""
+    if not on_host(state):
         return lax.while_loop(goes_on, step, state)
     while goes_on(state):
         state = step(state)
     return state
 
 
+def repeat(count: Any, step: Callable[[Any, _Tree], _Tree], state: _Tree) -> _Tree:
+    """`lax.fori_loop` from 0, or Python's loop if the count and the state are NumPy's."""
+    if not on_host(count, state):
+        return lax.fori_loop(0 if isinstance(count, int) else np.zeros((), count.dtype), count, step, state)
+    for i in np.arange(count, dtype=np.int32):
+        state = step(i, state)
+    return state
+
+
+def only_if(needed: Any, compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
+    if on_host(needed):
+        return compute() if needed else otherwise
+    return lax.cond(needed, compute, lambda: otherwise)
+
+
+def look_up(table: Any, index: Any) -> Any:
+    """table[index], for indices that are known to lie in the table."""
+    if on_host(table, index):
+        return table[index]
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def with_entry(table: Any, index: Any, value: Any) -> Any:
+    """`table` with `value` at `index`. A NumPy table is changed in place."""
+    if not on_host(table, index, value):
+        return jnp.asarray(table).at[index].set(value, mode="drop", wrap_negative_indices=False)
+    table[index] = value
+    return table
+
+
+def product(a: Any, b: Any) -> Any:
+    """a @ b, at full precision on accelerators too."""
+    return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def combination(weights: Any, vectors: Sequence[Any]) -> Any:
+    """weights @ vectors, for a few vectors. XLA fuses the plain sum into one kernel that stores none of them."""
+    if on_host(weights, vectors):
+        return weights @ np.array(vectors)
+    return reduce(add, (weights[..., i, None] * vector for i, vector in enumerate(vectors)))
+
+
 def with_slopes(*rules: Callable[..., Array]) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
     """`jax.custom_jvp` with one rule for each argument, which NumPy's arrays pass by."""
 
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
-        differentiable = jax.custom_jvp(function)
-        differentiable.defjvps(*rules)
-        return wraps(function)(lambda *arrays: (function if namespace(*arrays) is np else differentiable)(*arrays))
+        def ruled(rule: Callable[..., Array]) -> Callable[..., Array]:
+            return lambda *arrays: own_rules(*arrays)(rule)(*arrays)
+
+        differentiable = jax.custom_jvp(ruled(function))
+        differentiable.defjvps(*map(ruled, rules))
+        return wraps(function)(lambda *arrays: (function if on_host(*arrays) else differentiable)(*arrays))
 
     return decorate

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from comjax.series.elementary import as_floats, epsilon, largest, log_one_plus, log_ratio_and_deviance
+from comjax.series.arrays import own_rules
+from comjax.series.dispatch import as_jax_floats
+from comjax.series.elementary import epsilon, largest, log_one_plus, log_ratio_and_deviance
 from comjax.series.frame import Frame, log_term, statistics
 from comjax.series.law import Law
 from comjax.series.request import Rows
@@ -49,8 +51,8 @@ def _tail(frame: Frame, u: Array, direction: int) -> Array:
     larger = u + max(direction, 0)
     count = frame.anchor + larger
     log = log_ratio_and_deviance(jnp.maximum(count, 1), frame.pivot, larger - (frame.anchor == 0))[0]
-    log_ratio = jnp.where(count <= 0, -jnp.inf, direction * (frame.tilt - frame.shape * log))
-    return jnp.where(log_ratio < 0, _term(frame, u) / -jnp.expm1(log_ratio), jnp.inf)
+    log_ratio = jnp.where(count <= 0, -np.inf, direction * (frame.tilt - frame.shape * log))
+    return jnp.where(log_ratio < 0, _term(frame, u) / -jnp.expm1(log_ratio), np.inf)
 
 
 @partial(jax.jit, static_argnames="max_terms")
@@ -60,7 +62,7 @@ def _bounds(log_rate: Array, nu: Array, rtol: Array, max_terms: int) -> Bounds:
     # An anchor held below overflow still gives a lower bound; the upper one is then infinite.
     frame = Law(CMP, Rows(log_rate, nu, None, zero, zero + largest(nu) / 4096)).peak_frame()
     valid = (nu >= 0) & ~jnp.isnan(log_rate)
-    diverges = valid & ((log_rate == jnp.inf) | ((nu == 0) & (log_rate >= 0)))
+    diverges = valid & ((log_rate == np.inf) | ((nu == 0) & (log_rate >= 0)))
     limit = min(max_terms, 1 / epsilon(nu), 2**31 - 256)  # counts of terms stay exact
     steps = np.arange(1, _BLOCK + 1, dtype=nu.dtype).reshape(-1, *[1] * nu.ndim)
 
@@ -84,10 +86,10 @@ def _bounds(log_rate: Array, nu: Array, rtol: Array, max_terms: int) -> Bounds:
     sums = lax.while_loop(lambda sums: jnp.any(room(sums) > 0), extend, with_tails(zero, zero, zero, zero))
     at_anchor = -log_term(CMP, frame, statistics(CMP, frame.anchor, zero, -frame.anchor))
     tail = sums.left_tail + sums.right_tail
-    lower = jnp.where(diverges, jnp.inf, at_anchor + log_one_plus(sums.rest))
-    upper = jnp.where(diverges | ~(tail < jnp.inf), jnp.inf, lower + jnp.log1p(tail / (1 + sums.rest)))
+    lower = jnp.where(diverges, np.inf, at_anchor + log_one_plus(sums.rest))
+    upper = jnp.where(diverges | ~(tail < np.inf), np.inf, lower + jnp.log1p(tail / (1 + sums.rest)))
     terms = jnp.where(valid & ~diverges, 1 + sums.below + sums.above, 0).astype(np.int32)
-    return Bounds(jnp.where(valid, lower, jnp.nan), jnp.where(valid, upper, jnp.nan), terms, met(sums))
+    return Bounds(jnp.where(valid, lower, np.nan), jnp.where(valid, upper, np.nan), terms, met(sums))
 
 
 def log_normalizer_bounds(
@@ -109,5 +111,6 @@ def log_normalizer_bounds(
         raise ValueError(f"max_terms must be a whole number, 1 or more; got {max_terms}.")
     if rtol is not None and not isinstance(rtol, jax.core.Tracer) and not np.all(np.asarray(rtol) >= 0):
         raise ValueError(f"rtol must be 0 or more; got {rtol}.")
-    log_rate, nu = as_floats(log_rate, nu)
-    return _bounds(log_rate, nu, jnp.asarray(epsilon(nu) if rtol is None else rtol, nu.dtype), int(max_terms))
+    log_rate, nu = as_jax_floats(log_rate, nu)
+    with own_rules():
+        return _bounds(log_rate, nu, jnp.asarray(epsilon(nu) if rtol is None else rtol, nu.dtype), int(max_terms))

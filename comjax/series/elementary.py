@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from comjax.series.arrays import namespace, with_slopes
+from comjax.series.arrays import on_host, with_slopes, xp
 
-# log 2 in two parts; the first has 32 significant bits, so its product with any exponent is exact.
-_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+LOG2_E = 1 / math.log(2)
 # From here on, the first term left out of _STIRLING_SERIES is below 3e-17.
 _STIRLING_START = 10
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -35,13 +34,9 @@ def largest(x: Array) -> float:
     return float(np.finfo(x.dtype).max)
 
 
-def as_floats(*values: ArrayLike) -> list[Array]:
-    """Convert to one floating type, float32 at the narrowest. Integers and Python numbers adapt."""
-    arrays = [jnp.asarray(value) for value in values]
-    if any(jnp.iscomplexobj(x) for x in arrays):
-        raise TypeError("comjax takes real numbers, but got a complex array.")
-    dtype = jnp.result_type(float, *(x for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)))
-    return [x.astype(dtype if dtype == np.float64 else np.float32) for x in arrays]
+def near_zero(x: Array) -> float:
+    """The location at which slopes are taken for a location of 0. Its square and its inverse's are still floats."""
+    return 2.0**-300 if is_double(x) else 2.0**-40
 
 
 def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
@@ -57,30 +52,36 @@ def computed_once(x: Array) -> Array:
 
     An optimisation barrier does not serve: the CPU back end removes it before it forms the kernels.
     """
-    return x if namespace(x) is np else x / jnp.where(jnp.isnan(x), 2.0, 1.0).astype(x.dtype)
+    return x if on_host(x) else x / jnp.where(jnp.isnan(x), 2.0, 1.0).astype(x.dtype)
 
 
-def _economised_exp() -> list[float]:
-    """Degree 11 for exp on |x| <= 0.35, with an error of 4e-18: the Taylor series less its Chebyshev tail."""
-    taylor = np.polynomial.Polynomial([1 / math.factorial(n) for n in range(16)])
-    tail = (taylor - taylor.truncate(12)).convert(kind=np.polynomial.Chebyshev, domain=[-0.35, 0.35])
-    return np.real((taylor.truncate(12) + tail.truncate(12).convert(kind=np.polynomial.Polynomial)).coef).tolist()
+def _economised_exp2() -> list[float]:
+    """Degree 11 for 2^x on |x| <= 1/2: the Taylor series of (2^x - 1) / x less its Chebyshev tail, so 2^0 is 1."""
+    taylor = np.polynomial.Polynomial([math.log(2) ** n / math.factorial(n) for n in range(1, 17)])
+    tail = (taylor - taylor.truncate(11)).convert(kind=np.polynomial.Chebyshev, domain=[-0.5, 0.5])
+    slope = taylor.truncate(11) + tail.truncate(11).convert(kind=np.polynomial.Polynomial)
+    return [1.0, *np.real(slope.coef).tolist()]
 
 
-_EXP_SERIES = _economised_exp()
+_EXP2_SERIES = _economised_exp2()
 
 
-def polynomial_exp(x: Array) -> Array:
-    """exp(x) for x < 709, with 0 for underflow and for NaN. In float64 it takes 40% of XLA's time on a CPU."""
+def native_exp2(x: Array) -> Array:
+    """2^x, with 0 for underflow and for NaN."""
+    return xp.where(x > np.finfo(x.dtype).minexp, xp.exp2(x) if on_host(x) else xp.exp(x * math.log(2)), 0.0)
+
+
+def polynomial_exp2(x: Array) -> Array:
+    """The same for x < 1024. In float64 it takes half of XLA's time on a CPU."""
     if not is_double(x):
-        return jnp.where(x > -87.0, jnp.exp(x), 0.0)
-    power = jnp.floor(x * (1 / math.log(2)) + 0.5)
-    rest = (x - power * _LOG_2_HIGH) - power * _LOG_2_LOW
+        return native_exp2(x)
+    power = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
     # Adding 2^52 leaves the integer in the low bits, from where a shift makes it an exponent.
     scale = lax.bitcast_convert_type(lax.bitcast_convert_type(power + (2.0**52 + 1023), np.int64) << 52, x.dtype)
+    rest = x - power
     square = rest * rest  # two short chains run side by side, where one long chain would wait on itself
-    series = 1 + (rest * horner(_EXP_SERIES[1::2], square) + square * horner(_EXP_SERIES[2::2], square))
-    return jnp.where(x > -708.0, series * scale, 0.0)
+    series = horner(_EXP2_SERIES[::2], square) + rest * horner(_EXP2_SERIES[1::2], square)
+    return jnp.where(x > -1022.0, series * scale, 0.0)
 
 
 def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]:
@@ -89,7 +90,6 @@ def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, A
     `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
     their relative accuracy as the gap closes. Not differentiable.
     """
-    xp = namespace(x, pivot, gap)
     integer, width, terms = (np.int64, 52, 11) if is_double(x) else (np.int32, 23, 5)
     bits = pivot.view(integer)
     # The difference of two bit patterns is a base 2 logarithm to within 0.09, so |s| below is at most 0.2.
@@ -106,24 +106,21 @@ def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, A
 )
 def log_ratio(x: Array, pivot: Array) -> Array:
     """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
-    xp = namespace(x, pivot)
     log = log_ratio_and_deviance(x, pivot, x - pivot)[0]
-    return computed_once(xp.where(x > 0, xp.where(x < xp.inf, log, x), xp.where(x == 0, -xp.inf, xp.nan)))
+    return computed_once(xp.where(x > 0, xp.where(x < np.inf, log, x), xp.where(x == 0, -np.inf, np.nan)))
 
 
 @with_slopes(lambda dx, _, x: dx / (1 + x))
 def log_one_plus(x: Array) -> Array:
     """log(1 + x) for finite x above -1. XLA's own loses two digits near x = -0.4."""
-    xp = namespace(x)
-    return xp.log1p(x) if xp is np else log_ratio_and_deviance(1 + x, xp.ones_like(x), x)[0]
+    return xp.log1p(x) if on_host(x) else log_ratio_and_deviance(1 + x, xp.ones_like(x), x)[0]
 
 
 def log_one_minus_exp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0. The gradient at 0 is 0, so that a masked-out row cannot spread NaN."""
-    xp = namespace(x)
     far, zero = x < -math.log(2), x >= 0
-    near_zero = xp.log(-xp.expm1(xp.where(far | zero, -1.0, x)))
-    return xp.where(zero, -xp.inf, xp.where(far, log_one_plus(-xp.exp(xp.where(far, x, -1.0))), near_zero))
+    close = xp.log(-xp.expm1(xp.where(far | zero, -1.0, x)))
+    return xp.where(zero, -np.inf, xp.where(far, log_one_plus(-xp.exp(xp.where(far, x, -1.0))), close))
 
 
 @cache
@@ -144,11 +141,13 @@ def _small_remainders() -> list[float]:
 def stirling_remainder(x: Array) -> Array:
     """log x! - (x log x - x + log(2 pi x) / 2), for integers and for any real x >= 10.
 
-    At 0 it is the value that makes the formula right when log 0 is read as log 1.
+    At 0 it is the value that makes the formula right when log 0 is read as log 1. Between the smaller integers it
+    is no more than a smooth function, which is all that an anchor needs.
     """
-    xp = namespace(x)
-    inverse = 1 / xp.maximum(x, _STIRLING_START)
+    inverse = 1 / xp.maximum(x, 1)
     remainder = inverse * horner(_STIRLING_SERIES[: 7 if is_double(x) else 3], inverse * inverse)
+    if on_host(x) and not (x < _STIRLING_START).any():
+        return remainder
     for count, value in enumerate(_small_remainders()):  # selects vectorise, where a gather would not
         remainder = xp.where(x == count, value, remainder)
     return remainder
@@ -156,12 +155,10 @@ def stirling_remainder(x: Array) -> Array:
 
 def stirling_part(count: Array) -> Array:
     """S(k) = log k! - (k log k - k)."""
-    xp = namespace(count)
     return 0.5 * log_ratio(xp.maximum(count, 1), xp.full_like(count, 1 / (2 * math.pi))) + stirling_remainder(count)
 
 
 def log_poisson_kernel(count: Array, mu: Array, shape: Array | float) -> Array:
     """-shape * (k log(k / mu) - k + mu) - S(k): a Poisson's log mass at shape 1. Differentiable in mu and shape."""
-    xp = namespace(count, mu)
-    log = log_ratio(xp.where(count == 0, 1.0, mu), xp.maximum(count, 1))
-    return shape * (count * log - (mu - count)) - stirling_part(count)
+    log = log_ratio(xp.where((count == 0) | (mu == 0), 1.0, mu), xp.maximum(count, 1))
+    return xp.where((count > 0) & (mu == 0), -np.inf, shape * (count * log - (mu - count)) - stirling_part(count))

@@ -7,14 +7,16 @@ At large counts log_rate * k and shape * T(k) are huge and nearly cancel. So fix
 
 The log of a term over the anchor's term is tilt * u - shape * v + (share - 1) * s, with
 tilt = log_rate - shape * log(pivot), and no part of it is larger than the result. Any anchor describes the
-same law, so derivatives of every order hold the anchor constant.
+same law, so derivatives of every order hold the anchor constant, and from 1 up it need not be whole.
 """
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from comjax.series.arrays import namespace
+from comjax.series.arrays import xp
 from comjax.series.elementary import (
     computed_once,
     epsilon,
@@ -31,7 +33,7 @@ _HEADROOM = 1024
 
 
 def pivot_of(anchor: Array) -> Array:
-    return namespace(anchor).maximum(anchor, 1)
+    return xp.maximum(anchor, 1)
 
 
 class Frame(NamedTuple):
@@ -45,7 +47,7 @@ class Frame(NamedTuple):
 
     def finite(self) -> "Frame":
         """A rate of 0 has tilt -inf. A finite stand-in gives the same terms, and no NaN in the tail bounds."""
-        return self._replace(tilt=namespace(self.tilt).maximum(self.tilt, -largest(self.tilt) / 8))
+        return self._replace(tilt=xp.maximum(self.tilt, -largest(self.tilt) / 8))
 
 
 class Statistics(NamedTuple):
@@ -68,7 +70,6 @@ def statistics(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Arr
 
     A loop passes `at_pivot`, Stirling's remainder at the pivot, to keep it out of its body.
     """
-    xp = namespace(anchor, count)
     pivot, lowest = pivot_of(anchor), (anchor == 0).astype(anchor.dtype)
     gap, zero = u - lowest, count == 0
     log, deviance = log_ratio_and_deviance(xp.maximum(count, 1), pivot, xp.where(zero, 1 - pivot, gap))
@@ -88,27 +89,26 @@ def monomial(weight: Array, at: Statistics, power: tuple[int, int, int]) -> Arra
 
 def log_term(kind: Terms, frame: Frame, at: Statistics) -> Array:
     """The log of a term over the anchor's term."""
-    tilt = namespace(*frame, *at).where(at.u == 0, 0.0, frame.tilt)  # a rate of 0 has tilt -inf
+    tilt = xp.where(at.u == 0, 0.0, frame.tilt)  # a rate of 0 has tilt -inf
     log = tilt * at.u - frame.shape * at.v
     return log if kind.stirling_share else log - at.s
 
 
 def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Array:
     """Move a tilt from `pivot` (None is 1, where the tilt is the log rate) to the frame of `anchor`."""
-    return tilt - shape * log_ratio(pivot_of(anchor), namespace(anchor).ones_like(anchor) if pivot is None else pivot)
+    return tilt - shape * log_ratio(pivot_of(anchor), xp.ones_like(anchor) if pivot is None else pivot)
 
 
 def locate(kind: Terms, tilt: Array, shape: Array, pivot: Array | None, low: Array | None, high: Array | None) -> Frame:
     """The frame of the peak, or of the nearest count to it from `low` to `high`. The peak may be infinite."""
-    xp = namespace(tilt, shape)
-    mu = xp.exp(xp.where((shape == 0) & (tilt == 0), xp.inf, tilt / xp.abs(shape)))
+    mu = xp.exp(xp.where((shape == 0) & (tilt == 0), np.inf, tilt / xp.abs(shape)))
     mu = xp.where(tilt < 0, xp.minimum(mu, 1 - epsilon(mu)), mu)
     peak = kind.peak(mu if pivot is None else mu * pivot)
     anchor = peak if low is None else xp.clip(peak, low, high)
     tilt = retilt(tilt, shape, pivot, anchor)
     # At the peak |tilt| <= shape / peak. Only rounding can break that, but at huge counts by many
     # standard deviations, which would put the anchor far from the mass.
-    bound = xp.where((anchor == peak) & (peak > 0), shape / peak, xp.inf)
+    bound = xp.where((anchor == peak) & (peak > 0), shape / peak, np.inf)
     return Frame(anchor, xp.clip(tilt, -bound, bound), shape)
 
 
@@ -118,26 +118,24 @@ def reach_above(frame: Frame, drop: float) -> Array:
     There v is at least the half deviance D, and D >= d^2 / (2 pivot + 2 d / 3) at distance d. That gives a
     quadratic. A Newton step on the convex shape * D - tilt * d tightens its root and stays above the answer.
     """
-    xp = namespace(*frame)
     pivot, tilt, shape = frame.pivot, frame.tilt, frame.shape
     curve, slope = shape - tilt * (2 / 3), tilt + drop / (3 * pivot)
-    root = xp.hypot(slope, xp.sqrt(2 * drop) * xp.sqrt(curve) / xp.sqrt(pivot))
+    root = xp.hypot(slope, math.sqrt(2 * drop) * xp.sqrt(curve) / xp.sqrt(pivot))
     reach = xp.where(slope > 0, (root + slope) / curve * pivot, 2 * drop / (root - slope))
     log, deviance = log_ratio_and_deviance(pivot + reach, pivot, reach)
     step = (shape * deviance - tilt * reach - drop) / (shape * log - tilt)
-    return xp.where(curve > 0, xp.where(in_range(reach) & (step < reach), reach - step, reach), xp.inf)
+    return xp.where(curve > 0, xp.where(in_range(reach) & (step < reach), reach - step, reach), np.inf)
 
 
 def reach_below(frame: Frame, drop: float) -> Array:
     """The same below the pivot, from D >= d^2 / (2 pivot). The CMP's v lags D by a count, which callers add."""
-    xp = namespace(*frame)
     pivot, tilt, shape = frame.pivot, frame.tilt, frame.shape
-    root = xp.hypot(tilt, xp.sqrt(2 * drop) * xp.sqrt(shape) / xp.sqrt(pivot))
+    root = xp.hypot(tilt, math.sqrt(2 * drop) * xp.sqrt(shape) / xp.sqrt(pivot))
     return xp.where(tilt < 0, (root - tilt) / shape * pivot, 2 * drop / (root + tilt))
 
 
 def window(frame: Frame) -> tuple[Array, Array]:
     """How many counts below and above the anchor hold the mass. The first may reach below 0, or be NaN."""
-    xp, drop = namespace(*frame), depth(frame.tilt)
+    drop = depth(frame.tilt)
     # The spare counts keep moments exact even where the anchor's term is all of the sum, to rounding.
     return xp.ceil(reach_below(frame, drop)) + 2, xp.ceil(reach_above(frame, drop)) + 3

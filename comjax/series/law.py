@@ -1,15 +1,16 @@
-"""One law of a family, on all counts or on a range of them, and everything that follows from its sums."""
+"""One law of the series, on all counts or on a range of them, and everything that follows from its sums."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from comjax.series.elementary import largest, log_one_minus_exp, log_ratio, stirling_part
+from comjax.series.arrays import held_constant, xp
+from comjax.series.elementary import epsilon, largest, log_one_minus_exp, log_ratio, near_zero, stirling_part
 from comjax.series.frame import Frame, in_range, locate, log_term, retilt, statistics
 from comjax.series.methods.apply import is_valid
 from comjax.series.mode import find_mode
@@ -21,23 +22,35 @@ Tails = Callable[[Array], tuple[Array, Array]]
 _MOMENTS = (U, UU, UUU, UUUU)
 
 
+def _log_of_zero(rate: Array) -> Array:
+    """-inf, with a large but finite slope, which the moments at a rate of 0 cancel."""
+    return rate * (1 / near_zero(rate)) - np.inf
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Law:
-    """A family with parameters. Counts passed to its methods are whole floats of the same dtype."""
+    """A kind of terms with parameters. Counts passed to its methods are whole floats of the same dtype."""
 
     kind: Terms = field(metadata={"static": True})
     rows: Rows
     by_mean: bool = field(default=False, metadata={"static": True})
 
     @classmethod
+    def from_rate(cls, kind: Terms, rate: Array, shape: Array) -> Self:
+        log_rate = log_ratio(xp.where(rate == 0, 1.0, rate), xp.ones_like(rate))
+        return cls(kind, Rows(xp.where(rate == 0, _log_of_zero(rate), log_rate), shape))
+
+    @classmethod
     def from_mu(cls, kind: Terms, mu: Array, shape: Array) -> Self:
         """The law with log rate shape * log(mu), taken from a pivot beside mu so that no digit of mu is lost."""
-        pivot = lax.stop_gradient(jnp.where(in_range(mu), jnp.maximum(jnp.floor(mu), 1), 1.0))
-        return cls(kind, Rows(jnp.minimum(shape, largest(shape)) * log_ratio(mu, pivot), shape, pivot))
+        pivot = held_constant(xp.where(in_range(mu), xp.maximum(xp.floor(mu), 1), 1.0))
+        tilt = xp.minimum(shape, largest(shape)) * log_ratio(xp.where(mu == 0, 1.0, mu), pivot)
+        # The rate mu^shape has the slope 0 at 0 for a shape above 1, and none for one below, which is given as 0 too.
+        return cls(kind, Rows(xp.where(mu == 0, _log_of_zero(xp.where(shape == 1, mu, 0.0)), tilt), shape, pivot))
 
     def sums(self, *powers: Power) -> tuple[Frame, Sums]:
-        shape = jnp.where(self.rows.shape == jnp.inf, largest(self.rows.shape), self.rows.shape)
+        shape = xp.where(self.rows.shape == np.inf, largest(self.rows.shape), self.rows.shape)
         sums = summarise(Request(self.kind, ordered(powers), self.by_mean), self.rows._replace(shape=shape))
         return Frame(sums.anchor, sums.tilt, shape), sums
 
@@ -48,50 +61,69 @@ class Law:
     def _in_frame(self, frame: Frame) -> Self:
         return replace(self, rows=self.rows._replace(location=frame.tilt, pivot=frame.pivot), by_mean=False)
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rows.shape.dtype
+
     def limits(self) -> tuple[Array, Array]:
         """The lowest and the highest count."""
         if self.rows.low is None or self.rows.high is None:
-            zero = jnp.zeros((), self.rows.shape.dtype)
-            return zero, zero + jnp.inf
+            zero = xp.zeros((), self.rows.shape.dtype)
+            return zero, zero + np.inf
         return self.rows.low, self.rows.high
 
     def restrict(self, low: Array, high: Array) -> Self:
         """The law given that the count lies from `low` to `high`; NaN if no count does."""
         law, (lowest, highest) = self.natural(), self.limits()
-        low, high = lax.stop_gradient((jnp.maximum(low, lowest), jnp.minimum(high, highest)))
+        low, high = held_constant((xp.maximum(low, lowest), xp.minimum(high, highest)))
         return replace(law, rows=law.rows._replace(low=low, high=high))
 
     def log_rate(self) -> Array:
         rows = self.natural().rows
-        return retilt(rows.location, rows.shape, rows.pivot, jnp.zeros_like(rows.location))
+        return retilt(rows.location, rows.shape, rows.pivot, xp.zeros_like(rows.location))
 
     def _log_prob(self, frame: Frame, sums: Sums, count: Array) -> Array:
         at = statistics(self.kind, frame.anchor, count, count - frame.anchor)
         log_prob = log_term(self.kind, frame, at) - sums.log_total
         # Far enough out both parts of the log term overflow, and the second is always the larger.
-        return jnp.where(jnp.isnan(log_prob) & (sums.log_total > -jnp.inf), -jnp.inf, log_prob)
+        return xp.where(~(log_prob > -np.inf) & (sums.log_total > -np.inf), -np.inf, log_prob)
 
     def log_prob(self, count: Array) -> Array:
         (frame, sums), (low, high) = self.sums(), self.limits()
         inside = (count >= low) & (count <= high) & in_range(count)
-        log_prob = self._log_prob(frame, sums, lax.stop_gradient(jnp.where(inside, count, 0.0)))
-        return jnp.where(inside | jnp.isnan(log_prob), log_prob, -jnp.inf)
+        log_prob = self._log_prob(frame, sums, held_constant(xp.where(inside, count, 0.0)))
+        return xp.where(inside | xp.isnan(log_prob), log_prob, -np.inf)
+
+    def log_prob_if_positive(self, count: Array) -> Array:
+        """log P(X = count | X > 0). The chance of 0 follows from the whole sum, so this takes no second one."""
+        if self.rows.low is not None:
+            return self.restrict(*positive_range(count)).log_prob(count)
+        (frame, sums), inside = self.sums(), (count >= 1) & in_range(count)
+        count = held_constant(xp.where(inside, count, 1.0))
+        log_zero = self._log_prob(frame, sums, xp.zeros_like(frame.anchor))
+        # Where next to all the mass is at 0, the term at 1 is all of the rest, to rounding.
+        faint = log_zero > -(epsilon(count) ** 1.5)
+        log_rest = log_ratio(-xp.expm1(xp.where(faint, -1.0, log_zero)), xp.ones_like(log_zero))
+        log_one = xp.where(faint, frame.tilt + (1 - self.kind.stirling_share) * (frame.shape - 1), log_rest)
+        log_prob = self._log_prob(frame, sums, count) - xp.where(frame.tilt == -np.inf, 0.0, log_one)
+        log_prob = xp.where(faint & (count == 1), 0.0, log_prob)
+        return xp.where(inside | xp.isnan(log_prob), log_prob, -np.inf)
 
     def log_normalizer(self) -> Array:
         """The log of the sum of all terms, in which that of 0 is 1."""
         frame, sums = self.sums()
-        return -self._log_prob(frame, sums, jnp.zeros_like(frame.anchor))
+        return -self._log_prob(frame, sums, xp.zeros_like(frame.anchor))
 
     def _log_mass(self, frame: Frame, sums: Sums, low: Array, high: Array) -> Array:
         lowest, highest = self.limits()
-        low, high = jnp.maximum(low, lowest), jnp.minimum(high, highest)
+        low, high = xp.maximum(low, lowest), xp.minimum(high, highest)
         empty = low > high
         # Starting from this law's own frame makes both sums share any rounding of the parameters.
-        part = self._in_frame(frame).restrict(jnp.where(empty, lowest, low), jnp.where(empty, lowest, high)).sums()[1]
+        part = self._in_frame(frame).restrict(xp.where(empty, lowest, low), xp.where(empty, lowest, high)).sums()[1]
         log_mass = self._log_prob(frame, sums, part.anchor) + part.log_total
-        vanishes = (sums.log_total == jnp.inf) | ~in_range(low)
-        log_mass = jnp.where(empty | vanishes, -jnp.inf, jnp.where(log_mass > 0, 0.0, log_mass))
-        return jnp.where(jnp.isnan(sums.log_total), jnp.nan, log_mass)
+        vanishes = (sums.log_total == np.inf) | ~in_range(low)
+        log_mass = xp.where(empty | vanishes, -np.inf, xp.where(log_mass > 0, 0.0, log_mass))
+        return xp.where(xp.isnan(sums.log_total), np.nan, log_mass)
 
     def log_mass(self, low: Array, high: Array) -> Array:
         """log P(low <= X <= high)."""
@@ -106,9 +138,9 @@ class Law:
 
         def log_tails(count: Array) -> tuple[Array, Array]:
             lower = (count - frame.anchor) + 0.5 < sums.moments[U]  # sum the tail away from the mean
-            far = self._log_mass(frame, sums, jnp.where(lower, 0.0, count + 1), jnp.where(lower, count, jnp.inf))
+            far = self._log_mass(frame, sums, xp.where(lower, 0.0, count + 1), xp.where(lower, count, np.inf))
             near = log_one_minus_exp(far)
-            return jnp.where(lower, far, near), jnp.where(lower, near, far)
+            return xp.where(lower, far, near), xp.where(lower, near, far)
 
         return log_tails
 
@@ -118,45 +150,52 @@ class Law:
         frame, sums = self.sums(*powers)
         shift, *raw = (sums.moments[power] for power in powers)
         central = shifted_moments([shift, *raw], -shift)[1:]
-        return [frame.anchor + shift, *(jnp.where(shift == jnp.inf, jnp.inf, moment) for moment in central)]
+        return [
+            frame.anchor + shift,
+            *(xp.where(x == np.inf, np.inf, moment) for x, moment in zip(raw, central, strict=True)),
+        ]
 
     def mean_log_factorial(self) -> Array:
         """E[log X!]."""
         frame, sums = self.sums(U, V, *[S] * (1 - self.kind.stirling_share))
-        pivot, log_pivot = frame.pivot, jnp.log(frame.pivot)
-        at_anchor = jnp.where(pivot == 1, 0.0, pivot * (log_pivot - 1) + stirling_part(pivot))
-        linear = jnp.where(pivot == 1, 0.0, sums.moments[U]) * log_pivot
+        pivot, log_pivot = frame.pivot, xp.log(frame.pivot)
+        at_anchor = xp.where(pivot == 1, 0.0, pivot * (log_pivot - 1) + stirling_part(pivot))
+        linear = xp.where(pivot == 1, 0.0, sums.moments[U]) * log_pivot
         return at_anchor + linear + sums.moments[V] + sums.moments.get(S, 0.0)
 
     def entropy(self) -> Array:
         frame, sums = self.sums(U, V, *[S] * (1 - self.kind.stirling_share))
         moment = sums.moments
-        linear = jnp.where(frame.tilt == -jnp.inf, 0.0, frame.tilt) * moment[U]
+        linear = xp.where(frame.tilt == -np.inf, 0.0, frame.tilt) * moment[U]
         entropy = sums.log_total - linear + frame.shape * moment[V] + moment.get(S, 0.0)
-        return jnp.where(moment[U] == jnp.inf, jnp.inf, entropy)
+        return xp.where(moment[U] == np.inf, np.inf, entropy)
 
     def divergence_from(self, other: "Law") -> Array:
-        """KL(self || other) for two unrestricted laws of one family."""
+        """KL(self || other) for two unrestricted laws of one kind."""
         frame, sums = self.sums(U, V)
         their_frame, their_sums = other.sums()
         their_tilt = retilt(their_frame.tilt, their_frame.shape, their_frame.pivot, frame.anchor)
         at_anchor = -sums.log_total - other._log_prob(their_frame, their_sums, frame.anchor)
-        slope = jnp.where(frame.tilt == -jnp.inf, 0.0, frame.tilt - their_tilt)
+        slope = xp.where(frame.tilt == -np.inf, 0.0, frame.tilt - their_tilt)
         return at_anchor + slope * sums.moments[U] - (frame.shape - their_frame.shape) * sums.moments[V]
 
     def peak_frame(self) -> Frame:
         """The frame in which no term of tilt * u - shape * v is above 0. It takes no sum, except for a mean."""
-        rows = lax.stop_gradient(self.natural().rows)
-        shape = jnp.where(is_valid(rows), jnp.minimum(rows.shape, largest(rows.shape)), jnp.nan)
+        rows = held_constant(self.natural().rows)
+        shape = xp.where(is_valid(rows), xp.minimum(rows.shape, largest(rows.shape)), np.nan)
         return locate(self.kind, *rows._replace(shape=shape)).finite()
 
     def mode(self) -> Array:
         return find_mode(self.kind, self.peak_frame(), *self.limits())
 
 
+def positive_range(like: Array) -> tuple[Any, Any]:
+    return np.array(1, like.dtype), np.array(np.inf, like.dtype)
+
+
 def shifted_moments(moments: list[Array], shift: Array) -> list[Array]:
     """E[(X + shift)^n] for n = 1, 2, ... from the same moments of X."""
-    result, row = [], [jnp.ones_like(shift), *moments]
+    result, row = [], [xp.ones_like(shift), *moments]
     while len(row) > 1:
         row = [higher + shift * lower for lower, higher in pairwise(row)]
         result.append(row[0])

@@ -1,15 +1,16 @@
 """The CMP's normalising constant."""
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from comjax.series.elementary import as_floats
+from comjax.series.dispatch import as_array, as_floats, run
 from comjax.series.law import Law
 from comjax.series.request import Rows
 from comjax.series.terms import CMP
 
-_log_normalizer = jax.jit(Law.log_normalizer)
+
+def _log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
+    return Law(CMP, Rows(*as_floats(log_rate, nu))).log_normalizer()
 
 
 def log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
@@ -24,4 +25,4 @@ def log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     >>> print(f"{jax.grad(comjax.log_normalizer)(0.0, 2.0):.5f}")  # the mean
     0.69777
     """
-    return _log_normalizer(Law(CMP, Rows(*as_floats(log_rate, nu))))
+    return run(_log_normalizer, as_array(log_rate), as_array(nu))

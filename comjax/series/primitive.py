@@ -11,15 +11,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from comjax.series.arrays import on_host, own_rules
+from comjax.series.elementary import near_zero
 from comjax.series.frame import retilt
 from comjax.series.methods.schedule import evaluate
-from comjax.series.methods.tuning import ACCELERATOR, CPU, Tuning
+from comjax.series.methods.tuning import ACCELERATOR, CPU, HOST, Tuning
 from comjax.series.request import ONE, UU, UV, Request, Rows, Sums, U, V, ordered, times
 
 _sums_p = Primitive("comjax_sums")
@@ -28,7 +31,10 @@ _sums_p.multiple_results = True
 
 def summarise(request: Request, rows: Rows) -> Sums:
     """Sum the series of each row. All arrays have one dtype, and they broadcast."""
-    location = rows.location
+    if on_host(rows):
+        rows = jax.tree.map(np.asarray, rows)
+        return evaluate(request, rows._replace(location=np.broadcast_arrays(*jax.tree.leaves(rows))[0]), HOST)
+    location = jnp.asarray(rows.location)
     for other in jax.tree.leaves(rows)[1:]:
         location = location + jnp.zeros_like(other)  # takes on the shape, the sharding and the varying axes
     operands, tree = jax.tree.flatten(rows._replace(location=location))
@@ -50,7 +56,10 @@ def _sums_jvp(request: Request, rows: Rows, d_location: Array, d_shape: Array) -
     needed = [*request.powers, *(times(power, step) for power in (ONE, *request.powers) for step in (U, V))]
     sums = summarise(replace(request, powers=ordered(needed + [UU, UV] * request.by_mean)), rows)
     # An infinite sum gets slope 0: inf * 0 would turn a row that is masked out into NaN for all rows.
-    moment = {power: jnp.where(sums.log_total == jnp.inf, 0.0, value) for power, value in sums.moments.items()}
+    moment = {power: jnp.where(sums.log_total == np.inf, 0.0, value) for power, value in sums.moments.items()}
+    # A location of 0 has the moments of one just above, so that they cancel the slope of its log.
+    at_zero, share = (sums.tilt == -np.inf) & (sums.anchor == 0), request.kind.stirling_share
+    moment = {p: jnp.where(at_zero, near_zero(x) * (share - 1) ** p[1], x) for p, x in moment.items()}
 
     if request.by_mean:  # implicitly, from d mean = Var(u) d tilt - Cov(u, v) d shape
         variance = jnp.maximum(moment[UU] - moment[U] ** 2, float(jnp.finfo(d_shape.dtype).tiny))
@@ -69,7 +78,8 @@ def _sums_jvp(request: Request, rows: Rows, d_location: Array, d_shape: Array) -
 
 def _jvp(operands: list[Array], tangents: list[Any], *, request: Request, tree: Any) -> tuple[list[Array], list[Any]]:
     d_location, d_shape = (ad.instantiate_zeros(tangent) for tangent in tangents[:2])
-    value, tangent = _sums_jvp(request, tree.unflatten(operands), d_location, d_shape)
+    with own_rules(*operands):
+        value, tangent = _sums_jvp(request, tree.unflatten(map(jnp.asarray, operands)), d_location, d_shape)
     return jax.tree.leaves(value), [ad.Zero(jax.typeof(value.anchor).to_tangent_aval()), *jax.tree.leaves(tangent)[1:]]
 
 
@@ -81,7 +91,8 @@ def _batch(
     def in_front(x: Array, axis: int | None) -> Array:
         return x if axis is None else jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
 
-    results = jax.tree.leaves(summarise(request, tree.unflatten(map(in_front, operands, axes))))
+    with own_rules(*operands):
+        results = jax.tree.leaves(summarise(request, tree.unflatten(map(in_front, map(jnp.asarray, operands), axes))))
     return results, [0] * len(results)
 
 
@@ -92,8 +103,8 @@ def _on_devices(request: Request, rows: Rows, tuning: Tuning, devices: int) -> S
     if devices == 1 or rows.location.size <= tuning.few_rows or not divisible:
         return evaluate(request, rows, tuning)
     split = PartitionSpec(*[None] * max(divisible, key=lambda axis: full[axis]), "rows")
-    rows = jax.tree.map(lambda x: x if x.size == 1 else jnp.broadcast_to(x, full), rows)
-    specs = jax.tree.map(lambda x: PartitionSpec() if x.size == 1 else split, rows)
+    rows = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(full) - x.ndim)), rows)
+    specs = jax.tree.map(lambda x: PartitionSpec() if x.shape[len(split) - 1] == 1 else split, rows)
     mesh = AbstractMesh((devices,), ("rows",), axis_types=(AxisType.Auto,))
     local = partial(evaluate, request, tuning=tuning)
     return jax.shard_map(local, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(rows)
@@ -106,11 +117,7 @@ def _lower(tuning: Tuning, context: Any, *operands: Any, request: Request, tree:
         return jax.tree.leaves(_on_devices(request, tree.unflatten(leaves), tuning, devices))
 
     # Shardings and varying axes have been checked by now, and the loops need not carry them in their types.
-    with (
-        jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-    ):
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())), own_rules(*context.avals_in):
         plain = [ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
         return mlir.lower_fun(compute)(context.replace(avals_in=plain), *operands)
 

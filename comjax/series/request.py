@@ -25,7 +25,7 @@ def ordered(powers: Iterable[Power]) -> tuple[Power, ...]:
 
 @dataclass(frozen=True)
 class Request:
-    """The static part of a sum: the family, the moments wanted, and whether `location` is the exact mean."""
+    """The static part of a sum: the kind of terms, the moments wanted, and whether `location` is the exact mean."""
 
     kind: Terms
     powers: tuple[Power, ...]
@@ -57,3 +57,4 @@ class Sums(NamedTuple):
 
 # A method of summing: it takes a frame and powers, and also says for which rows its answer holds.
 Method = Callable[[Frame, tuple[Power, ...]], tuple[Sums, Array]]
+Progress = tuple[Sums, Array]  # the sums so far, and which rows are done

@@ -1,6 +1,6 @@
 """What the engine knows about a law.
 
-Write log k! = (k log k - k) + S(k), where S(k) is close to log(2 pi k) / 2. A family has terms
+Write log k! = (k log k - k) + S(k), where S(k) is close to log(2 pi k) / 2. A law has terms
 
     exp(log_rate * k - shape * T(k) + C(k)),    T(k) = k log k - k + share * S(k),    C(k) = (share - 1) * S(k),
 
@@ -11,12 +11,14 @@ T(k) = log k!, and none for the double Poisson.
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 from jax import Array
 
-from comjax.series.arrays import namespace
+from comjax.series.arrays import xp
 from comjax.series.elementary import log_one_plus, log_ratio
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Terms:
     """A law of the form above.
@@ -32,13 +34,12 @@ class Terms:
 
 
 def _nearest_in_deviance(mu: Array) -> Array:
-    xp = namespace(mu)
     below = xp.floor(mu)
     return below + (log_ratio(mu, below + 1) > below * log_one_plus(1 / xp.maximum(below, 1)) - 1)
 
 
 def _floor(mu: Array) -> Array:
-    return namespace(mu).floor(mu)
+    return xp.floor(mu)
 
 
 CMP = Terms("cmp", stirling_share=1, peak=_floor)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -14,6 +15,11 @@ from comjax.distributions.poisson import Poisson
 from tests.support import cmp_log_mass, double_poisson_log_mass, normalised
 
 COUNTS = np.arange(2000)
+
+
+def log(x):
+    with np.errstate(invalid="ignore"):
+        return jnp.log(x) if isinstance(x, jax.core.Tracer) else np.log(np.asarray(x))
 
 
 class Case(NamedTuple):
@@ -35,9 +41,7 @@ def with_zeros(log_mass, gate):
 
 CASES = {
     "rate": Case(lambda x, **k: comjax.COMPoisson(x, 0.8, **k), lambda x: cmp_log_mass(np.log(x), 0.8)),
-    "log_rate": Case(
-        lambda x, **k: comjax.COMPoissonLogRate(jnp.log(x), 1.3, **k), lambda x: cmp_log_mass(np.log(x), 1.3)
-    ),
+    "log_rate": Case(lambda x, **k: comjax.COMPoissonLogRate(log(x), 1.3, **k), lambda x: cmp_log_mass(np.log(x), 1.3)),
     "mode": Case(lambda x, **k: comjax.COMPoissonMode(x, 2.0, **k), lambda x: cmp_log_mass(2 * np.log(x), 2)),
     "mean": Case(lambda x, **k: comjax.COMPoissonMean(x, 0.6, **k), lambda x: by_mean(x, 0.6)),
     "double": Case(lambda x, **k: comjax.DoublePoisson(x, 0.4, **k), lambda x: double_poisson_log_mass(x, 0.4)),

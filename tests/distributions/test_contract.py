@@ -30,8 +30,25 @@ def at(table, counts):
     return np.take_along_axis(table, counts.astype(int), 0)
 
 
-@pytest.mark.parametrize("case", [*COMPILED, pytest.param(NESTED, id="nested", marks=pytest.mark.slow)])
-def test_values_match_brute_force(case):
+@pytest.fixture
+def library(request, monkeypatch):
+    """Known inputs go to NumPy, unless they are too many for it."""
+    if request.param == "jax":
+        monkeypatch.setattr("comjax.series.dispatch.MOST_ON_HOST", 0)
+
+
+BOTH_LIBRARIES = [
+    pytest.param(
+        case, library, id=f"{name}-{library}", marks=[pytest.mark.slow] * (library == "jax" and name != "inflated")
+    )
+    for name, case in (CASES | {"nested": NESTED}).items()
+    for library in ("numpy", "jax")
+]
+on_both_libraries = pytest.mark.parametrize(("case", "library"), BOTH_LIBRARIES, indirect=["library"])
+
+
+@on_both_libraries
+def test_values_match_brute_force(case, library):
     law, mass = case.make(X), masses(case)
     cdf, gaps = mass.cumsum(0), COUNTS[:, None] - COUNTS @ mass
     variance, third, fourth = ((mass * gaps**n).sum(0) for n in (2, 3, 4))
@@ -43,7 +60,7 @@ def test_values_match_brute_force(case):
         law.icdf(np.array([[0.01], [0.5], [0.999]])), [(cdf < q).sum(0) for q in (0.01, 0.5, 0.999)]
     )
     np.testing.assert_array_equal(law.mode, mass.argmax(0))
-    summaries = jax.jit(lambda law: (law.kurtosis, law.entropy()))(law)
+    summaries = law.kurtosis, law.entropy()
     np.testing.assert_allclose(
         summaries, [fourth / variance**2 - 3, -(mass * np.log(mass + 1e-320)).sum(0)], rtol=1e-10
     )
@@ -123,8 +140,8 @@ def test_vmapped_gradients_inside_and_outside_the_support(case):
     assert np.isfinite(slopes).all()
 
 
-@every_class_compiled
-def test_validation_on_and_off(case):
+@pytest.mark.parametrize(("case", "library"), BOTH_LIBRARIES[:-2], indirect=["library"])
+def test_validation_on_and_off(case, library):
     with pytest.raises(ValueError, match="invalid"):
         case.make(-X, validate_args=True)
     with pytest.warns(UserWarning, match="Out-of-support"):

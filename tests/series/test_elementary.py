@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from comjax.series.elementary import log_ratio_and_deviance, polynomial_exp, stirling_part
+from comjax.series.elementary import log_ratio_and_deviance, polynomial_exp2, stirling_part
 from comjax.series.methods.quadrature import HEAD, JUNCTION, head_weights
 from tests.support import both_precisions
 
@@ -13,9 +13,9 @@ def exact(function, *columns):
 
 
 def test_exp_is_within_two_roundings():
-    x = np.r_[np.linspace(-700, 40, 3001), np.linspace(-1, 1, 1001)]
-    np.testing.assert_allclose(polynomial_exp(jnp.array(x)), exact(mpmath.exp, x), rtol=4.5e-16)
-    assert polynomial_exp(jnp.array([0.0, -800, -np.inf, np.nan])).tolist() == [1, 0, 0, 0]
+    x = np.r_[np.linspace(-1020, 60, 3001), np.linspace(-1, 1, 1001)]
+    np.testing.assert_allclose(polynomial_exp2(jnp.array(x)), exact(lambda x: 2**x, x), rtol=4.5e-16)
+    assert polynomial_exp2(jnp.array([0.0, -1100, -np.inf, np.nan])).tolist() == [1, 0, 0, 0]
 
 
 @both_precisions

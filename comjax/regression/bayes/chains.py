@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
+from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
-from comjax.regression.bayes.coordinates import Target, potential
+from comjax.regression.bayes.coordinates import Target, point_at, potential, stored_values
+from comjax.regression.likelihood.row_laws import generator
 from comjax.regression.likelihood.structure import Structure
 
 _STRETCH = 50  # iterations between updates of the progress bar
@@ -26,50 +28,63 @@ class Settings(NamedTuple):
     max_tree_depth: int
 
 
-def _start(structure: Structure, settings: Settings, target: Target, key: Array, z: Array) -> tuple[NUTS, Any]:
+def _start(structure: Structure, settings: Settings, target: Target, key: Array, at: ParamInfo) -> tuple[NUTS, Any]:
     kernel = NUTS(
         potential_fn=partial(potential, structure, target),
         step_size=0.5,
         target_accept_prob=settings.target_accept,
         max_tree_depth=settings.max_tree_depth,
     )
-    return kernel, kernel.init(key, settings.warmup, init_params=z)
+    return kernel, kernel.init(key, settings.warmup, init_params=at)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _first_state(structure: Structure, settings: Settings, target: Target, key: Array, z: Array) -> Any:
-    return _start(structure, settings, target, key, z)[1]
+def _first_state(
+    structure: Structure, settings: Settings, target: Target, seed: Array, chain: int, at: ParamInfo
+) -> Any:
+    state = _start(structure, settings, target, jax.random.fold_in(seed, chain), at)[1]
+    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), jax.tree.map(jnp.asarray, state))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _advance(structure: Structure, settings: Settings, target: Target, state: Any) -> tuple[Any, dict[str, Array]]:
-    kernel, _ = _start(structure, settings, target, state.rng_key, state.z)
+    kernel, _ = _start(
+        structure, settings, target, state.rng_key, ParamInfo(state.z, state.potential_energy, state.z_grad)
+    )
 
     def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
         state = kernel.sample(state, (), {})
         statistics = {"diverging": state.diverging, "energy": state.energy, "n_steps": state.num_steps}
-        return state, {"z": state.z, "acceptance_rate": state.accept_prob, **statistics}
+        return state, {
+            "values": stored_values(structure, target, state.z),
+            "acceptance_rate": state.accept_prob,
+            **statistics,
+        }
 
     return lax.scan(step, state, length=_STRETCH)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_chains(
     structure: Structure, target: Target, settings: Settings, draws: int, chains: int, key: Array, progress: bool
 ) -> dict[str, np.ndarray]:
-    """z and the sampler's statistics, with the axes chain and draw. Call it with float64 on."""
+    """The drawn values and the sampler's statistics, with the axes chain and draw. Call it `in_float64`."""
     total, target, stop = settings.warmup + draws, jax.device_put(target), threading.Event()
 
+    random, floor = generator(key), point_at(structure, target, np.zeros(target.size), target.is_small).value
+
     def first_state(chain: int) -> Any:
-        place, own = jax.random.split(jax.random.fold_in(key, chain))
-        z = np.random.default_rng(np.asarray(jax.random.key_data(place))).normal(0, _START_SPREAD, target.root.shape[1])
+        z = random.normal(0, _START_SPREAD, target.size)
         # Draw in toward the mode if the start is far down a wall, or has no density at all.
-        floor = _first_state(structure, settings, target, own, 0 * z).potential_energy
         for _ in range(60):
-            state = _first_state(structure, settings, target, own, z)
-            if state.potential_energy < floor + 10 + 2 * z @ z:
+            point = point_at(structure, target, z, target.is_small)
+            if point.value < floor + 10 + 2 * z @ z:
                 break
             z = z / 2
-        return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), state)
+        return _first_state(structure, settings, target, key, chain, ParamInfo(point.x, point.value, point.gradient))
 
     states = [first_state(chain) for chain in range(chains)]
     advance = _advance.lower(structure, settings, target, states[0]).compile()
@@ -87,7 +102,7 @@ def run_chains(
 
     with (
         tqdm(total=total * chains, desc="NUTS", disable=not progress) as bar,
-        ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool,
+        ThreadPoolExecutor(min(chains, _cores())) as pool,
     ):
         try:
             results = list(pool.map(run, states))

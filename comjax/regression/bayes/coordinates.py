@@ -16,10 +16,11 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 
 from comjax.design.blocks import DISPERSION, LOCATION
-from comjax.estimation.newton import Point, newton, to_second_order
+from comjax.estimation.newton import Point, newton
 from comjax.regression.bayes.priors import Priors, uncentre
+from comjax.regression.likelihood.row_derivatives import row_derivatives
 from comjax.regression.likelihood.scaling import Scaled, part_slices
-from comjax.regression.likelihood.structure import Data, Structure, log_likelihood
+from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.solver import balanced_eigen, damped_step
 from comjax.regression.maximum.starts import pilot, starting_points
 
@@ -38,6 +39,15 @@ class Target(NamedTuple):
     lever: Any
     shear: Any
 
+    @property
+    def size(self) -> int:
+        return self.root.shape[1]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the Hessian in z is cheap."""
+        return True
+
 
 def unscaled_data(scaled: Scaled) -> Data:
     design = scaled.design
@@ -48,7 +58,7 @@ def unscaled_data(scaled: Scaled) -> Data:
 def _constrain(structure: Structure, target: Target, z: Array) -> tuple[Array, Array]:
     """The coefficients at z, and the log density of the prior in the unconstrained values."""
     # A log rate goes as the shape, and a log mu as its inverse. The affine map has the linear part already.
-    change = target.lever @ z * (1 if structure.family.location == "rate" else -1)
+    change = target.lever @ z * structure.family.drift
     free = target.centre + target.root @ z + target.shear @ (jnp.expm1(change) - change)
     values, log_prior = [], jnp.zeros(())
     for i, law in enumerate(target.priors.laws):
@@ -61,27 +71,56 @@ def _constrain(structure: Structure, target: Target, z: Array) -> tuple[Array, A
     return uncentre(target.priors, jnp.stack(values)), log_prior
 
 
-def potential(structure: Structure, target: Target, z: Array) -> Array:
+def _unpack(structure: Structure, target: Target, z: Array) -> tuple[Array, list[Array], Array]:
+    """What a draw stores, the linear predictors, and the log density of the prior."""
     coefficients, log_prior = _constrain(structure, target, z)
-    return -log_prior - log_likelihood(structure, target.data, coefficients)
+    return coefficients, target.data.predictors(coefficients), log_prior
 
 
-@partial(jax.jit, static_argnums=0)
-def coefficients_at(structure: Structure, target: Target, draws: Array) -> Array:
-    return jax.lax.map(lambda z: _constrain(structure, target, z)[0], draws)
+def potential(structure: Structure, target: Target, z: Array) -> Array:
+    _, predictors, log_prior = _unpack(structure, target, z)
+    return -log_prior - jnp.sum(target.data.weights * structure.distribution(predictors).log_prob(target.data.y))
+
+
+def stored_values(structure: Structure, target: Target, z: Array) -> Array:
+    return _unpack(structure, target, z)[0]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _mode(structure: Structure, location_size: int, target: Target, start: Array) -> tuple[Array, Array, Array]:
+def _near(structure: Structure, curved: bool, target: Target, z: Array, slope: Array, curve: Array) -> Any:
+    """The predictors at z, and the prior's part of the potential, with the derivatives of the whole.
+
+    The likelihood enters as each row's `slope` and `curve`, so the only program that sums a series is the sampler.
+    """
+    here = _unpack(structure, target, z)[1]
+
+    def model(z: Array) -> Array:
+        _, predictors, log_prior = _unpack(structure, target, z)
+        moves = [
+            jnp.where(jnp.isinf(x0), 0.0, x - x0) + jnp.zeros_like(slope[0])
+            for x, x0 in zip(predictors, here, strict=True)
+        ]
+        change = jnp.stack(moves)
+        return -log_prior + jnp.sum(change * (slope + jnp.sum(curve * change, axis=1) / 2))
+
+    return here, *jax.value_and_grad(model)(z), jax.hessian(model)(z) if curved else jnp.zeros(())
+
+
+def point_at(structure: Structure, target: Target, z: np.ndarray, curved: bool = True) -> Point:
+    """The potential with its gradient and, if `curved`, its Hessian."""
+    y, weights, parts = np.asarray(target.data.y), np.asarray(target.data.weights), len(structure.parts)
+    predictors = _near(structure, curved, target, z, np.zeros((parts, len(y))), np.zeros((parts, parts, len(y))))[0]
+    value, slope, curve = (-weights * x for x in row_derivatives(structure, jax.device_get(predictors), y))
+    prior, gradient, hessian = jax.device_get(_near(structure, curved, target, z, slope, curve)[1:])
+    return Point(z, prior + value.sum(), gradient, hessian, 1e-12 * np.abs(value).sum())
+
+
+def _mode(structure: Structure, location_size: int, target: Target, start: np.ndarray) -> tuple[Array, Array, Array]:
     """The value and the place of the mode, and a root of the inverse curvature there."""
-
-    def evaluate(z: Array) -> Point:
-        value, gradient, hessian = to_second_order(partial(potential, structure, target), z)
-        return Point(z, value, gradient, hessian, 1e-12 * jnp.abs(value))
-
-    point = newton(evaluate, partial(damped_step, location_size=location_size), start, 1e-4, 200)[0]
+    evaluate, direction = partial(point_at, structure, target), partial(damped_step, location_size=location_size)
+    point = newton(evaluate, direction, start, 1e-4, 200)[0]
     vectors, values = balanced_eigen(point.hessian)
-    return point.value, point.x, vectors * jax.lax.rsqrt(values)
+    return point.value, point.x, vectors / np.sqrt(values)
 
 
 def _unconstrain(priors: Priors, coefficients: np.ndarray) -> np.ndarray:
@@ -95,12 +134,12 @@ def _unconstrain(priors: Priors, coefficients: np.ndarray) -> np.ndarray:
 def _shear(scaled: Scaled, to_values: np.ndarray, mode: np.ndarray, rows: int) -> np.ndarray:
     """How the location's values follow a second-order change in each row's shape."""
     structure, design, places = scaled.structure, scaled.design, part_slices(scaled.design)
-    if structure.family.location == "mean" or DISPERSION not in places:
+    if structure.family.drift == 0:
         return np.zeros((len(mode), rows))
     location, log_shape = (np.asarray(x) for x in unscaled_data(scaled).predictors(mode)[:2])  # type: ignore[arg-type]
     mean = pilot(scaled, positives_only=structure.gate is not None).mean
     slope = np.log(np.maximum(mean + 0.5, 1))  # of the log rate in the shape, at a fixed mean
-    pull = np.exp(log_shape) * slope if structure.family.location == "rate" else location - slope
+    pull = np.exp(log_shape) * slope if structure.family.drift > 0 else location - slope
     matrix = np.asarray(scaled.data.matrices[0])
     weighted = matrix.T * (design.weights * mean)
     response = to_values[:, places[LOCATION]] @ np.linalg.pinv(weighted @ matrix) @ (weighted * pull)
@@ -108,7 +147,7 @@ def _shear(scaled: Scaled, to_values: np.ndarray, mode: np.ndarray, rows: int) -
 
 
 def make_target(scaled: Scaled, priors: Priors) -> Target:
-    """Call it with float64 on."""
+    """Call it `in_float64`."""
     structure, free, places = scaled.structure, scaled.free, part_slices(scaled.design)
     plain = np.array([law is None or law.support is constraints.real for law in priors.laws])
     to_values = (np.eye(len(free)) + priors.centring) @ scaled.transform
@@ -130,7 +169,7 @@ def make_target(scaled: Scaled, priors: Priors) -> Target:
         if best is not None and tried >= len(first):
             break
         start = np.linalg.solve(flat.root[free], _unconstrain(priors, scaled.coefficients(theta))[free])
-        found = jax.device_get(_mode(structure, int(free[places[LOCATION]].sum()), flat, start))
+        found = _mode(structure, int(free[places[LOCATION]].sum()), flat, start)
         if np.isfinite(found[0]) and (best is None or found[0] < best[0]):
             best = found
     if best is None:

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, unused_name
-from comjax.estimation.families import suggestion
+from comjax.estimation.counts import suggestion
 from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
 from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.starts import pilot
@@ -56,7 +56,7 @@ def make_priors(scaled: Scaled, given: Mapping[str, Any] | None) -> Priors:
         block, widths, centre = design.blocks[part], np.array(_WIDTHS[part]), 0.0
         if part == LOCATION:
             centre = float(np.log(shares @ design.y + 0.1))
-            if structure.family.location == "rate":  # a log rate is about nu times the log mean
+            if structure.family.drift > 0:  # a log rate is about nu times the log mean
                 shape = max(pilot(scaled).shape, 1.0)
                 widths *= shape * np.array([max(abs(centre), 1.0), 1.0])
                 centre = 0.0

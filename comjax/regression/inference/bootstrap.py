@@ -1,27 +1,25 @@
-"""The parametric bootstrap, with the replicates of a batch fitted side by side."""
+"""The parametric bootstrap."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 from tqdm import tqdm
 
 from comjax.design.blocks import DISPERSION
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.likelihood.row_laws import draw, linear_predictors, random_key
+from comjax.regression.likelihood.row_laws import draw, generator, in_float64, linear_predictors
 from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
-from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.endings import Ending, diagnose
-from comjax.regression.maximum.solver import TOLERANCE, Solution, solve
+from comjax.regression.maximum.solver import TOLERANCE, put_on_devices, solve
 
-_CELLS_A_BATCH = 2**17  # rows times coefficients times replicates; a batch waits for its slowest fit
-_LARGEST_BATCH = 32
+_CELLS_A_BATCH = 2**16  # rows times replicates that are drawn at once
 _MOST_STEPS = 100
-_OFF_THE_BOUNDARY = -8.0  # the log shape from which replicates of a boundary fit start
+_OFF_THE_BOUNDARY = 8.0  # the size of the log shape from which replicates of a boundary fit start
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +27,7 @@ class Bootstrap:
     """Refits of data simulated from a fit.
 
     Attributes:
-        params: One row a replicate; NaN where it failed, and -inf for a constant dispersion on its boundary.
+        params: One row a replicate; NaN where it failed, and infinite for a constant dispersion on its boundary.
         status: How each replicate ended.
     """
 
@@ -43,7 +41,7 @@ class Bootstrap:
 
     @property
     def bse(self) -> pd.Series:
-        """The standard deviation of each coefficient; NaN if a replicate put it at -inf."""
+        """The standard deviation of each coefficient; NaN if a replicate put it at infinity."""
         with np.errstate(invalid="ignore"):
             return self.params.std()
 
@@ -62,35 +60,30 @@ class Bootstrap:
         return f"{len(self.status)} bootstrap replicates, {len(self.failed)} failed ({endings})\n{table}"
 
 
-@partial(jax.jit, static_argnums=0)
-def _solve_many(structure: Structure, data: Data, outcomes: Array, start: Array) -> Solution:
-    return jax.vmap(lambda y: solve(structure, data._replace(y=y), start, _MOST_STEPS))(outcomes)
-
-
 def bootstrap(scaled: Scaled, coefficients: np.ndarray, replicates: int, seed: Any, progress: bool) -> Bootstrap:
     """`scaled` has one row an observation."""
-    structure, design, key = scaled.structure, scaled.design, random_key(seed)
+    structure, design, random = scaled.structure, scaled.design, generator(seed)
     linear = linear_predictors(design, coefficients)
-    start = scaled.theta(np.where(np.isinf(coefficients), _OFF_THE_BOUNDARY, coefficients))
-    size = int(np.clip(_CELLS_A_BATCH // (len(design.y) * len(start)), 1, min(_LARGEST_BATCH, replicates)))
+    start = scaled.theta(np.nan_to_num(coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY))
     constant = DISPERSION in design.blocks and design.blocks[DISPERSION].matrix.shape == (1, 1)
-    rows, endings = [], list[str]()
-    with jax.enable_x64(True), tqdm(total=replicates, desc="bootstrap", disable=not progress) as bar:
-        data = jax.device_put(scaled.data)
-        for first in range(0, replicates, size):
-            outcomes = draw(structure, linear, jax.random.fold_in(key, first), (size,)).astype(np.float64)
-            solutions = jax.device_get(_solve_many(structure, data, outcomes, start))
-            for i in range(min(size, replicates - first)):
-                solution = jax.tree.map(lambda x, i=i: x[i], solutions)
-                diagnosis = diagnose(scaled, outcomes[i], solution, TOLERANCE)
-                found = scaled.coefficients(solution.point.x)
-                if diagnosis.ending is Ending.BOUNDARY and constant:
-                    found[part_slices(design)[DISPERSION]] = -np.inf
-                # At the boundary log mu has no finite value, so such a replicate gives no coefficients.
-                lost = diagnosis.ending is Ending.BOUNDARY and structure.family.limit is not None
-                rows.append(found if diagnosis.converged and not lost else np.full(len(found), np.nan))
-                endings.append("mu runs to 0" if lost else diagnosis.ending.value)
-            bar.update(len(rows) - bar.n)
-    return Bootstrap(
-        pd.DataFrame(rows, columns=coefficient_names(structure, design)), pd.Series(endings, name="status")
-    )
+
+    def outcomes() -> Iterator[np.ndarray]:
+        while True:
+            yield from draw(structure, linear, random, (max(_CELLS_A_BATCH // len(design.y), 1),)).astype(np.float64)
+
+    def refit(y: np.ndarray) -> tuple[np.ndarray, str]:
+        solution = jax.device_get(solve(structure, put_on_devices(scaled.data._replace(y=y), None), start, _MOST_STEPS))
+        diagnosis, found = diagnose(scaled, y, solution, TOLERANCE), scaled.coefficients(solution.point.x)
+        if diagnosis.ending is Ending.BOUNDARY and structure.family.limit is not None:
+            return found * np.nan, "mu runs to 0"  # there log mu has no finite value
+        if diagnosis.ending is Ending.BOUNDARY and constant:
+            found[part_slices(design)[DISPERSION]] = structure.family.boundary.log_shape
+        return found if diagnosis.converged else found * np.nan, diagnosis.ending.value
+
+    with in_float64():
+        return collect(map(refit, outcomes()), coefficient_names(structure, design), replicates, progress)
+
+
+def collect(refits: Iterator[tuple[np.ndarray, str]], names: list[str], replicates: int, progress: bool) -> Bootstrap:
+    rows, endings = zip(*tqdm(islice(refits, replicates), "bootstrap", replicates, disable=not progress), strict=True)
+    return Bootstrap(pd.DataFrame(list(rows), columns=names), pd.Series(endings, name="status"))

@@ -8,8 +8,7 @@ import pandas as pd
 from comjax.design.blocks import Design
 from comjax.design.levels import warn_of_lookalikes
 from comjax.design.table import Table, as_series, common_index
-from comjax.estimation.counts import row_name
-from comjax.estimation.families import suggestion
+from comjax.estimation.counts import row_name, suggestion
 
 _TYPES = {"nonrobust": "nonrobust", "sandwich": "HC0", "HC0": "HC0", "cluster": "cluster"}
 

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
-from comjax.estimation.counts import check_counts
-from comjax.estimation.families import suggestion
+from comjax.estimation.counts import check_counts, suggestion
 from comjax.regression.likelihood.row_laws import ask, linear_predictors
 from comjax.regression.likelihood.structure import Structure
 

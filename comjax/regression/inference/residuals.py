@@ -1,59 +1,52 @@
 """Residuals and influence."""
 
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import ndtri_exp
 
 from comjax.design.blocks import DISPERSION, Design
-from comjax.estimation.families import suggestion
-from comjax.estimation.newton import Point, newton
-from comjax.regression.likelihood.row_laws import ask, gradients, in_float64, linear_predictors
+from comjax.estimation.counts import suggestion
+from comjax.regression.likelihood.row_derivatives import given_positive
+from comjax.regression.likelihood.row_laws import ask, generator, in_float64, linear_predictors, mean_gradients, scores
 from comjax.regression.likelihood.scaling import part_slices
 from comjax.regression.likelihood.structure import Structure
-from comjax.series.law import Law
-from comjax.series.request import Rows
-from comjax.series.terms import Terms
 
 _RESIDUALS = ("raw", "pearson", "deviance", "quantile")
+_MOST_STEPS = 100  # toward a saturated row; three or four are usual
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-@partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _saturated(family: Terms, positive: bool, y: Array, shape: Array) -> Array:
-    """The largest log mass that any location gives `y` at this shape. It is concave in the tilt."""
-
-    def loss(x: Array) -> Array:
-        limits = (jnp.ones_like(y), jnp.full_like(y, jnp.inf)) if positive else (None, None)
-        return -Law(family, Rows(x[0], shape, y, *limits)).log_prob(y)
-
-    def evaluate(x: Array) -> Point:
-        (value, gradient), (_, curve) = jax.jvp(jax.value_and_grad(loss), (x,), (jnp.ones_like(x),))
-        return Point(x, value, gradient, curve[None], jnp.full_like(value, 1e-14))
-
-    def direction(point: Point) -> Array:
-        return jnp.clip(-point.gradient / jnp.maximum(point.hessian[0], 1e-300), -2, 2)
-
-    return -newton(evaluate, direction, ((shape - 1) * jnp.log1p(0.5 / y))[None], 1e-12, 100)[0].value
+@in_float64()
+def _saturated(structure: Structure, y: np.ndarray, log_shape: np.ndarray) -> np.ndarray:
+    """The largest log mass that any location gives each count at its shape, by Newton's method on all at once."""
+    family = structure.family.limit or structure.family  # the same laws, by a location that stays finite
+    location = family.predictor_at(y, np.exp(log_shape)) + np.zeros(len(y))
+    best, step, rows = np.full(len(y), -np.inf), np.zeros(len(y)), np.arange(len(y))
+    for _ in range(_MOST_STEPS):
+        at = family.rows(location[rows] + step[rows], log_shape[rows]).at
+        value, slope, curve = given_positive(at(y[rows]), at(0 * y[rows])) if structure.excludes_zero else at(y[rows])
+        better, gain = value >= best[rows], slope[0] ** 2 / np.abs(curve[0, 0])
+        location[rows] += np.where(better, step[rows], 0)
+        best[rows] = np.where(better, value, best[rows])
+        step[rows] = np.where(better, np.clip(slope[0] / np.abs(curve[0, 0]), -2, 2), step[rows] / 2)
+        if not (rows := rows[~(gain < 1e-13) & (np.abs(step[rows]) > 0)]).size:
+            break
+    return best
 
 
 def unit_deviances(structure: Structure, design: Design, coefficients: np.ndarray) -> np.ndarray:
     """Twice the gain from giving a row its own location and gate, at its fitted shape. It is never negative."""
     linear, y = linear_predictors(design, coefficients), design.y
-    positive = structure.truncated or structure.gate == "hurdle"
-    shape = np.exp(linear[1]) + np.zeros(len(y)) if DISPERSION in structure.parts else np.ones(len(y))
-    lowest = y <= positive  # which some location makes certain
-    best = in_float64(_saturated, structure.family.series, positive, np.where(lowest, 2.0, y), shape)
-    return 2 * np.maximum(np.where(lowest, 0.0, best) - ask(structure, "log_prob", linear, y), 0)
+    log_shape = (linear[1] if DISPERSION in structure.parts else 0.0) + np.zeros(len(y))
+    best, open_ = np.zeros(len(y)), y > structure.excludes_zero  # some location makes the lowest count certain
+    cases, places = np.unique(np.stack([y, log_shape])[:, open_], axis=1, return_inverse=True)
+    best[open_] = _saturated(structure, *cases)[places.ravel()]
+    return 2 * np.maximum(best - ask(structure, "log_prob", linear, y), 0)
 
 
 def _quantile_residuals(structure: Structure, linear: list[np.ndarray], y: np.ndarray, seed: Any) -> np.ndarray:
     """Dunn and Smyth's residuals, from the nearer tail and in logs, so that an outlier's stays finite."""
-    share = np.random.default_rng(seed).uniform(np.finfo(float).tiny, 1, len(y))
+    share = generator(seed).uniform(np.finfo(float).tiny, 1, len(y))
     log_mass = ask(structure, "log_prob", linear, y)
     lower = np.logaddexp(ask(structure, "log_cdf", linear, y - 1), np.log(share) + log_mass)
     upper = np.logaddexp(ask(structure, "log_sf", linear, y), np.log1p(-share) + log_mass)
@@ -82,11 +75,12 @@ def leverage(
     """
     linear = linear_predictors(design, coefficients)
     deviation = np.sqrt(ask(structure, "variance", linear))[:, None]
-    columns, used = gradients(structure, "mean", design, coefficients) / deviation, estimated.copy()
+    columns, used = mean_gradients(structure, design, coefficients) / deviation, estimated.copy()
     if (place := part_slices(design).get(DISPERSION)) is not None:
         used[place] &= dispersion
         if used[place].any():
             gap = (design.y - ask(structure, "mean", linear))[:, None] / deviation
-            scores = gradients(structure, "log_prob", design, coefficients, design.y)
-            columns[:, place] = scores[:, place] / np.copysign(np.maximum(np.abs(gap), 1e-8), gap)
+            columns[:, place] = scores(structure, design, coefficients)[:, place] / np.copysign(
+                np.maximum(np.abs(gap), 1e-8), gap
+            )
     return (np.linalg.qr(columns[:, used] * np.sqrt(design.weights)[:, None])[0] ** 2).sum(1)

@@ -1,7 +1,8 @@
 """Per-row quantities of a fitted model, computed in float64 and returned as NumPy arrays."""
 
-from collections.abc import Callable
-from functools import partial
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -9,9 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from comjax.design.blocks import Predictors
+from comjax.design.blocks import Design, Predictors
+from comjax.distributions import sampling
+from comjax.distributions.randomness import HostSource
+from comjax.regression.likelihood.row_derivatives import row_derivatives, row_means
 from comjax.regression.likelihood.scaling import linear_predictor, part_slices
 from comjax.regression.likelihood.structure import Structure
+from comjax.series.arrays import own_rules
+from comjax.series.dispatch import MOST_ON_HOST
 
 
 def linear_predictors(predictors: Predictors, coefficients: np.ndarray) -> list[np.ndarray]:
@@ -22,49 +28,67 @@ def linear_predictors(predictors: Predictors, coefficients: np.ndarray) -> list[
     ]
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
-    with jax.enable_x64(True):
-        return jax.device_get(function(*arguments))
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Regression computes in float64. Overflow at a trial point or a shape of 0 is no news, so NumPy keeps quiet."""
+    with jax.enable_x64(True), own_rules():
+        yield
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _ask(structure: Structure, name: str, linear: list[Array], *arguments: Array) -> Array:
-    answer = getattr(structure.distribution(linear), name)
-    return answer(*arguments) if callable(answer) else answer
-
-
+@in_float64()
 def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: Any) -> np.ndarray:
-    """An attribute of each row's distribution, or the result of one of its methods."""
-    return in_float64(_ask, structure, name, linear, *arguments)
+    """An attribute of each row's distribution, or the result of one of its methods.
+
+    A second axis, of draws or of counts, is taken a few columns at a time, so that it never causes a compilation.
+    """
+    shape = np.broadcast_shapes(*map(np.shape, (*linear, *arguments)))
+    if len(shape) == 2 and shape[0] <= MOST_ON_HOST < shape[0] * shape[1]:
+        step, inputs = MOST_ON_HOST // shape[0], [np.atleast_2d(x) for x in (*linear, *arguments)]
+        parts = ([x[:, i : i + step] if x.shape[1] > 1 else x for x in inputs] for i in range(0, shape[1], step))
+        return np.hstack([ask(structure, name, part[: len(linear)], *part[len(linear) :]) for part in parts])
+    answer = getattr(structure.distribution(linear), name)
+    return np.array(answer(*arguments) if callable(answer) else answer)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _slopes(structure: Structure, name: str, linear: list[Array], *arguments: Array) -> Array:
-    def shifted(shift: Array) -> Array:
-        return _ask(structure, name, [x + shift[i] for i, x in enumerate(linear)], *arguments)
+def to_coefficients(predictors: Predictors, slopes: np.ndarray) -> np.ndarray:
+    """Each row's gradient in the coefficients, from that in its predictors."""
+    return np.hstack(
+        [slope[:, None] * block.matrix for slope, block in zip(slopes, predictors.blocks.values(), strict=True)]
+    )
 
-    return jax.jacfwd(shifted)(jnp.zeros(len(linear)))
+
+@in_float64()
+def scores(structure: Structure, design: Design, coefficients: np.ndarray) -> np.ndarray:
+    return to_coefficients(
+        design, row_derivatives(structure, linear_predictors(design, coefficients), design.y).gradient
+    )
 
 
-def gradients(
-    structure: Structure, name: str, predictors: Predictors, coefficients: np.ndarray, *arguments: Any
-) -> np.ndarray:
-    """The gradient in the coefficients of what `ask` would give, with one row an observation."""
-    slopes = in_float64(_slopes, structure, name, linear_predictors(predictors, coefficients), *arguments)
-    return np.hstack([slopes[:, [i]] * block.matrix for i, block in enumerate(predictors.blocks.values())])
+@in_float64()
+def mean_gradients(structure: Structure, predictors: Predictors, coefficients: np.ndarray) -> np.ndarray:
+    return to_coefficients(predictors, row_means(structure, linear_predictors(predictors, coefficients))[1])
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """NumPy's generator from an integer, from a JAX key, or for None from the system's entropy."""
+    if isinstance(seed, Array):
+        seed = np.asarray(jax.random.key_data(seed) if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) else seed)
+    return np.random.default_rng(seed.tolist() if isinstance(seed, np.ndarray) else seed)
 
 
 def random_key(seed: Any) -> Array:
-    """A JAX key from an integer, from a key, or for None from the system's entropy."""
+    """A JAX key from the same."""
     if isinstance(seed, Array) and (seed.ndim > 0 or not jnp.issubdtype(seed.dtype, jnp.integer)):
         return seed
-    return jax.random.key(int(np.random.default_rng(None if seed is None else int(seed)).integers(2**31)))
+    return jax.random.key(int(generator(seed).integers(2**31)))
 
 
-@partial(jax.jit, static_argnums=(0, 3))
-def _draw(structure: Structure, linear: list[Array], key: Array, sample_shape: tuple[int, ...]) -> Array:
-    return structure.distribution(linear).sample(key, sample_shape)
-
-
-def draw(structure: Structure, linear: list[np.ndarray], key: Array, sample_shape: tuple[int, ...] = ()) -> np.ndarray:
-    return in_float64(_draw, structure, linear, key, sample_shape)
+@in_float64()
+def draw(
+    structure: Structure, linear: list[np.ndarray], random: np.random.Generator, sample_shape: tuple[int, ...] = ()
+) -> np.ndarray:
+    """Counts from each row's law, by the distributions' own sampler on NumPy's uniforms."""
+    shape = (*sample_shape, *np.broadcast_shapes(*map(np.shape, linear)))
+    if math.prod(shape) == 0:
+        return np.zeros(shape, np.int64)
+    return sampling.draw(structure.distribution(linear)._recipe()(), HostSource(random, shape))

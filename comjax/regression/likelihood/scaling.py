@@ -9,7 +9,7 @@ import scipy.linalg
 
 from comjax.design.aliasing import refuse_aliased, triangular_factor
 from comjax.design.blocks import DISPERSION, Block, Design, Predictors
-from comjax.estimation.families import suggestion
+from comjax.estimation.counts import suggestion
 from comjax.regression.likelihood.structure import Data, Structure
 
 
@@ -44,10 +44,10 @@ def by_name(values: Any, names: list[str], argument: str) -> np.ndarray:
 
 
 def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: Design) -> np.ndarray:
-    """The fixed coefficients, NaN where free. The key "nu" or "phi" gives a constant dispersion on its own scale."""
+    """The fixed coefficients, NaN where free. The shape's own name gives a constant dispersion on its own scale."""
     names, shape = coefficient_names(structure, design), structure.family.shape
     given, constant = dict(fixed if fixed is not None else {}), None
-    block = design.blocks.get(DISPERSION)
+    block, edge = design.blocks.get(DISPERSION), structure.family.boundary
     if block is not None and block.matrix.shape == (1, 1) and block.matrix[0, 0] == 1:
         constant = names[part_slices(design)[DISPERSION].start]
     if shape in given and shape not in names:
@@ -57,9 +57,10 @@ def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: 
         given[constant] = np.log(value) if value > 0 else -np.inf
     values = by_name(given, names, "fixed")
     for name, value in zip(names, values, strict=True):
-        if np.isinf(value) and (name != constant or value > 0):
+        if np.isinf(value) and (name != constant or value != edge.log_shape):
             raise ValueError(
-                f"{name!r} is fixed at {value}. Only a constant dispersion may be fixed at -inf, which is {shape} = 0."
+                f"{name!r} is fixed at {value}. Only a constant dispersion may be fixed at {edge.log_shape}, "
+                f"which is {shape} = {edge.value}."
             )
         if np.isinf(value) and structure.family.limit is not None:
             raise ValueError(

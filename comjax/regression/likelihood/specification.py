@@ -9,7 +9,7 @@ from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors,
 from comjax.design.formula import is_empty
 from comjax.design.sources import ArraySource, FormulaSource
 from comjax.estimation.counts import require
-from comjax.estimation.families import get_family
+from comjax.estimation.families.catalogue import get_family
 from comjax.regression.likelihood.scaling import coefficient_names
 from comjax.regression.likelihood.structure import Structure
 

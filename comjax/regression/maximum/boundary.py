@@ -1,4 +1,4 @@
-"""The search for a maximum that may lie at shape 0, where the log link has no finite value."""
+"""The search for a maximum that may lie on the family's boundary, where the log link has no finite value."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -14,7 +14,7 @@ from comjax.regression.maximum.runs import SAME_LIKELIHOOD, Options, Run, best_r
 _Rows = TypeVar("_Rows", bound=Predictors)
 
 _STEPS_BEFORE_DETOUR = 40
-_SMALL_SHAPE = 1e-2  # below this, a fit that has not converged is compared with the limit at 0
+_SMALL_SHAPE = 1e-2  # this near the boundary, a fit that has not converged is compared with the limit
 _STAND_IN, _JUST_INSIDE = 1e-14, 1e-7  # a shape that is 0 to the likelihood, and one that barely is not
 
 
@@ -50,14 +50,15 @@ def _run_near_limit(run: Run, intercept: int, options: Options) -> Run | None:
 
 
 def _run_at_limit(run: Run, options: Options) -> Run | None:
-    """The fit with the shape held at 0, if `run` is heading there and that fit is as good."""
+    """The fit with the shape held on the boundary, if `run` is heading there and that fit is as good."""
     structure, design, free = run.scaled.structure, run.scaled.design, run.scaled.free
     places, block = part_slices(design), design.blocks.get(DISPERSION)
     if block is None or not free[places[DISPERSION]].all() or not np.isfinite(run.loss):
         return None
     start, by_mu = run.coefficients, structure.family.limit is not None
     shape, ones = _shapes(design, start), np.flatnonzero((block.matrix == 1).all(0))
-    if run.diagnosis.ending is Ending.CONVERGED or shape.max() > _SMALL_SHAPE or not ones.size:
+    edge = structure.family.boundary
+    if run.diagnosis.ending is Ending.CONVERGED or (shape**-edge.sign).max() > _SMALL_SHAPE or not ones.size:
         return None
     if by_mu and not free[places[LOCATION]].all():
         return None
@@ -67,7 +68,7 @@ def _run_at_limit(run: Run, options: Options) -> Run | None:
     else:
         start[places[LOCATION]] *= shape[0] if by_mu else 1
         fixed = run.scaled.fixed.copy()
-        fixed[places[DISPERSION]], fixed[intercept] = 0.0, -np.inf
+        fixed[places[DISPERSION]], fixed[intercept] = 0.0, edge.log_shape
         limit = best_run(scale(*limit_model(structure, design), fixed), start, options)
     if limit is None or limit.diagnosis.ending is Ending.NOT_CONVERGED:
         return None
@@ -101,11 +102,11 @@ def search(
 def boundary_diagnosis(structure: Structure, limit: Run) -> Diagnosis:
     """The diagnosis of a model whose fit is the run `limit`."""
     family, shape, inner = structure.family, structure.family.shape, limit.diagnosis
-    law = "the geometric law" if family.series.stirling_share else "the widest double Poisson"
+    edge = family.boundary
     sentences = [
         "" if inner.converged else inner.message,
-        f"{shape} is on its boundary at 0, so the fit is the limit there, {law}.",
-        f"The other standard errors hold {shape} at 0. The counts may be more dispersed than this family allows.",
+        f"{shape} is on its boundary at {edge.value}, so the fit is the limit there, {edge.law}.",
+        f"The other standard errors hold {shape} at {edge.value}. {edge.advice}",
     ]
     if limit.scaled.structure != structure:
         sentences.append(

@@ -14,12 +14,11 @@ from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part
 from comjax.regression.maximum.solver import Solution
 
 _MOVING = 2e-3  # a step in a linear predictor, far above what is left at a maximum
-_SHARP = 10.0  # a shape this many times the count leaves all but exp(-10) of the mass on two values
-_VANISHED = 1e-7  # a shape times a count below this is 0 to the likelihood
+_VANISHED = 1e-7  # a shape, or its inverse, times a count below this is 0 to the likelihood
 
 
 class BoundaryWarning(UserWarning):
-    """The maximum is at nu or phi = 0."""
+    """The maximum is on the edge of the parameters, such as nu = 0."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -60,6 +59,7 @@ def _is_minimum(hessian: np.ndarray) -> bool:
 def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float) -> Diagnosis:
     """`tolerance` is the largest Newton decrement that counts as having arrived."""
     point, step, shape = solution.point, np.asarray(solution.step), scaled.structure.family.shape
+    family, edge = scaled.structure.family, scaled.structure.family.boundary
     if not np.isfinite(point.value):
         return Diagnosis(
             Ending.NOT_CONVERGED,
@@ -80,23 +80,20 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
     vanishing = np.zeros(len(y), bool)
     if DISPERSION in parts and scaled.free[part_slices(scaled.design)[DISPERSION]].any():
         log_shape = np.asarray(data.predictors(np.asarray(point.x))[1]) + np.zeros(len(y))  # type: ignore[arg-type]
-        sharp = log_shape > np.log(_SHARP * np.maximum(y, 1))
-        rising = (moves[DISPERSION] > moving) & (log_shape > 1) if arrived else sharp
-        if rising.any() or (log_shape > np.log(3 * _SHARP * np.maximum(y, 1))).all():
-            return Diagnosis(
-                Ending.UNBOUNDED_SHAPE,
-                f"{shape} runs to infinity, so no maximum exists: given the covariates, the counts of some "
-                "rows take one value or two adjacent ones. "
-                "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
-            )
-        vanishing = ((moves[DISPERSION] < -moving) & (log_shape < -5)) | (log_shape < np.log(_VANISHED / (y.max() + 1)))
+        inward, move = -edge.sign * log_shape, -edge.sign * moves[DISPERSION]  # both grow away from the boundary
+        excess = inward - (np.inf if family.collapsed_at is None else np.log(family.collapsed_at(y)))
+        rising = (move > moving) & (inward > 1) if arrived else excess > 0
+        if rising.any() or (excess > np.log(3)).all():
+            end = "infinity" if edge.sign < 0 else "0"
+            return Diagnosis(Ending.UNBOUNDED_SHAPE, f"{shape} runs to {end}, so no maximum exists: {family.collapse}")
+        vanishing = ((move < -moving) & (inward < -5)) | (inward < np.log(_VANISHED / (y.max() + 1)))
     if not arrived:
         return Diagnosis(
             Ending.NOT_CONVERGED,
             f"The fit did not converge in {int(solution.steps)} steps: the log-likelihood can still rise, "
             f"by about {gain / 2:.2g}. Raise max_steps, or simplify the model.",
         )
-    if scaled.structure.family.limit is not None:  # log mu = log rate / shape follows a vanishing shape
+    if family.limit is not None:  # log mu = log rate / shape follows a vanishing shape
         moves[LOCATION] = np.where(vanishing, 0.0, moves[LOCATION])
     for part in (LOCATION, ZERO):
         if part in moves and (np.abs(moves[part]) > moving).any():
@@ -111,7 +108,7 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
     if vanishing.any():
         return Diagnosis(
             Ending.BOUNDARY,
-            f"{shape} is on its boundary at 0 in {int(vanishing.sum())} of {len(y)} rows. The coefficients "
+            f"{shape} is on its boundary at {edge.value} in {int(vanishing.sum())} of {len(y)} rows. The coefficients "
             "that take it there are arbitrarily large, and their standard errors mean nothing.",
         )
     if not _is_minimum(np.asarray(point.hessian)[np.ix_(scaled.free, scaled.free)]):

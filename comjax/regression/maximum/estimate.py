@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from comjax.design.blocks import Design
+from comjax.regression.likelihood.row_laws import in_float64
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.boundary import boundary_diagnosis
 from comjax.regression.maximum.endings import Diagnosis
@@ -51,8 +51,7 @@ def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.
     # The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
     gain = max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
     design = replace(design, weights=design.weights * gain)
-    # A shape of 0 is an offset of -inf, and trial points overflow. The diagnosis says what went wrong, not NumPy.
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with in_float64():
         run, limit = search_above_simpler(structure, design, fixed, start, options)
     final, diagnosis, steps = limit or run, run.diagnosis, int(run.solution.steps)
     if limit is not None:

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from comjax.regression.likelihood.scaling import Scaled
 from comjax.regression.maximum.endings import Diagnosis, Ending, diagnose
-from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax, solve_in_numpy
+from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax
 from comjax.regression.maximum.starts import starting_points
 
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
@@ -51,8 +51,7 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
             steps = 10_000 if options.max_steps is None else options.max_steps
             return solve_by_optax(scaled.structure, on_devices(), theta, steps, options.optimizer)
         steps = 300 if options.max_steps is None else options.max_steps
-        found = solve_in_numpy(scaled.structure, scaled.data, theta, steps) if options.mesh is None else None
-        return found or solve(scaled.structure, on_devices(), theta, steps)
+        return solve(scaled.structure, on_devices(), theta, steps)
 
     def run(theta: np.ndarray) -> Run:
         solution = jax.device_get(solution_from(theta))

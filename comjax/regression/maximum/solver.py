@@ -1,6 +1,5 @@
-"""Newton's method and optax on a scaled design: in NumPy where that is quicker than compiling, and else in JAX."""
+"""Newton's method and optax on a scaled design."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,16 +11,14 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from comjax.estimation.descent import descend
 from comjax.estimation.newton import Point, newton
-from comjax.regression.likelihood.row_derivatives import closed_form_derivatives
-from comjax.regression.likelihood.structure import Data, Structure, log_likelihood, loss_at, row_derivatives
-from comjax.series.arrays import namespace
-from comjax.series.methods.direct import TooMuchWork
+from comjax.regression.likelihood.row_derivatives import loss_at
+from comjax.regression.likelihood.structure import Data, Structure, log_likelihood
+from comjax.series.arrays import on_host, xp
+from comjax.series.dispatch import MOST_ON_HOST
 
 TOLERANCE = 1e-9  # on the Newton decrement: the step before the last is within 3e-5 standard errors
 _LONGEST_STEP = 2.0  # as a root mean square change of a linear predictor
 _FLATTEST = 1e-13  # the least curvature that counts, on a Hessian with a unit diagonal
-_MOST_NUMPY_ROWS = 2**16  # beyond which NumPy's temporaries leave the cache, and compiling soon repays itself
-_MOST_REFUSALS = 12  # more trial points with long sums than this, and the maximum is probably among them
 
 
 class Solution(NamedTuple):
@@ -34,16 +31,15 @@ class Solution(NamedTuple):
 
 def balanced_eigen(hessian: Array) -> tuple[Array, Array]:
     """V and w with inverse(H) = V diag(1 / w) V', where negative curvature counts as positive."""
-    xp = namespace(hessian)
     diagonal = xp.abs(xp.diag(hessian))
     balance = xp.where(diagonal > 0, diagonal**-0.5, 0.0)  # a fixed coefficient has no curvature
-    values, vectors = xp.linalg.eigh(hessian * balance * balance[:, None])
+    balanced = hessian * balance * balance[:, None]
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(balanced), balanced, 0.0))  # NumPy would raise
     return vectors * balance[:, None], xp.maximum(xp.abs(values), _FLATTEST)
 
 
 def damped_step(point: Point, location_size: int) -> Array:
     """A Newton step that goes downhill, and is short enough to keep the predictors from overflowing."""
-    xp = namespace(point.x)
     vectors, values = balanced_eigen(point.hessian)
     step = -vectors @ (point.gradient @ vectors / values)
     # A log rate is proportional to the shape, so the location may move by its own size.
@@ -52,38 +48,17 @@ def damped_step(point: Point, location_size: int) -> Array:
     return step / xp.maximum(xp.linalg.norm(step / reach), 1)
 
 
-def _newton(evaluate: Callable[[Array], Point], data: Data, start: Any, max_steps: Array | int) -> Solution:
+def _newton(structure: Structure, data: Data, start: Any, max_steps: Array | int) -> Solution:
     direction = partial(damped_step, location_size=data.matrices[0].shape[1])
-    return Solution(*newton(evaluate, direction, start, TOLERANCE, max_steps))
+    return Solution(*newton(partial(loss_at, structure, data), direction, start, TOLERANCE, max_steps))
 
 
-@partial(jax.jit, static_argnums=0)
-def solve(structure: Structure, data: Data, start: Array, max_steps: Array | int) -> Solution:
-    return _newton(partial(loss_at, row_derivatives, structure, data), data, start, max_steps)
+compiled_newton = jax.jit(_newton, static_argnums=0)
 
 
-def solve_in_numpy(structure: Structure, data: Data, start: np.ndarray, max_steps: int) -> Solution | None:
-    """The same fit with nothing to compile, or None if its rows are too many or their sums too long."""
-    if len(data.y) > _MOST_NUMPY_ROWS:
-        return None
-    last: Point | None = None
-    refusals = 0
-
-    def evaluate(theta: Array) -> Point:
-        nonlocal last, refusals
-        try:
-            last = loss_at(closed_form_derivatives, structure, data, theta)
-        except TooMuchWork:
-            refusals += 1
-            if last is None or refusals > _MOST_REFUSALS:
-                raise
-            return last._replace(value=last.value + np.inf)  # the step overshot, most likely, and is halved
-        return last
-
-    try:
-        return _newton(evaluate, data, start, max_steps)
-    except (TooMuchWork, np.linalg.LinAlgError):
-        return None
+def solve(structure: Structure, data: Data, start: np.ndarray, max_steps: int) -> Solution:
+    """Newton's method, in NumPy or compiled, according to where the data are."""
+    return (_newton if on_host(data) else compiled_newton)(structure, data, start, max_steps)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -107,9 +82,9 @@ def solve_by_optax(structure: Structure, data: Data, start: np.ndarray, max_step
 
 
 def put_on_devices(data: Data, mesh: Mesh | None) -> Data:
-    """Put the data on the default device, or spread the rows over all devices of a mesh."""
+    """Spread the rows over all devices of a mesh. With none, only data too large for NumPy go to a device."""
     if mesh is None:
-        return jax.device_put(data)
+        return data if len(data.y) <= MOST_ON_HOST else jax.device_put(data)
     mesh = Mesh(mesh.devices.ravel(), ("rows",), axis_types=(AxisType.Auto,))
     rows = len(data.y)
     # The rows that fill up the last device repeat the first, with weight 0.

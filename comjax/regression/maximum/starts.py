@@ -7,7 +7,6 @@ from scipy.special import logit
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO
 from comjax.regression.likelihood.scaling import Scaled
-from comjax.series.methods.mean import rate_lag
 
 _POISSON_STEPS = 8
 
@@ -36,7 +35,7 @@ def pilot(scaled: Scaled, positives_only: bool = False) -> Pilot:
         if np.abs(linear - last).max() < 0.02:
             break
     mean = np.exp(linear)
-    return Pilot(mean, float((weights @ mean) / (weights @ (y - mean) ** 2 + 0.1 * min(float(weights @ mean), 1.0))))
+    return Pilot(mean, scaled.structure.family.shape_at(mean, y, weights))
 
 
 def _start(scaled: Scaled, mean: np.ndarray | float, shape: float, gate: np.ndarray | float) -> np.ndarray:
@@ -47,11 +46,7 @@ def _start(scaled: Scaled, mean: np.ndarray | float, shape: float, gate: np.ndar
         shapes = np.exp(np.asarray(scaled.data.matrices[1]) @ parts[DISPERSION] + np.asarray(scaled.data.offsets[1]))
     if ZERO in structure.parts:
         parts[ZERO] = scaled.project(ZERO, gate)
-    target = np.log(mean)
-    if structure.family.location != "mean":
-        target = target + (shapes - 1) * np.log(mean + rate_lag(mean, shapes))
-        target = target if structure.family.location == "rate" else target / shapes
-    parts[LOCATION] = scaled.project(LOCATION, target)
+    parts[LOCATION] = scaled.project(LOCATION, structure.family.predictor_at(mean, shapes))
     return np.concatenate([parts[part] for part in structure.parts])
 
 
@@ -62,8 +57,6 @@ def starting_points(scaled: Scaled) -> tuple[list[np.ndarray], list[np.ndarray]]
     # One scoring step of a logistic regression for the zeros.
     logits = logit(zeros) + ((y == 0) - zeros) / max(zeros * (1 - zeros), 0.1)
     mean, shape = pilot(scaled, positives_only=gate is not None)
-    # Near shape 0 with small counts, an error in the log rate is a large one in mu, so the start stays clear of it.
-    shape = max(shape, min(0.3, 3 / float(np.average(mean, weights=weights))))
     first = [_start(scaled, mean, shape, logits - 0.5 * (gate == "zero_inflation"))]
     if gate == "zero_inflation":
         mean, shape = pilot(scaled)

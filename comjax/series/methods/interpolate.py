@@ -1,130 +1,242 @@
 """The fast method for many rows with one shape: their sums are smooth functions of one number.
 
-The range of the locations is cut into pieces, each with its own frame. The general method fills in a few
-Chebyshev nodes a piece, and a piece is used only if its last coefficient is down at rounding.
+A sweep crosses the rows' range from below, a segment at a time. The other methods fill in a segment's Chebyshev
+nodes, and the segment is kept only if the last coefficients are down at rounding; otherwise it is halved. One segment
+is usual. The anchor is 1 + mu, which is no whole count, and so the sums stay smooth and small at any size of count.
+Rare counts need the relative accuracy that only the anchor 0 gives, and have segments of their own.
 """
 
-from functools import cache
+import math
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from comjax.series.elementary import computed_once, epsilon, horner, is_double, log_one_plus, log_ratio
-from comjax.series.frame import Frame, in_range, locate, retilt
-from comjax.series.methods.mean import solve_mean
-from comjax.series.request import Method, Request, Rows, Sums
+from comjax.series.arrays import combination, look_up, product, repeat, with_entry, xp
+from comjax.series.elementary import computed_once, epsilon, is_double, largest, log_ratio
+from comjax.series.frame import retilt
+from comjax.series.methods.moments import at_anchor, powers_below
+from comjax.series.request import Power, Progress, Request, Rows, Sums, U
 
-_NODES = {True: 8, False: 5}  # in a piece, for float64 and float32
-_HIGHEST_EXCESS = 14.0  # nats from the anchor's term to the peak, beyond which a piece would lose digits
-_SMALLEST_SCALE = 1e-6  # stands in for a shape of 0 in the coordinate
-_PIECES_A_STEP = 32
-_ROWS_A_STEP, _FEWEST_STEPS, _MOST_STEPS = 2048, 8, 128  # limits the nodes to a fraction of the rows
-_TOLERANCE = {True: 256, False: 16}  # the last coefficient, in roundings; the error is the next, far smaller one
+_INNER = 8  # the basis is T_i(t) T_j(T_8(t)) for i < 8: short sums side by side, where Clenshaw's is one long chain
+_MANY_ROWS = 8192  # from here on more nodes pay, since they save a second segment
+_RARE = math.log(0.2)  # the log odds of 1 against 0 below which counts are rare
+_WIDTH_A_NODE = 0.135  # in shape * log mu, at which ordinary laws pass the check. Only the speed depends on it.
+_MOST_TURNS = 24  # of the sweep; with as many segments, the general method would be no slower
+_TOLERANCE = 24  # the last coefficients, in roundings; the error is the next, far smaller ones
+_ROUNDING_AN_ORDER = 8  # how much more of it the table leaves in a moment of one order more
+_LEAST_CAUTION = 1 / 16
+_HIGHEST_EXCESS = 14.0  # nats from the anchor's term to the sum, beyond which a segment would lose digits
 
 
 @cache
 def _chebyshev(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes on [-1, 1], and the matrix from values there to polynomial coefficients, lowest first."""
-    nodes = np.cos(np.pi * (np.arange(size) + 0.5) / size)
-    return nodes, np.linalg.inv(np.vander(nodes, increasing=True))
+    """Nodes on [-1, 1], and the matrix from values there to the coefficients of the basis and then the last four
+    of the Chebyshev series."""
+    odd = 2 * np.arange(size) + 1
+    series = np.cos(np.pi * (odd[:, None] * np.arange(size) % (4 * size)) / (2 * size)) * (2 / size)
+    series[:, 0] /= 2
+    basis = series.copy()
+    for n in range(size - 1, _INNER, -1):  # from the top down, by T_(m + i) = 2 T_m T_i - T_(m - i)
+        if i := n % _INNER:
+            basis[:, n - 2 * i] -= basis[:, n]
+            basis[:, n] *= 2
+    return np.cos(np.pi * odd / (2 * size)), np.hstack([basis, series[:, -4:]])
 
 
-def _width(request: Request, centre: Array, shape: Array) -> Array:
-    """A width of piece, in log mu, at which ordinary laws pass the check. Only the speed depends on it."""
-    size, order = shape * jnp.exp(centre), max([1, *map(sum, request.powers)])
-    # The limits: the complex zeros of Z, pi / shape away; a seventh derivative that grows as size^order;
-    # and three standard deviations, which keeps the anchor within every node's mass.
-    return jnp.minimum(jnp.minimum(0.05 / jnp.maximum(shape, 2), 0.05 * size ** (-order / 7)), 3 * lax.rsqrt(size))
+def _polynomials(t: Array, count: int) -> list[Array]:
+    values = [xp.ones_like(t), t]
+    while len(values) < count:
+        values.append((t + t) * values[-1] - values[-2])
+    return values
 
 
-def _coordinate(request: Request, rows: Rows) -> Array:
-    """A scale on which the sums vary evenly. It is log mu from rate 1 up, the log of the distance to a
-    geometric series' pole from there down to rate 1 / e, and then linear in the log rate."""
-    one = jnp.ones_like(rows.shape)
-    if request.by_mean:
-        return log_ratio(rows.location, one)
-    log_rate = rows.location if rows.pivot is None else retilt(rows.location, rows.shape, rows.pivot, one)
-    scale = rows.shape + _SMALLEST_SCALE
-    below = jnp.minimum(log_rate + 1, 0) * (1 / (1 + scale)) - log_one_plus(jnp.clip(-log_rate, 0, 1) * (1 / scale))
-    return jnp.where(log_rate < 0, below, log_rate * (1 / scale))
+def node_count(rows: int, like: Array) -> int:
+    return _INNER * ((6 if rows < _MANY_ROWS else 8) if is_double(like) else 4)
 
 
-def _location(request: Request, coordinate: Array, shape: Array) -> Array:
-    if request.by_mean:
-        return jnp.exp(coordinate)
-    scale = shape + _SMALLEST_SCALE
-    knee = -jnp.log1p(1 / scale)
-    below = jnp.minimum(coordinate - knee, 0) * (1 + scale) - scale * jnp.expm1(-jnp.maximum(coordinate, knee))
-    return jnp.where(coordinate < 0, below, scale * coordinate)
+class Sweep(NamedTuple):
+    """The rows up to `reached` lie in the first `kept` of the `segments`."""
+
+    turns: Array
+    kept: Array
+    reached: Array
+    caution: Array  # the share of the usual width that the next segment takes
+    segments: Array  # each a middle, a radius and its top, in the odds if its counts are rare and else in the place
+    coefficients: Array
 
 
-def _pieces(request: Request, edges: Array, shape: Array, method: Method) -> Array:
-    """A row for each piece: its anchor, origin, middle and scale, then the coefficients of each result.
+class Plan(NamedTuple):
+    """The next segment, if the sweep `goes_on`, and the places of its nodes."""
 
-    The variable within a piece is the tilt or, for the mean form, the mean less the anchor. It is `origin`
-    at the middle. The scale takes it to [-1, 1], and is NaN for a piece that failed the check.
-    """
-    middle, radius = (edges[1:] + edges[:-1]) / 2, (edges[1:] - edges[:-1]) / 2
-    if request.by_mean:
-        anchor = jnp.round(middle)
-        origin = middle - anchor
-    else:
-        anchor, origin, _ = locate(request.kind, middle, shape, None, None, None)
-    size = _NODES[is_double(shape)]
-    abscissas, to_coefficients = (x.astype(shape.dtype) for x in _chebyshev(size))
-    nodes = origin[:, None] + radius[:, None] * abscissas
-    frame = Frame(*(jnp.broadcast_to(x, nodes.shape).ravel() for x in (anchor[:, None], nodes, shape)))
-    sums = (solve_mean(method, *frame, request.powers) if request.by_mean else method(frame, request.powers))[0]
-    values = jnp.stack(jax.tree.leaves(sums)[2 - request.by_mean :]).reshape(-1, *nodes.shape)
-
-    level = values[..., :1]  # taken out first, so that the rounding of the product scales with the variation
-    coefficients = jnp.matmul(values - level, to_coefficients.T, precision=lax.Precision.HIGHEST)
-    # The tilt and odd moments pass through 0, so they are held to the size that the law's spread gives them.
-    log_total = sums.log_total.reshape(nodes.shape)
-    spread = jnp.expm1(jnp.abs(log_total).min(1))
-    unit = 1 / jnp.maximum(spread, 1)
-    odd = [(anchor > 0) * (i % 2) * spread * unit ** (1 - i) / (shape + 1) ** j for i, j, _ in request.powers]
-    sizes = jnp.abs(values).min(2) + jnp.stack([unit] * request.by_mean + [0 * unit, *odd])
-    resolved = jnp.abs(coefficients[..., -1]) <= _TOLERANCE[is_double(shape)] * epsilon(shape) * 2 ** (size - 2) * sizes
-    good = resolved.all(0) & (log_total.max(1) < _HIGHEST_EXCESS + jnp.log1p(anchor)) & in_range(anchor) & (shape >= 0)
-    head = jnp.stack([anchor, origin, middle, jnp.where(good, 1 / radius, jnp.nan)], axis=1)
-    return jnp.concatenate([head, *(coefficients + level * (np.arange(size) == 0))], axis=1)
+    goes_on: Array
+    segment: Array
+    rare: Array
+    places: Array
 
 
-def interpolate(request: Request, rows: Rows, method: Method) -> tuple[Sums, Array]:
-    """The sums of flat rows with a scalar shape, and the rows for which they hold."""
-    shape, count, size = rows.shape, rows.location.size, _NODES[is_double(rows.shape)]
-    pieces = _PIECES_A_STEP * int(np.clip(count // _ROWS_A_STEP, _FEWEST_STEPS, _MOST_STEPS))
-    coordinate = _coordinate(request, rows)
-    # The grid is centred on the bulk of the rows, so an outlier falls off it and costs only itself.
-    sample = coordinate[:: max(count // 256, 1)]
-    centre = computed_once(jnp.where(jnp.abs(sample) < 50, sample, 0.0).mean())
-    width = computed_once(_width(request, centre, shape))
-    place = computed_once((coordinate - centre) * (1 / width) + pieces / 2)
-    index = jnp.where((place >= 0) & (place < pieces), place, pieces / 2).astype(np.int32)
-    first, columns = index.min(), 4 + size * (1 + request.by_mean + len(request.powers))
+@dataclass(frozen=True)
+class Interpolation:
+    """The steps of the method, for flat rows with a scalar shape and no limits."""
 
-    def fill(step: Array, table: Array) -> Array:
-        start = jnp.minimum(first + step * _PIECES_A_STEP, pieces - _PIECES_A_STEP)
-        places = start.astype(shape.dtype) + np.arange(_PIECES_A_STEP + 1, dtype=shape.dtype) - pieces / 2
-        part = _pieces(request, _location(request, centre + width * places, shape), shape, method)
-        return lax.dynamic_update_slice_in_dim(table, part.ravel(), start * columns, 0)
+    request: Request
+    rows: Rows
 
-    steps = (index.max() - first) // _PIECES_A_STEP + 1
-    table = lax.fori_loop(np.int32(0), steps, fill, jnp.zeros(pieces * columns, shape.dtype))
-    anchor, origin, middle, scale, *terms = (
-        table.at[index * columns + i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in range(columns)
-    )
-    if request.by_mean:
-        local = rows.location - anchor
-    elif rows.pivot is None:
-        local = (rows.location - middle) + origin
-    else:
-        local = retilt(rows.location, shape, rows.pivot, anchor)
-    t = computed_once((local - origin) * scale)
-    results = [horner(terms[i : i + size], t) for i in range(0, len(terms), size)]
-    tilt, log_total, *moments = results if request.by_mean else [local, *results]
-    sums = Sums(anchor, tilt, log_total, dict(zip(request.powers, moments, strict=True)))
-    return sums, jnp.abs(t) < 1.05  # rounding can put a row just outside its piece
+    @property
+    def size(self) -> int:
+        return node_count(self.rows.location.size, self.rows.location)
+
+    @property
+    def _powers(self) -> list[Power]:
+        return [power for power in self.request.powers if not (self.request.by_mean and power == U)]
+
+    @cached_property
+    def _place(self) -> Array:
+        """The log of each row's mean or rate; inf for a row that no segment can hold."""
+        (location, shape, pivot, *_), one = self.rows, xp.ones_like(self.rows.location)
+        if self.request.by_mean:
+            log = log_ratio(location, one)
+        else:
+            log = location if pivot is None else retilt(location, shape, pivot, one)
+        top = math.log(largest(log)) / 4  # keeps the fourth moments finite
+        return xp.where((log > -top) & (log < top * self._stretch) & (shape >= 0), log, np.inf)
+
+    @cached_property
+    def _last(self) -> Array:
+        return xp.where(self._place < np.inf, self._place, -np.inf).max()
+
+    @property
+    def _stretch(self) -> Any:
+        """The place over log mu."""
+        return 1.0 if self.request.by_mean else self.rows.shape
+
+    @property
+    def _knee(self) -> Any:
+        """The place up to which counts are rare."""
+        return _RARE if self.request.kind.stirling_share else _RARE + 1 - self.rows.shape
+
+    def _anchor(self, rows: Rows, rare: Array) -> Array:
+        location, shape, pivot, *_ = rows
+        mu = location if self.request.by_mean else xp.exp(location / shape) * (1 if pivot is None else pivot)
+        # Stirling's remainder has exact values at small whole numbers, which lie off its smooth curve.
+        return xp.where(rare, 0.0, xp.where(1 + mu == xp.floor(1 + mu), (1 + mu) * (1 + epsilon(mu)), 1 + mu))
+
+    def _units(self, anchor: Array, odds: Array, rare: Array) -> list[Array]:
+        """The natural size of the tilt, the log total and each moment. Over it they vary little along a segment."""
+        spread = anchor / (1 + self.rows.shape * anchor)
+        deviation = xp.sqrt(anchor * spread)
+        share = self.request.kind.stirling_share
+        # A rare count's moments start with the term at 1, or at 2 where they hold the CMP's v.
+        sizes = [
+            xp.where(rare, odds * odds if j and share else odds, deviation**i * spread**j) for i, j, _ in self._powers
+        ]
+        tilt = [xp.where(rare, 1.0, 1 / deviation)] * self.request.by_mean
+        return [*tilt, xp.where(rare, odds, 1.0), *sizes]
+
+    def start(self) -> Sweep:
+        zero, outputs = xp.zeros_like(self._last), self.request.by_mean + 1 + len(self._powers)
+        tables = (xp.zeros_like(zero, shape=(_MOST_TURNS + 1, *shape)) for shape in ((3,), (outputs, self.size)))
+        return Sweep(zero, zero.astype(np.int32), zero - np.inf, zero + 1, *tables)
+
+    def plan(self, sweep: Sweep) -> Plan:
+        """Fewer rows than nodes are left to the other methods."""
+        ahead, shape = (self._place > sweep.reached) & (self._place < np.inf), self.rows.shape
+        low, many = xp.where(ahead, self._place, np.inf).min(), ahead.sum(dtype=np.int32) > self.size
+        turns, rare = min(_MOST_TURNS, max(self._place.size // (2 * self.size), 3)), low <= self._knee
+        # The sums have complex poles about 2 / shape away in log mu. They fade at counts well above the shape.
+        width = _WIDTH_A_NODE * self.size / xp.maximum(shape, 1.5) * (1 + xp.exp(low / self._stretch) / (8 * shape + 8))
+        width = xp.minimum(width, 8.0) * self._stretch
+        if not self.request.by_mean:  # a small shape has the geometric law's pole, at the log rate 0
+            width = xp.maximum(width, -0.85 * low)
+        top = xp.where(rare, self._knee + 1 - 1 / sweep.caution, low + width * sweep.caution)
+        ends = xp.clip(xp.stack([low, top]), low, self._last)
+        first, last = xp.where(rare, xp.exp(ends - self._knee), ends)
+        middle = (first + last) / 2
+        radius = xp.maximum((last - first) / 2, 64 * epsilon(low) * xp.where(rare, middle, xp.abs(middle) + 1))
+        variable = middle + radius * _chebyshev(self.size)[0].astype(middle.dtype)
+        places = xp.where(rare, xp.log(variable) + self._knee, variable)
+        return Plan(
+            many & (sweep.turns < turns) & (sweep.caution > _LEAST_CAUTION),
+            xp.stack([middle, radius, ends[1]]),
+            rare,
+            places,
+        )
+
+    @property
+    def takes_table(self) -> bool:
+        """Whether the table may sum the nodes. It is quicker, which counts with few rows. But the rounding that it
+        leaves in the higher moments of v would fail the check."""
+        return self.rows.location.size < _MANY_ROWS and all(i + 2 * j + n <= 3 for i, j, n in self.request.powers)
+
+    @property
+    def node_request(self) -> Request:
+        return replace(self.request, powers=tuple(powers_below(self.request.powers)[1:]))
+
+    def nodes(self, plan: Plan) -> tuple[Rows, Array]:
+        """The rows at the nodes, and their anchors. A large mu is 1 below its anchor exactly, and has no tilt."""
+        one, by_mean = xp.ones_like(plan.places), self.request.by_mean
+        rows = Rows(xp.exp(plan.places) if by_mean else plan.places, self.rows.shape * one, None if by_mean else one)
+        anchor = self._anchor(rows, plan.rare)
+        location = xp.where(anchor > 2, anchor - 1 if by_mean else 0.0, rows.location)
+        return Rows(location, rows.shape, None if by_mean else xp.maximum(anchor - 1, 1)), anchor
+
+    def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:
+        """Keep the segment if the sums of its `nodes` pass the check, and else try half of it."""
+        sums = at_anchor(self.request.kind, sums, self.rows.shape, self.nodes(plan)[1], self.request.powers)
+        tilt = [sums.tilt - xp.where(plan.rare, plan.places, 0.0)] * self.request.by_mean
+        values = xp.stack([*tilt, sums.log_total, *(sums.moments[power] for power in self._powers)])
+        values = values / xp.stack(self._units(sums.anchor, xp.exp(plan.places - self._knee), plan.rare))
+        level = values[:, :1]  # taken out first, so that the rounding of the product scales with the variation
+        coefficients = product(values - level, _chebyshev(self.size)[1].astype(values.dtype))
+
+        # An even moment, and anything of a rare count's but its tilt, is held to its own size. The rest pass through 0.
+        is_tilt = np.arange(len(values)) < self.request.by_mean
+        is_even = np.r_[[False] * (1 + self.request.by_mean), [not any(n % 2 for n in p) for p in self._powers]] > 0
+        sizes = xp.abs(values[:, :: self.size - 1])
+        least, most = xp.minimum(sizes[:, :1], sizes[:, 1:]), xp.maximum(sizes[:, :1], sizes[:, 1:])
+        least = xp.where(((is_even | plan.rare) & ~is_tilt)[:, None], least, xp.maximum(least, 1))
+        errors = xp.maximum(xp.abs(coefficients[:, -4:]), most * epsilon(most))
+        orders = np.r_[[0] * (1 + self.request.by_mean), [sum(power) for power in self._powers]][:, None]
+        tolerance = epsilon(values) * _TOLERANCE * _ROUNDING_AN_ORDER**orders
+        good = plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
+        good = good & (most[int(self.request.by_mean), 0] < _HIGHEST_EXCESS + xp.log1p(sums.anchor[0]))
+        coefficients = coefficients[:, :-4] + level * (np.arange(self.size) == 0)
+        return Sweep(
+            sweep.turns + 1,
+            sweep.kept + good,
+            xp.where(good, plan.segment[2], sweep.reached),
+            xp.where(good, xp.minimum(sweep.caution * 1.25, 1), sweep.caution / 2),
+            with_entry(sweep.segments, sweep.kept, plan.segment),
+            with_entry(sweep.coefficients, sweep.kept, coefficients),
+        )
+
+    def covers(self, sweep: Sweep) -> Array:
+        return self._place <= sweep.reached
+
+    def covers_all(self, sweep: Sweep) -> Array:
+        return self._place.max() <= sweep.reached
+
+    def evaluate(self, sweep: Sweep) -> Progress:
+        """The sums of the rows, and those for which they hold."""
+        place, rare = self._place, self._place <= self._knee
+        odds = xp.exp(place - self._knee)
+        variable = computed_once(xp.where(rare, odds, place))
+
+        def fill(i: Array, values: Array) -> Array:
+            middle, radius, top = look_up(sweep.segments, sweep.kept - 1 - i)
+            *inner, outer = _polynomials((variable - middle) * (1 / radius), _INNER + 1)
+            coefficients = look_up(sweep.coefficients, sweep.kept - 1 - i).reshape(len(values), -1, _INNER)
+            factors = enumerate(_polynomials(outer, self.size // _INNER))
+            return xp.where(place <= top, sum(x * combination(coefficients[:, j], inner) for j, x in factors), values)
+
+        values = repeat(sweep.kept, fill, xp.zeros_like(place, shape=(sweep.coefficients.shape[1], place.size)))
+        (location, shape, pivot, *_), anchor = self.rows, computed_once(self._anchor(self.rows, rare))
+        results = [value * unit for value, unit in zip(values, self._units(anchor, variable, rare), strict=True)]
+        if self.request.by_mean:
+            tilt = results.pop(0) + xp.where(rare, place, 0.0)
+        else:
+            tilt = retilt(location, shape, pivot, anchor)
+        moments = {U: location - anchor} | dict(zip(self._powers, results[1:], strict=True))
+        return Sums(anchor, tilt, results[0], {p: moments[p] for p in self.request.powers}), self.covers(sweep)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from comjax.series.arrays import namespace, while_loop
+from comjax.series.arrays import only_if, while_loop, xp
 from comjax.series.elementary import epsilon, horner, log_one_plus, log_ratio
 from comjax.series.frame import Frame, pivot_of
 from comjax.series.request import UU, UUU, UUUU, Method, Power, Sums, U, ordered, times
 
-_MOST_PASSES = 40  # two or three are usual; a row that uses them all gives NaN
+_MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
+_SMALL_MEAN = 25.0
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
 
 
@@ -22,30 +23,42 @@ def rate_lag(mean: Any, nu: Any) -> Any:
     return 0.5 + 0.5 / (1 + 12 * mean * (nu / (4 + nu)))
 
 
-def _first_guess(anchor: Array, offset: Array, nu: Array) -> Array:
-    xp = namespace(offset)
-    mean, pivot = anchor + offset, pivot_of(anchor)
-    smooth = nu * log_ratio(mean, pivot) + (nu - 1) * log_one_plus(rate_lag(mean, nu) / mean)
-    # With weights exp(-tilt), 1 and exp(tilt - bend) around the pivot, the mean is a quadratic in exp(tilt).
-    bend = nu * log_one_plus(1 / pivot)
-    gap = xp.where(anchor == 0, offset - 1, offset)
-    toward = xp.where(gap > 0, 1 - gap, xp.where(anchor == 0, offset, 1 + gap))
-    root = xp.abs(gap) + xp.sqrt(gap * gap + 4 * toward * (2 - toward) * xp.exp(-bend))
-    odds = log_ratio(2 * toward, root)
-    narrow = xp.where(gap == 0, bend / 2, xp.where(gap > 0, bend - odds, odds))
-    return xp.where(mean == 0, -xp.inf, xp.where((bend > _NARROW) & (toward > 0), narrow, smooth))
+def _small_lag(mean: Array, nu: Array) -> Array:
+    """The same for small means, fitted by least squares: the log rate is within 0.006 for nu up to 2.5."""
+    a, b, c = 1 + 0.772 * nu, 1 + 0.456 * nu, 1 + 0.061 * nu
+    slow, fast = (a + 0.118 * nu * mean) * b * c, mean * nu * (0.83 * c + 0.35 * nu * mean * b) * a
+    return 0.5 + 0.5 * slow / (slow + fast)
+
+
+def first_guess(mean: Array, nu: Array) -> Frame:
+    """A frame at the count nearest to the mean, with about the right tilt."""
+    anchor = xp.round(mean)
+    offset, pivot = mean - anchor, pivot_of(anchor)
+    lag = xp.where(mean < _SMALL_MEAN, _small_lag(mean, xp.minimum(nu, 100)), rate_lag(mean, nu))
+    smooth = nu * log_ratio(mean, pivot) + (nu - 1) * log_one_plus(lag / mean)
+
+    def with_narrow_rows() -> Array:
+        # With weights exp(-tilt), 1 and exp(tilt - bend) around the pivot, the mean is a quadratic in exp(tilt).
+        bend = nu * xp.log1p(1 / pivot)
+        gap = xp.where(anchor == 0, offset - 1, offset)
+        toward = xp.where(gap > 0, 1 - gap, xp.where(anchor == 0, offset, 1 + gap))
+        root = xp.abs(gap) + xp.sqrt(gap * gap + 4 * toward * (2 - toward) * xp.exp(-bend))
+        odds = xp.log(2 * toward / root)
+        narrow = xp.where(gap == 0, bend / 2, xp.where(gap > 0, bend - odds, odds))
+        return xp.where((bend > _NARROW) & (toward > 0), narrow, smooth)
+
+    tilt = only_if((nu > _NARROW * pivot).any(), with_narrow_rows, smooth)
+    return Frame(anchor, xp.where(mean == 0, -np.inf, tilt), nu)
 
 
 def _finite_or_zero(x: Array) -> Array:
-    xp = namespace(x)
     return xp.where(xp.isfinite(x), x, 0.0)
 
 
 def _step(sums: Sums, offset: Array) -> tuple[Array, Array]:
     """The change of tilt that reaches the mean, and the length on which tilts are measured."""
-    xp = namespace(offset)
     first, second, third, fourth = (sums.moments[power] for power in (U, UU, UUU, UUUU))
-    variance = second - first * first
+    variance = xp.where(second == np.inf, np.inf, second - first * first)
     skew = (third - first * (3 * variance + first * first)) / variance
     excess = (fourth - first * (4 * third - first * (6 * second - 3 * first * first))) / variance - 3 * variance
     newton = xp.where(offset == first, 0.0, (offset - first) / variance)
@@ -57,11 +70,9 @@ def _step(sums: Sums, offset: Array) -> tuple[Array, Array]:
     return xp.clip(newton * (1 + xp.clip(correction, -0.5, 0.5)), -length, length), length
 
 
-def solve_mean(
-    method: Method, anchor: Array, offset: Array, nu: Array, powers: tuple[Power, ...]
-) -> tuple[Sums, Array]:
-    """The sums of the CMP with mean anchor + offset, and the rows for which `method` held throughout."""
-    xp = namespace(offset)
+def solve_mean(method: Method, guess: Frame, offset: Array, powers: tuple[Power, ...]) -> tuple[Sums, Array]:
+    """The sums of the CMP whose mean is `offset` above the anchor, and the rows for which `method` held throughout."""
+    anchor, tilt, nu = guess
     needed = ordered([U, UU, UUU, UUUU, *powers, *(times(power, U) for power in powers)])
     eps = epsilon(offset)
 
@@ -81,8 +92,8 @@ def solve_mean(
         return (passes < _MOST_PASSES) & xp.any(held & ~settled)
 
     zero, no = xp.zeros_like(offset), xp.zeros_like(offset, bool)
-    start = Sums(anchor, _first_guess(anchor, offset, nu), zero, dict.fromkeys(powers, zero))
-    _, sums, held, settled = while_loop(xp, unsettled, improve, (xp.zeros((), np.int32), start, ~no, no))
-    poison = xp.where(settled, zero, xp.nan)
+    start = Sums(anchor, tilt, zero, dict.fromkeys(powers, zero))
+    _, sums, held, settled = while_loop(unsettled, improve, (np.int32(0), start, ~no, no))
+    poison = xp.where(settled | ~held, zero, np.nan)  # a row that the method left keeps its tilt, to go on from
     moments = {power: moment + poison for power, moment in sums.moments.items()}
     return Sums(anchor, sums.tilt + poison, sums.log_total + poison, moments), held

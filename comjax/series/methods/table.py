@@ -1,23 +1,33 @@
 """The fast method for small counts: sum from 0 with T(k) from a table, and take all moments in one product."""
 
-import itertools
+import math
 from functools import cache
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from comjax.series.elementary import exact_parts, log_one_plus
+from comjax.series.arrays import look_up, product, while_loop, xp
+from comjax.series.elementary import LOG2_E, computed_once, epsilon, exact_parts, horner, is_double, log_one_plus
 from comjax.series.frame import Frame, depth
+from comjax.series.methods.moments import centred, powers_below
 from comjax.series.methods.tuning import Tuning
-from comjax.series.request import ONE, Power, Sums, times
+from comjax.series.request import ONE, Power, Progress, Sums, U
 from comjax.series.terms import Terms
 
 _TERMS = 640  # past this many terms the general method is no slower
 _SHORT = 128  # up to this many, a chunk waits even for a single row
 # Moments are summed about 0 and then moved to the anchor, which multiplies the rounding of a variance by
 # mean^2 / variance, about shape * anchor. A larger shape can make the variance vanish.
-_MOST_SHAPE, _MOST_SHAPE_TIMES_ANCHOR = 8.0, 100.0
+_MOST_SHAPE, _MOST_CANCELLATION = 8.0, 100.0
+# A mean is reached from the first guess by a Taylor series in the tilt, whose coefficients are higher moments.
+_TAYLOR_ORDER = {True: 6, False: 3}  # for float64 and float32
+_MOST_ROUNDS = 3  # one is usual
+
+Limits = tuple[Array | None, Array | None]
+Round = tuple[
+    Any, Array, Array, Array, Array
+]  # their number, the tilt, the sums, the rows that fit and that are settled
 
 
 @cache
@@ -29,79 +39,124 @@ def _columns(share: int) -> np.ndarray:
     return np.array([counts, statistic, stirling, np.log(np.maximum(counts, 1))])
 
 
-def _raw_powers(powers: tuple[Power, ...]) -> list[Power]:
-    """The moments of k, T and S from which those of u, v and s follow. v brings powers of k with it."""
-    boxes = (itertools.product(range(i + j + 1), range(j + 1), range(n + 1)) for i, j, n in powers)
-    needed = {(a, b, c) for box, (i, j, _) in zip(boxes, powers, strict=True) for a, b, c in box if a + b <= i + j}
-    return sorted(needed - {ONE})
+def _at_anchor(kind: Terms, anchor: Array) -> list[Array]:
+    """T, S and the log of the pivot."""
+    index = xp.where(anchor < _TERMS, anchor, 0).astype(np.int32)
+    return [look_up(column.astype(anchor.dtype), index) for column in _columns(kind.stirling_share)[1:]]
 
 
-def _centre(
-    raw: dict[Power, Array], powers: tuple[Power, ...], origin: list[Array], slope: Array
-) -> dict[Power, Array]:
-    """Moments of (k, T, S) - origin, with slope * u then taken from the second, one factor at a time."""
-    units: list[Power] = [(1, 0, 0), (0, 1, 0), (0, 0, 1)]
+def _sum_terms(
+    kind: Terms, frame: Frame, raw_powers: list[Power], tuning: Tuning, limits: Limits, wanted: Array, stragglers: int
+) -> tuple[dict[Power, Array], Array]:
+    """The sums of the terms times powers of k, T and S, less the anchor's own term, and which rows were finished."""
+    (anchor, tilt, shape), (low, high) = frame, limits
+    block, exact = tuning.table_block, _columns(kind.stirling_share)
+    statistic, stirling, log_pivot = _at_anchor(kind, anchor)
+    slope, bend = (tilt + shape * log_pivot) * LOG2_E, shape * LOG2_E
 
-    @cache
-    def mixed(centred: Power, plain: Power) -> Array:
-        if centred == ONE:
-            return raw[plain]
-        axis = next(axis for axis in (1, 2, 0) if centred[axis])
-        fewer = (centred[0] - (axis == 0), centred[1] - (axis == 1), centred[2] - (axis == 2))
-        moment = mixed(fewer, times(plain, units[axis])) - origin[axis] * mixed(fewer, plain)
-        return moment - slope * mixed(times(fewer, units[0]), plain) if axis == 1 else moment
+    def log2_terms(at: Array) -> Array:
+        log = slope * (at[0] - anchor) - bend * (at[1] - statistic)
+        return log if kind.stirling_share else log - (at[2] - stirling) * LOG2_E
 
-    return {power: mixed(power, ONE) for power in powers}
+    # A rare count's E[T] starts at k = 2, so its depth is measured from there. So is a steep tail's variance.
+    floor = (xp.where(anchor == (0 if low is None else low), 2 * xp.minimum(tilt, 0), 0.0) - depth(tilt)) * LOG2_E
+
+    def has_ended(at: Array) -> Array:
+        """Past the peak the terms fall ever faster, so what follows one below the floor is negligible."""
+        ended = (at[0] > anchor) & (log2_terms(at) < floor)
+        return ended if high is None else ended | (at[0] >= high)
+
+    columns = exact[:3].astype(tilt.dtype).reshape(3, -1, block).swapaxes(0, 1)
+    factors = np.array([exact[0] ** i * exact[1] ** j * exact[2] ** n for i, j, n in raw_powers], tilt.dtype)
+    factors = factors.reshape(len(factors), -1, block).swapaxes(0, 1)
+    wanted = wanted & has_ended(columns[-1, :, -1])
+
+    def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, _, totals = state
+        at = look_up(columns, i)
+        count = at[0, :, None]
+        used = count != anchor if low is None else (count != anchor) & (count >= low) & (count <= high)
+        terms = xp.where(used, tuning.exp2(log2_terms(at[..., None])), 0.0)
+        waiting = (wanted & ~has_ended(at[:, -1])).sum(dtype=np.int32)
+        return (
+            i + 1,
+            waiting > xp.where((i + 1) * block < _SHORT, 0, stragglers),
+            totals + product(look_up(factors, i), terms),
+        )
+
+    start = np.int32(0), wanted.any(), xp.zeros_like(tilt, shape=(len(raw_powers), tilt.size))
+    blocks, _, totals = while_loop(lambda state: state[1], add_block, start)
+    finished = wanted & has_ended(look_up(columns[..., -1], xp.maximum(blocks - 1, 0)))
+    return dict(zip(raw_powers, totals, strict=True)), finished
+
+
+def _follow(totals: dict[Power, Array], power: Power, step: Array) -> Array:
+    """The sum for `power` when the log rate is `step` higher."""
+    i, j, n = power
+    orders = range(_TAYLOR_ORDER[is_double(step)] + 1)
+    return horner([totals[i + order, j, n] * (1 / math.factorial(order)) for order in orders], step)
+
+
+def _step_to_mean(totals: dict[Power, Array], anchor: Array, offset: Array) -> Array:
+    """The root of the sum of (k - mean) times the terms, by two of Halley's steps on its Taylor series."""
+    mean, order = anchor + offset, _TAYLOR_ORDER[is_double(anchor)]
+    # The anchor's term joins each derivative here, with its exact distance from the mean.
+    slopes = [totals[n + 1, 0, 0] - mean * totals[n, 0, 0] - offset * anchor**n for n in range(order + 1)]
+    step = -slopes[0] / (slopes[1] - slopes[0] / slopes[1] * slopes[2] / 2)
+    value, slope, bend = (
+        horner([x * (1 / math.factorial(n)) for n, x in enumerate(slopes[i:])], step) for i in range(3)
+    )
+    return step - value / (slope - value / slope * bend / 2)
 
 
 def from_table(
-    kind: Terms, frame: Frame, powers: tuple[Power, ...], tuning: Tuning, stragglers: int = 0
-) -> tuple[Sums, Array]:
+    kind: Terms,
+    frame: Frame,
+    offset: Array | None,
+    powers: tuple[Power, ...],
+    tuning: Tuning,
+    limits: Limits = (None, None),
+    stragglers: int = 0,
+) -> Progress:
     """Sum the flat rows whose mass lies within the table, and say which those are.
 
-    Up to `stragglers` long rows are left undone, rather than have all the others wait for them.
+    With an `offset`, the tilt is a guess at the one that puts the mean that far above the anchor. Up to `stragglers`
+    long rows are left undone, rather than have all the others wait for them.
     """
     anchor, tilt, shape = frame
-    block, dtype = tuning.table_block, tilt.dtype
-    exact = _columns(kind.stirling_share)
-    columns = exact.astype(dtype)
-    index = jnp.where(anchor < _TERMS, anchor, 0).astype(np.int32)
-    statistic, stirling, log_pivot = (
-        jnp.asarray(column).at[index].get(mode="promise_in_bounds") for column in columns[1:]
-    )
-    log_rate = tilt + shape * log_pivot
+    cancellation = shape * anchor
+    if limits[0] is not None and any(sum(power) > 1 for power in powers):  # the mass may lie against a limit
+        cancellation = xp.minimum(cancellation + (tilt * anchor) ** 2, anchor**2)
+    if not is_double(tilt) and any(j > 1 for _, j, _ in powers):  # Var(v) loses the square, which float32 cannot spare
+        cancellation = cancellation * cancellation
+    wanted = (shape <= _MOST_SHAPE) & (cancellation <= _MOST_CANCELLATION) & (anchor < _TERMS)
+    raw_powers = powers_below(powers)
+    if offset is None:
+        totals, holds = _sum_terms(kind, frame, raw_powers, tuning, limits, wanted, stragglers)
+    else:
+        order = _TAYLOR_ORDER[is_double(tilt)]
+        higher = sorted({(i + more, j, n) for i, j, n in [U, *raw_powers] for more in range(order + 1)} | {ONE})
+        longest = (math.factorial(order + 1) * epsilon(tilt)) ** (1 / (order + 1))
 
-    def log_terms(at: Array | np.ndarray) -> Array:
-        log = log_rate * (at[0] - anchor) - shape * (at[1] - statistic)
-        return log if kind.stirling_share else log - (at[2] - stirling)
+        def improve(state: Round) -> Round:
+            rounds, tilt, _, wanted, _ = state
+            totals, wanted = _sum_terms(kind, Frame(anchor, tilt, shape), higher, tuning, limits, wanted, stragglers)
+            step = computed_once(xp.where(tilt == -np.inf, 0.0, _step_to_mean(totals, anchor, offset)))
+            # The ratio of the last two moments is the count that matters to the first term left out.
+            settled = xp.abs(step) * totals[order + 1, 0, 0] <= longest * totals[order, 0, 0]
+            moved = xp.stack([_follow(totals, power, step) for power in raw_powers]) * xp.exp(-step * anchor)
+            wanted = wanted & (xp.abs(step) < 1)
+            return rounds + 1, xp.where(wanted, tilt + step, tilt), moved, wanted, settled
 
-    # A rare count's E[T] starts at k = 2, so its depth is measured from there.
-    floor = jnp.where(anchor == 0, 2 * jnp.minimum(tilt, 0), 0.0) - depth(tilt)
+        def unsettled(state: Round) -> Array:
+            return (state[0] < _MOST_ROUNDS) & (state[3] & ~state[4]).any()
 
-    def has_ended(at: Array | np.ndarray) -> Array:
-        """Past the peak the terms fall ever faster, so what follows one below the floor is negligible."""
-        return (at[0] > anchor) & (log_terms(at) < floor)
+        nothing = xp.zeros_like(tilt, shape=(len(raw_powers), tilt.size))
+        start = np.int32(0), tilt, nothing, wanted, xp.zeros_like(wanted)
+        _, tilt, moved, wanted, settled = while_loop(unsettled, improve, start)
+        totals, holds = dict(zip(raw_powers, moved, strict=True)), wanted & settled
 
-    fits = has_ended(columns[:, -1]) & (shape <= _MOST_SHAPE) & (shape * anchor <= _MOST_SHAPE_TIMES_ANCHOR)
-
-    raw_powers = _raw_powers(powers)
-    factors = [exact[0] == 0, exact[0] > 0, *(exact[0] ** i * exact[1] ** j * exact[2] ** n for i, j, n in raw_powers)]
-    by_block = np.array(factors, dtype).reshape(len(factors), -1, block).swapaxes(0, 1)
-
-    def reached(blocks: Array) -> Array:
-        return has_ended(jnp.asarray(columns)[:, jnp.maximum(blocks * block - 1, 0)])
-
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        waiting = jnp.sum(fits & ~reached(state[0]), dtype=np.int32)
-        return (state[0] < len(by_block)) & (waiting > jnp.where(state[0] * block < _SHORT, 0, stragglers))
-
-    def add_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, totals = state
-        terms = tuning.exp(log_terms(lax.dynamic_slice_in_dim(columns, i * block, block, axis=1)[..., None]))
-        return i + 1, totals + jnp.matmul(jnp.asarray(by_block)[i], terms, precision=lax.Precision.HIGHEST)
-
-    start = jnp.zeros((), np.int32), jnp.zeros((len(factors), tilt.size), dtype)
-    blocks, (first, rest, *totals) = lax.while_loop(unfinished, add_block, start)
-    raw = {ONE: jnp.ones_like(tilt)} | {p: total / (first + rest) for p, total in zip(raw_powers, totals, strict=True)}
-    moments = _centre(raw, powers, [anchor, statistic, stirling], log_pivot)
-    return Sums(anchor, tilt, log_one_plus((first - 1) + rest), moments), fits & reached(blocks)
+    statistic, stirling, log_pivot = _at_anchor(kind, anchor)
+    # The anchor's term is 1, and is 0 in every moment about the anchor.
+    moments, share = centred(totals, powers, [anchor, statistic, stirling], log_pivot), 1 / (1 + totals[ONE])
+    return Sums(anchor, tilt, log_one_plus(totals[ONE]), {p: x * share for p, x in moments.items()}), holds

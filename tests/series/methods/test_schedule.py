@@ -1,20 +1,21 @@
 """Whichever method a row is sent to, it gets the answer of the general one."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import comjax
-from comjax.series.methods.interpolate import interpolate
+from comjax.series.methods import schedule
 from comjax.series.methods.schedule import evaluate
-from comjax.series.methods.tuning import ACCELERATOR, CPU
-from comjax.series.methods.walk import walk
+from comjax.series.methods.tuning import ACCELERATOR, CPU, HOST
 from comjax.series.request import UU, UV, Request, Rows, U, V, ordered
 from comjax.series.terms import CMP, DOUBLE_POISSON
 from tests.support import both_precisions, cmp_log_mass
 
-ROWS = CPU.shared_rows + 77
+ROWS = 4000
 
 
 def likelihood(make):
@@ -48,14 +49,70 @@ def test_hard_rows_among_easy_ones():
     np.testing.assert_allclose(comjax.log_normalizer(a, nu), -cmp_log_mass(a, nu)[0], rtol=1e-13)
 
 
-@pytest.mark.parametrize(("family", "by_mean"), [(CMP, True), (DOUBLE_POISSON, False)])
-def test_interpolation_takes_ordinary_rows_and_leaves_an_outlier(family, by_mean):
-    request, location = Request(family, ordered([U, V, UU, UV]), by_mean), np.r_[1e9, np.linspace(2, 5, ROWS)]
-    holds = jax.jit(lambda x: interpolate(request, Rows(x, jnp.array(1.5)), lambda *a: walk(family, *a, CPU))[1])(
-        location
+SPREADS = {
+    "ordinary": lambda z: np.exp(1.5 + 0.5 * z),
+    "one value": lambda z: 4.0 + 0 * z,
+    "ten orders": lambda z: 10 ** np.linspace(-4, 6, len(z)),
+    "outliers": lambda z: np.r_[1e7, 1e-30, 0, np.nan, -1, np.exp(1 + 0.3 * z[5:])],
+    "rare": lambda z: np.exp(-3 + 2 * z),
+    "large": lambda z: np.exp(9 + z),
+}
+
+
+def second_order(make, location, shape, y):
+    def log_prob(shift):
+        return make(location * jnp.exp(shift[0]), shape * jnp.exp(shift[1])).log_prob(y)
+
+    return log_prob(jnp.zeros(2)), jax.jacfwd(log_prob)(jnp.zeros(2)), jax.jacfwd(jax.jacfwd(log_prob))(jnp.zeros(2))
+
+
+@both_precisions
+@pytest.mark.parametrize("make", [comjax.COMPoissonMean, comjax.COMPoissonMode, comjax.DoublePoisson])
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["numpy", "jax"])
+def test_a_shared_shape_gives_what_a_shape_for_each_row_gives(make, compiled, x64):
+    rng, make = np.random.default_rng(0), partial(make, validate_args=False)
+
+    def values(location, shape, y):
+        law = make(location, shape)
+        return law.log_prob(y), np.log(law.mean), np.log(law.variance)
+
+    f = jax.jit(partial(second_order, make)) if compiled else values
+    for name, spread in SPREADS.items():
+        location = spread(rng.normal(size=HOST.shared_rows))
+        y = np.round(np.nan_to_num(np.abs(location))) + rng.integers(0, 2, len(location))
+        for shape in (1e-6, 0.02, 0.7, 1.5, 6.0, 300.0):
+            with np.errstate(all="ignore"):
+                results = f(location, shape, y), f(location, np.full(len(y), shape), y)
+            for shared, each, tolerance in zip(
+                *results, (2e-12, 1e-10, 1e-8) if x64 else (2e-4, 2e-3, 5e-2), strict=True
+            ):
+                # One rounding of the location moves a result by this much, whatever the method.
+                drift = np.finfo(each.dtype).eps * np.nan_to_num(np.abs(location)) * (1 + shape) * 32
+                with np.errstate(invalid="ignore"):
+                    gap = np.abs(np.asarray(shared) - np.asarray(each))
+                close = (tolerance * (1 + np.abs(each)).T + drift) >= gap.T
+                assert (close.T | (shared == each) | (np.isnan(shared) & np.isnan(each))).all(), (name, shape)
+
+
+@pytest.mark.parametrize(("kind", "by_mean"), [(CMP, True), (CMP, False), (DOUBLE_POISSON, False)])
+def test_interpolation_takes_ordinary_rows_in_one_segment_and_leaves_an_outlier(kind, by_mean, monkeypatch):
+    sizes, frame_of = [], schedule.frame_of
+    monkeypatch.setattr(schedule, "frame_of", lambda *a: sizes.append(a[1].location.size) or frame_of(*a))
+    location = np.r_[1e9, np.linspace(1, 5, ROWS)]
+    with np.errstate(all="ignore"):
+        evaluate(Request(kind, ordered([U, V, UU, UV]), by_mean), Rows(location, np.array(1.5)), HOST)
+    assert sizes[0] == 48 and set(sizes[1:]) == {1}
+
+
+def test_each_chain_under_vmap_keeps_its_shared_shape(monkeypatch):
+    shapes, original = [], schedule._interpolation_pass
+    monkeypatch.setattr(
+        schedule, "_interpolation_pass", lambda fast, *a: shapes.append(fast.rows.shape.shape) or original(fast, *a)
     )
-    assert not holds[0]
-    assert holds[1:].all()
+    a, nu = np.linspace(-1, 3, 3 * 500).reshape(500, 3), np.array([0.6, 1.0, 2.5])
+    got = jax.jit(jax.vmap(comjax.log_normalizer, (1, 0), 1))(a, nu)
+    np.testing.assert_allclose(got, -cmp_log_mass(a, nu, 600)[0], rtol=1e-13)
+    assert shapes == [()]
 
 
 def test_the_accelerator_tuning_gives_the_same_sums():

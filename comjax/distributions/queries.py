@@ -1,0 +1,78 @@
+"""What a distribution's methods ask of its law. `run` gives each of these to NumPy or compiles it.
+
+Each takes a `Recipe`: a pytree of the parameters as they were given, which builds the law when it is called.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from comjax.distributions.quantile import quantile
+from comjax.series.arrays import held_constant, xp
+from comjax.series.dispatch import cast, is_known
+
+Recipe = Partial
+
+
+def unchanged(value: Any) -> Any:
+    return np.asarray(value) if is_known(value) else value
+
+
+@cache
+def method(name: str, *arguments: Any) -> Callable[[Recipe], Any]:
+    return lambda recipe: getattr(recipe(), name)(*arguments)
+
+
+def _count(value: Any, law: Any, otherwise: float, nan: float) -> Array:
+    value = unchanged(value)
+    whole = np.True_ if value.dtype.kind in "biu" else value == xp.floor(value)
+    return xp.where(whole, cast(value, law.dtype), xp.where(xp.isnan(value), nan, otherwise).astype(law.dtype))
+
+
+def log_prob(recipe: Recipe, value: Any) -> Array:
+    law = recipe()
+    count = _count(value, law, -1.0, np.nan)
+    return xp.where(xp.isnan(count), np.nan, law.log_prob(count))
+
+
+def validated_log_prob(recipe: Recipe, value: Any) -> Array:
+    """As numpyro's validation has it, NaN is outside the support."""
+    law = recipe()
+    return law.log_prob(_count(value, law, -1.0, -1.0))
+
+
+def log_tails(recipe: Recipe, value: Any) -> tuple[Array, Array]:
+    law, value = recipe(), unchanged(value)
+    count = held_constant(cast(value if value.dtype.kind in "biu" else xp.floor(value), law.dtype))
+    lower, upper = law.tails()(xp.where(count >= 0, count, -1.0))
+    return xp.where(xp.isnan(count), np.nan, lower), xp.where(xp.isnan(count), np.nan, upper)
+
+
+def tails(recipe: Recipe, value: Any) -> list[Array]:
+    return [xp.exp(log) for log in log_tails(recipe, value)]
+
+
+def icdf(recipe: Recipe, q: Any, low: Any, high: Any) -> Array:
+    law = held_constant(recipe)()
+    q, low, high = held_constant([cast(x, law.dtype) for x in (q, low, high)])
+    inner = (q > 0) & (q < 1)
+    count = quantile(law, xp.where(inner, q, 0.5))
+    return xp.where(inner | xp.isnan(count), count, xp.where(q == 0, low, xp.where(q == 1, high, np.nan)))
+
+
+def mode(recipe: Recipe) -> Array:
+    return held_constant(recipe)().mode()
+
+
+def skewness(recipe: Recipe) -> Array:
+    _, variance, third = recipe().moments(3)
+    return third / variance / xp.sqrt(variance)
+
+
+def kurtosis(recipe: Recipe) -> Array:
+    _, variance, _, fourth = recipe().moments(4)
+    return fourth / variance / variance - 3

@@ -1,0 +1,21 @@
+"""Every family, by the name that users give."""
+
+from comjax.estimation.counts import suggestion
+from comjax.estimation.families import cmp, double_poisson, poisson
+from comjax.estimation.families.family import Family
+
+FAMILIES = {family.name: family for family in (cmp.RATE, cmp.MODE, cmp.MEAN, double_poisson.MU, poisson.POISSON)}
+WITH_LIMITS = FAMILIES | {family.limit.name: family.limit for family in FAMILIES.values() if family.limit}
+
+
+def get_family(name: str) -> Family:
+    if name == "cmp":
+        raise ValueError(
+            "There is no family 'cmp', because its three forms give different coefficients. Choose 'cmp_mean' "
+            "(as in mpcmp and glmmTMB), 'cmp_rate' (as in COMPoissonReg) or 'cmp_mode'."
+        )
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise ValueError(
+            f"Unknown family {name!r}; the families are {', '.join(FAMILIES)}.{suggestion(name, FAMILIES)}"
+        )
+    return FAMILIES[name]

@@ -1,0 +1,114 @@
+"""What fitting asks of a family. Nothing outside this package knows which family it has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from comjax.distributions.base import CountDistribution
+from comjax.estimation.families import _by_name
+from comjax.estimation.newton import Point
+
+
+class Derivatives(NamedTuple):
+    """Each row's log mass with its derivatives. The predictors are on the leading axes, and the rows on the last."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+
+
+class RowLaws(NamedTuple):
+    """Each row's law, with derivatives in the location's predictor and in the log shape.
+
+    Attributes:
+        at: A function from counts to their `Derivatives`.
+        mean_gradient: Has the predictors on the first axis.
+    """
+
+    at: Callable[[Any], Derivatives]
+    mean: Any
+    mean_gradient: Any
+
+
+class Sample(Protocol):
+    """The likelihood of one sample in a vector x of two, whose second entry is 0 on the family's boundary."""
+
+    def from_free(self, free: Array) -> Array:
+        """Map the plane onto x, with a good start at 0 and a curvature near 1 there."""
+
+    def loss(self, x: Array) -> Array:
+        """Minus the mean log-likelihood."""
+
+    def evaluate(self, x: Array) -> Point:
+        """The loss with its gradient and Hessian."""
+
+    def report(self, point: Point) -> tuple[dict[str, tuple[Array, Array]], CountDistribution]:
+        """Each parameter with its gradient in x, by name, and the distribution."""
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The end of the shape's range at which the law has a limit.
+
+    Attributes:
+        sign: -1 if that is the shape 0, and 1 if it is infinity.
+        law: The limit, in words.
+        advice: What reaching it says about the counts.
+    """
+
+    sign: int
+    law: str
+    advice: str
+
+    @property
+    def value(self) -> str:
+        return "0" if self.sign < 0 else "infinity"
+
+    @property
+    def log_shape(self) -> float:
+        return self.sign * np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A law with a log link on its location and, if it has one, on its shape. A larger shape is narrower.
+
+    Attributes:
+        location: The parameter whose log is the linear predictor.
+        shape: The name of the dispersion parameter, if there is one.
+        distribution: Maps the log of the location, and the shape, to a distribution.
+        rows: Maps the two linear predictors to `RowLaws`, on either array library.
+        sample: Maps counts, and their shares of the weight, to a `Sample`.
+        predictor_at: The location's predictor that gives about this mean at this shape.
+        shape_at: A shape to start from, given rough means, the counts and their shares.
+        drift: At a fixed mean, the location's predictor goes as the shape to this power.
+        limit: The family to use on the boundary, if this one's location has no finite value there. Its
+            coefficients are the shape times this one's.
+        poisson_shape: The shape at which the law is a Poisson.
+        reading: A sentence on what values of the shape mean.
+        collapse: Why the shape can run away from the boundary, where no maximum exists.
+        collapsed_at: For counts, the shape beyond which their laws are all but on two values.
+    """
+
+    name: str
+    title: str
+    location: str
+    shape: str | None
+    distribution: Callable[[Any, Any], CountDistribution]
+    rows: Callable[[Any, Any], RowLaws]
+    sample: Callable[[Any, Any], Sample]
+    predictor_at: Callable[[Any, Any], Any] = lambda mean, shape: np.log(mean)
+    shape_at: Callable[[Any, Any, Any], float] = lambda mean, y, shares: 1.0
+    drift: int = 0
+    boundary: Boundary = Boundary(-1, "", "")
+    limit: "Family | None" = None
+    poisson_shape: float = 1.0
+    reading: str = ""
+    collapse: str = ""
+    collapsed_at: Callable[[Any], Any] | None = None
+
+    def __reduce__(self) -> tuple[Callable[[str], "Family"], tuple[str]]:
+        return _by_name, (self.name,)

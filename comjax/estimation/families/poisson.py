@@ -1,0 +1,37 @@
+"""The Poisson, which has no shape."""
+
+from functools import partial
+from typing import Any
+
+from comjax.distributions.poisson import Poisson
+from comjax.estimation.families.family import Derivatives, Family, RowLaws
+from comjax.estimation.families.series_sample import Report, SeriesSample
+from comjax.estimation.newton import Point
+from comjax.series.arrays import xp
+from comjax.series.elementary import log_poisson_kernel
+from comjax.series.terms import CMP
+
+
+def _rows(log_mean: Any, _: Any) -> RowLaws:
+    mean = xp.exp(log_mean)
+
+    def at(count: Any) -> Derivatives:
+        return Derivatives(log_poisson_kernel(count, mean, 1.0), (count - mean)[None], -mean[None, None])
+
+    return RowLaws(at, mean, mean[None])
+
+
+def _report(sample: SeriesSample, point: Point) -> Report:
+    mean = sample.by_mean(point)
+    return {"mean": mean}, Poisson(mean[0], validate_args=False)
+
+
+POISSON = Family(
+    name="poisson",
+    title="Poisson",
+    location="mean",
+    shape=None,
+    distribution=lambda log, _: Poisson(xp.exp(log), validate_args=False),
+    rows=_rows,
+    sample=partial(SeriesSample, CMP, _report, fixed_shape=True),
+)

@@ -1,0 +1,77 @@
+"""What the families with a series share.
+
+They are exponential families in (tilt, shape), so the derivatives there are cumulants of the statistics u and v. Each
+form of the location adds its own chain rule.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from comjax.estimation.families.family import Derivatives, Family, RowLaws
+from comjax.series.arrays import xp
+from comjax.series.elementary import log_ratio
+from comjax.series.frame import Frame, log_term, statistics
+from comjax.series.law import Law
+from comjax.series.methods.mean import rate_lag
+from comjax.series.request import UU, UV, VV, Power, Rows, U, V
+from comjax.series.terms import Terms
+
+SECOND_ORDER = (U, V, UU, UV, VV)
+_SHARP = 10.0  # a shape this many times the count leaves all but exp(-10) of the mass on two values
+
+
+def rows_of(kind: Terms, frame: Frame, log_total: Any, moment: dict[Power, Any], chain: tuple[Any, ...]) -> RowLaws:
+    """`chain` holds the tilt's slopes in the location's predictor and the log shape, then its second derivatives."""
+    shape, (by_location, by_shape, *bends) = frame.shape, chain
+    variance, covariance = moment[UU] - moment[U] ** 2, shape * (moment[UV] - moment[U] * moment[V])
+    cross = variance * by_shape - covariance
+    spread = by_shape * (cross - covariance) + shape * shape * (moment[VV] - moment[V] ** 2)
+
+    def at(count: Any) -> Derivatives:
+        there = statistics(kind, frame.anchor, count, count - frame.anchor)
+        u, v = there.u - moment[U], shape * (there.v - moment[V])
+        mixed = u * bends[1] - by_location * cross
+        hessian = [[u * bends[0] - by_location * (by_location * variance), mixed], [mixed, u * bends[2] - v - spread]]
+        value = log_term(kind, frame, there) - log_total
+        return Derivatives(value, xp.array([u * by_location, u * by_shape - v]), xp.array(hessian))
+
+    return RowLaws(at, frame.anchor + moment[U], xp.array([variance * by_location, cross]))
+
+
+def rows_by_rate(kind: Terms, log_rate: Any, log_shape: Any) -> RowLaws:
+    frame, sums = Law(kind, Rows(log_rate, xp.exp(log_shape))).sums(*SECOND_ORDER)
+    by_shape = -frame.shape * log_ratio(frame.pivot, xp.ones_like(frame.pivot))
+    return rows_of(kind, frame, sums.log_total, sums.moments, (1.0, by_shape, 0.0, 0.0, by_shape))
+
+
+def rows_by_mu(kind: Terms, log_mu: Any, log_shape: Any) -> RowLaws:
+    shape = xp.exp(log_shape)
+    frame, sums = Law(kind, Rows(log_mu * shape, shape)).sums(*SECOND_ORDER)
+    return rows_of(kind, frame, sums.log_total, sums.moments, (shape, frame.tilt, 0.0, shape, frame.tilt))
+
+
+def log_rate_at(mean: Any, shape: Any) -> Any:
+    return np.log(mean) + (shape - 1) * np.log(mean + rate_lag(mean, shape))
+
+
+def log_mu_at(mean: Any, shape: Any) -> Any:
+    return log_rate_at(mean, shape) / shape
+
+
+def _shape_at(mean: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+    level = float(shares @ mean)
+    # Near shape 0 with small counts, an error in the log rate is a large one in mu, so the start stays clear of it.
+    return max(level / float(shares @ (y - mean) ** 2 + 0.1 * min(level, 1.0)), min(0.3, 3 / level))
+
+
+series_family: Callable[..., Family] = partial(
+    Family,
+    shape_at=_shape_at,
+    reading="Above 1 is narrower than a Poisson, and below 1 wider.",
+    collapse="given the covariates, the counts of some rows take one value or two adjacent ones. "
+    "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
+    collapsed_at=lambda y: _SHARP * np.maximum(y, 1),
+)

@@ -1,0 +1,92 @@
+"""The door of the engine: the precision of a call, and whether NumPy computes it or JAX compiles it."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from comjax.series.arrays import own_rules
+
+MOST_ON_HOST = 2**18  # numbers in one result; around here compiling a long sum starts to repay itself
+
+
+def as_array(value: Any) -> Any:
+    """Lists and data frame columns as arrays; numbers and arrays, traced or not, as they are."""
+    if isinstance(value, Array | np.ndarray | np.generic | int | float):
+        return value
+    return np.asarray(value) if is_known(*jax.tree.leaves(value)) else jnp.asarray(value)
+
+
+def float_type(*values: Any) -> np.dtype:
+    """The floating type of the values together, float32 at the narrowest. Integers and Python numbers adapt."""
+    types = [x.dtype if hasattr(x, "dtype") else np.asarray(x).dtype for x in values]
+    if any(dtype.kind == "c" for dtype in types):
+        raise TypeError("comjax takes real numbers, but got a complex array.")
+    floats = (x for x, dtype in zip(values, types, strict=True) if jnp.issubdtype(dtype, jnp.floating))
+    strong = [x.dtype for x in floats if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    is_double = not strong or any(dtype == np.float64 for dtype in strong)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32))
+
+
+def as_jax_floats(*values: Any) -> list[Array]:
+    values = tuple(map(as_array, values))
+    return [jnp.asarray(x, float_type(*values)) for x in values]
+
+
+def is_known(*values: Any) -> bool:
+    return not any(isinstance(x, jax.core.Tracer) for x in values)
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """A traced value in this type, or a known one as a NumPy array of it."""
+    if not is_known(value):
+        return value.astype(dtype)
+    with np.errstate(over="ignore"):
+        value = np.asarray(value, dtype)
+    return np.where(np.abs(value) < np.finfo(dtype).tiny, 0, value)  # XLA too takes a subnormal number as 0
+
+
+def as_floats(*values: Any) -> list[Any]:
+    """The values in their `float_type`: all NumPy's if they are known, and otherwise all JAX's."""
+    dtype = float_type(*values)
+    return [cast(x, dtype) if is_known(*values) else jnp.asarray(x, dtype) for x in values]
+
+
+def _is_at_hand(value: Any) -> bool:
+    """Whether the value is known, and neither on an accelerator nor put on a device on purpose."""
+    if not isinstance(value, Array):
+        return True
+    return is_known(value) and value.devices() == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+
+
+def fits_on_host(*trees: Any) -> bool:
+    leaves = jax.tree.leaves(trees)
+    return all(map(_is_at_hand, leaves)) and math.prod(np.broadcast_shapes(*map(np.shape, leaves))) <= MOST_ON_HOST
+
+
+def to_jax(tree: Any) -> Any:
+    """NumPy's arrays as JAX's, with nothing to compile. They stay known inside a trace."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(jax.tree.map(np.array, tree))
+
+
+def _broadcast(library: Any, result: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda x: library.broadcast_to(x, np.broadcast_shapes(np.shape(x), shape)), result)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled(function: Callable[..., Any], *trees: Any) -> Any:
+    return function(*trees)
+
+
+def run(function: Callable[..., Any], *trees: Any, shape: tuple[int, ...] = ()) -> Any:
+    """`function(*trees)` as JAX arrays, broadcast to `shape`. The function casts its arguments, and is static."""
+    with own_rules():
+        if fits_on_host(*trees) and math.prod(shape) <= MOST_ON_HOST:
+            return to_jax(_broadcast(np, function(*trees), shape))
+        return _broadcast(jnp, _compiled(function, *trees), shape)

@@ -12,6 +12,7 @@ QUANTITIES = {
         ("log Z", "mean", "variance", "log_prob", "log_cdf", "log_sf"),
     ),
     "Double Poisson": ((tables.double_poisson,), ("mean", "variance", "log_prob", "log_cdf", "log_sf")),
+    "Negative binomial": ((tables.negative_binomial,), ("mean", "variance", "log_prob", "log_cdf", "log_sf")),
 }
 
 

@@ -1,4 +1,4 @@
-"""Conway-Maxwell-Poisson and double Poisson counts in JAX: distributions, fitting and regression."""
+"""Conway-Maxwell-Poisson, double Poisson and negative binomial counts in JAX: distributions, fitting and regression."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from comjax import approximations
 from comjax.distributions.com_poisson import COMPoisson, COMPoissonLogRate, COMPoissonMean, COMPoissonMode
 from comjax.distributions.double_poisson import DoublePoisson
+from comjax.distributions.negative_binomial import NegativeBinomial
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
 from comjax.estimation.fit import FitResult, fit
 from comjax.estimation.status import Status
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.model import GLM, glm
     from comjax.regression.posterior import Posterior
-    from comjax.regression.results import GLMResults
+    from comjax.regression.results import GLMResults, compare
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,12 +37,14 @@ __all__ = [
     "GLMResults",
     "Hurdle",
     "MissingDataWarning",
+    "NegativeBinomial",
     "Posterior",
     "SamplingWarning",
     "Status",
     "Truncated",
     "ZeroInflated",
     "approximations",
+    "compare",
     "fit",
     "glm",
     "log_normalizer",
@@ -59,6 +62,7 @@ _ON_FIRST_USE = {
     "MissingDataWarning": "design.blocks",
     "Posterior": "regression.posterior",
     "SamplingWarning": "regression.bayes.mixing",
+    "compare": "regression.results",
     "glm": "regression.model",
 }
 

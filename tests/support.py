@@ -51,6 +51,13 @@ def simulated(rows=120, seed=0):
     return pd.DataFrame({"y": rng.binomial(np.ceil(3 * mean).astype(int), 1 / 3), "x": x, "group": group})
 
 
+def wide(rows=300, seed=0, theta=1.5):
+    """Negative binomial counts with the same covariates."""
+    data = simulated(rows, seed)
+    mean = np.exp(1.2 + 0.3 * data.x + 0.4 * (data.group == "b"))
+    return data.assign(y=np.random.default_rng(seed + 1).negative_binomial(theta, theta / (theta + mean)))
+
+
 def start_python(*arguments, **environment):
     env = os.environ | environment
     return subprocess.Popen(

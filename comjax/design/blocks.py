@@ -108,6 +108,16 @@ class Predictors:
     index: pd.Index
     kept: np.ndarray
 
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """All the numbers that depend on the covariates."""
+        return [x for block in self.blocks.values() for x in (block.matrix, block.offset)]
+
+    def with_arrays(self, arrays: list[np.ndarray]) -> "Predictors":
+        rest = iter(arrays)
+        blocks = {part: block._replace(matrix=next(rest), offset=next(rest)) for part, block in self.blocks.items()}
+        return replace(self, blocks=blocks)
+
     def aligned(self, values: Any, name: Any = None) -> Any:
         """A Series, or a DataFrame with the columns `name`, with one row for each of the input; NaN if not kept."""
         values = np.asarray(values, np.float64)
@@ -152,6 +162,17 @@ def check_rows_remain(complete: Mapping[str, np.ndarray], rows: int) -> np.ndarr
     kept = np.logical_and.reduce([np.ones(rows, bool), *complete.values()])
     if not kept.any():
         raise ValueError(f"No rows are left: each has a missing value in {_incomplete(complete)}.")
+    return kept
+
+
+def complete_rows_of_new_data(kept: np.ndarray, warn: bool = True) -> np.ndarray:
+    """The same rows, with a warning that an average leaves out the others."""
+    if not kept.any():
+        raise ValueError("No rows are left to average over: each has a missing value.")
+    if warn and not kept.all():
+        warn_caller(
+            f"Left {int((~kept).sum())} of {len(kept)} rows out of the average, for missing values.", MissingDataWarning
+        )
     return kept
 
 

@@ -46,6 +46,11 @@ class Side:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for x in (*self.factors.values(), *self.offsets) for name in x.columns))
 
+    @property
+    def variables(self) -> list[str]:
+        """The columns that have an effect, which leaves out those that only an offset reads."""
+        return [name for factor in self.factors.values() for name in factor.columns]
+
     def spell(self, text: str) -> str:
         """formulaic's name of a column or term, or its message, in the user's words."""
         return _spell(text, self.factors)

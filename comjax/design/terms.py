@@ -116,6 +116,12 @@ class Predictor:
             )
         return values
 
+    def baseline(self, key: str) -> Any:
+        """The level that a factor's treatment contrasts compare with, or else its first."""
+        contrasts = getattr(self._spec.encoder_state[key][1].get("contrasts"), "contrasts", None)
+        base = getattr(contrasts, "base", None)
+        return base if any(base == level for level in self.levels[key]) else self.levels[key][0]
+
     def _offsets(self, frame: pd.DataFrame, labels: pd.Index, first: bool) -> dict[str, np.ndarray]:
         offsets = {}
         for offset in self.side.offsets:

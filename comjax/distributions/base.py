@@ -15,8 +15,8 @@ from numpyro.distributions.batch_util import promote_batch_shape, vmap_over
 from numpyro.util import find_stack_level, is_prng_key
 
 from comjax.distributions import queries
+from comjax.distributions.laws.sampling import draw_with_key
 from comjax.distributions.queries import Recipe
-from comjax.distributions.sampling import draw_with_key
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import as_array, cast, fits_on_host, float_type, is_known, run, to_jax
 

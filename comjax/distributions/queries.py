@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from comjax.distributions.quantile import quantile
+from comjax.distributions.laws.quantile import quantile
 from comjax.series.arrays import held_constant, xp
 from comjax.series.dispatch import cast, is_known
 

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from comjax.distributions.base import CountDistribution, Derived, as_counts, at_hand, derived
+from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.poisson import Poisson
 from comjax.distributions.queries import Recipe
-from comjax.distributions.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.series.arrays import held_constant, own_rules, special, xp
 from comjax.series.dispatch import as_array, as_floats, cast, float_type, is_known, run
 from comjax.series.elementary import log_one_plus, log_ratio

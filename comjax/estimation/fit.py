@@ -25,8 +25,8 @@ class FitResult(NamedTuple):
 
     Attributes:
         distribution: The fitted law.
-        params: `log_rate`, `mu` or `mean`, and `nu` or `phi`, each on its own scale.
-        bse: Their standard errors. On the boundary the dispersion has none, and is held at 0 for the other.
+        params: `log_rate`, `mu` or `mean`, and `nu`, `phi` or `theta`, each on its own scale.
+        bse: Their standard errors. On the boundary the dispersion has none, and is held there for the other.
         llf: The log-likelihood.
         converged: Whether the status is CONVERGED or BOUNDARY.
         status: A code of `Status`.
@@ -127,7 +127,8 @@ def fit(
 
     Args:
         y: A vector of counts. Known values are checked; traced ones that are bad give Status.INVALID_DATA.
-        family: "cmp_mean", "cmp_rate", "cmp_mode", "double_poisson" or "poisson".
+        family: "cmp_mean", "cmp_rate", "cmp_mode", "double_poisson", "negative_binomial", "negative_binomial_1"
+            or "poisson".
         weights: How many times each count was seen.
         optimizer: None for Newton's method, or any optax optimizer.
         max_steps: By default 200 for Newton's method and 10,000 for optax.

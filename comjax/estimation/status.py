@@ -22,8 +22,8 @@ class Status(IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.BOUNDARY: (
-        "The maximum is on the boundary, at nu or phi = 0: the counts are at least as dispersed as the family "
-        "allows. A zero-inflated or negative binomial model may fit better."
+        "The maximum is on the boundary. At nu or phi = 0 the counts are at least as dispersed as the family allows, "
+        "so try family='negative_binomial'. At theta = infinity they are no wider than a Poisson, so try 'cmp_mean'."
     ),
     Status.ALL_ZERO: "Every count is 0, so the location runs to 0 and no maximum exists.",
     Status.TOO_NARROW: (

@@ -7,9 +7,15 @@ from comjax.extras import import_extra
 DATA, MODEL, GUIDE = "#8fb3d4", "#c0392b", "0.35"
 
 
+def plain(value: Any) -> str:
+    """A user's text, whose dollar signs matplotlib would take for mathematics."""
+    return str(value).replace("$", r"\$")
+
+
 def labelled_axes(ax: Any, x: str, y: str, title: str) -> Any:
     if ax is None:
         ax = import_extra("matplotlib.pyplot", "plots").subplots(figsize=(5.5, 4), layout="constrained")[1]
-    ax.set_xlabel(x, parse_math=False)  # a column's name may hold dollar signs
-    ax.set(ylabel=y, title=title)
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.set_title(title, parse_math=False)
     return ax

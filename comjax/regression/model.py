@@ -37,7 +37,8 @@ class GLM:
     Args:
         y: The counts.
         X: The location's design matrix. As in statsmodels, no intercept is added.
-        family: "cmp_mean", "cmp_rate", "cmp_mode", "double_poisson" or "poisson".
+        family: "cmp_mean", "cmp_rate", "cmp_mode", "double_poisson", "negative_binomial", "negative_binomial_1"
+            or "poisson".
         dispersion: The design matrix of log nu or log phi; by default an intercept.
         zero_inflation, hurdle: The design matrix of the gate, for at most one of the two.
         truncated: Whether zeros could not be observed.

@@ -11,15 +11,17 @@ from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name
 from comjax.extras import import_extra
 from comjax.regression import storage
 from comjax.regression.bayes.mixing import complaints, convergence_table
+from comjax.regression.inference.effects import Draws
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.summary import Summary, describe
 from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors
 from comjax.regression.likelihood.specification import Specification
+from comjax.regression.marginal import Marginal
 
 _CELLS_A_BATCH = 2**17  # rows times draws that are evaluated at once
 
 
-class Posterior:
+class Posterior(Marginal):
     """What `GLM.sample` returns.
 
     Attributes:
@@ -95,6 +97,14 @@ class Posterior:
 
     def _simulate(self, predictors: Predictors, seed: Any) -> np.ndarray:
         return self._by_draw(predictors, partial(draw, self._specification.structure, random=generator(seed)))
+
+    def _uncertainty(self, effects: str) -> Draws:
+        def totals(predictors: Predictors, weights: np.ndarray) -> np.ndarray:
+            return self._by_draw(
+                predictors, lambda linear: weights @ ask(self._specification.structure, "mean", linear)
+            )
+
+        return Draws(totals)
 
     def predict(
         self, data: Any = None, which: str = "mean", *, seed: Any = None, offset: Any = None, exposure: Any = None

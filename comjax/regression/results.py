@@ -1,5 +1,6 @@
 """A maximum-likelihood fit, under the names that statsmodels uses."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.design.blocks import DISPERSION, LOCATION
+from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION
 from comjax.estimation.families.catalogue import get_family
 from comjax.regression import storage
 from comjax.regression.inference import hypotheses
@@ -25,6 +26,7 @@ from comjax.regression.row_results import RowResults, check_count
 
 _COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
 _ROUNDING_OF_LLF = 1e-5
+_DROPPED_ROWS = "Did one of them drop rows with missing values?"
 
 
 class GLMResults(RowResults):
@@ -64,7 +66,7 @@ class GLMResults(RowResults):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients. A dispersion on its boundary has the intercept -inf."""
+        """The coefficients. A dispersion on its boundary has an infinite intercept."""
         return self._series(self._coefficients)
 
     @property
@@ -156,13 +158,28 @@ class GLMResults(RowResults):
             hypothesis, self._specification.names, self._coefficients, self._root, self._estimated
         )
 
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test that all the coefficients of a term are 0, for each term of each formula.
+
+        The columns are statistic, df and pvalue. A coefficient with no standard error is left out of its term.
+        """
+        blocks = self._design.blocks.items()
+        terms = [
+            self._structure.prefix(part) + (INTERCEPT if (term, name) == ("1", INTERCEPT) else term)
+            for part, block in blocks
+            for term, name in zip(block.terms or block.names, block.names, strict=True)
+        ]
+        return hypotheses.wald_test_terms(terms, self._coefficients, self._root, self._estimated)
+
+    def _has_rows_of(self, other: "GLMResults") -> bool:
+        ours, theirs = self._design, other._design
+        same_places = len(ours.kept) != len(theirs.kept) or np.array_equal(ours.kept, theirs.kept)
+        return same_places and np.array_equal(ours.y, theirs.y) and np.array_equal(ours.weights, theirs.weights)
+
     def lr_test(self, other: "GLMResults") -> ChiSquaredTest:
         """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
-        ours, theirs = self._design, other._design
-        if not all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in ("y", "weights", "kept")):
-            raise ValueError(
-                "The two fits have different rows or counts. Did one of them drop rows with missing values?"
-            )
+        if not self._has_rows_of(other):
+            raise ValueError(f"The two fits have different rows or counts. {_DROPPED_ROWS}")
         small, large = sorted((self, other), key=lambda fit: fit._size)
         if small._size == large._size:
             raise ValueError("The two fits have the same number of coefficients, so neither is nested in the other.")
@@ -178,6 +195,8 @@ class GLMResults(RowResults):
             return "a dispersion coefficient is fixed"
         if np.ptp(self._design.blocks[DISPERSION].offset):
             return "the dispersion has an offset, so the Poisson is not nested in the model"
+        if self._structure.family.poisson_shape == np.inf and place.stop > place.start + 1:
+            return "the Poisson is on the boundary, where the other dispersion coefficients are not identified"
         return None
 
     @cached_property
@@ -188,10 +207,18 @@ class GLMResults(RowResults):
         return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, Options()).llf
 
     def equidispersion_test(self) -> ChiSquaredTest:
-        """The likelihood-ratio test against the same model with nu or phi = 1, which is the Poisson."""
+        """The likelihood-ratio test against the same model with a Poisson law.
+
+        For a negative binomial that law is on the boundary, so the chi-squared p-value is halved.
+        """
         if reason := self._why_no_equidispersion_test():
             raise ValueError(f"There is no test of equidispersion, because {reason}.")
-        return hypotheses.chi_squared(2 * (self.llf - self._poisson_llf), len(self._design.blocks[DISPERSION].names))
+        test = hypotheses.chi_squared(2 * (self.llf - self._poisson_llf), len(self._design.blocks[DISPERSION].names))
+        if self._structure.family.poisson_shape < np.inf:
+            return test
+        return (
+            test._replace(pvalue=test.pvalue / 2) if test.statistic > _ROUNDING_OF_LLF else hypotheses.chi_squared(0, 1)
+        )
 
     def bootstrap(self, replicates: int = 1000, *, seed: Any = None, progress: bool = True) -> Bootstrap:
         """Simulate from the fit and refit, `replicates` times."""
@@ -237,3 +264,27 @@ class GLMResults(RowResults):
 
     def __repr__(self) -> str:
         return f"<GLMResults: {self.family}, {self.nobs} observations, llf {self.llf:.4f}, {self.status}>"
+
+
+def compare(results: Mapping[str, GLMResults]) -> pd.DataFrame:
+    """A table of fits to the same rows, by name, with the lowest AIC first.
+
+    >>> import comjax
+    >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+    >>> fits = {name: comjax.glm("broken ~ transfers", freight, family=name).fit() for name in ("poisson", "cmp_rate")}
+    >>> comjax.compare(fits).delta_aic.round(1).to_dict()
+    {'cmp_rate': 0.0, 'poisson': 7.1}
+    """
+    if not isinstance(results, Mapping) or not results or not all(isinstance(x, GLMResults) for x in results.values()):
+        raise TypeError("compare takes a dict from names to the results of GLM.fit. For posteriors, use arviz.compare.")
+    (first, reference), *_ = results.items()
+    for name, result in results.items():
+        if not result._has_rows_of(reference):
+            raise ValueError(
+                f"{name!r} ({result.nobs} observations) and {first!r} ({reference.nobs}) have different rows or "
+                f"counts, so their likelihoods cannot be compared. {_DROPPED_ROWS}"
+            )
+    rows = [(x._specification.structure.family.name, x.llf, x._size, x.aic, x.bic, x.status) for x in results.values()]
+    table = pd.DataFrame(rows, list(results), ["family", "llf", "df", "aic", "bic", "status"])
+    table.insert(4, "delta_aic", table.aic - table.aic.min())
+    return table.sort_values("aic", kind="stable")

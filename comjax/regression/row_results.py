@@ -8,10 +8,13 @@ import pandas as pd
 
 from comjax.design.blocks import Design, Predictors
 from comjax.distributions.base import CountDistribution
+from comjax.regression.inference.effects import DeltaMethod
 from comjax.regression.inference.prediction import Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
-from comjax.regression.likelihood.row_laws import draw, generator, linear_predictors, mean_gradients, scores
+from comjax.regression.inference.simulation import check_by_simulation
+from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors, means_and_gradients, scores
 from comjax.regression.likelihood.specification import Specification
+from comjax.regression.marginal import Marginal
 from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
 from comjax.series.arrays import own_rules
@@ -23,7 +26,7 @@ def check_count(value: int, name: str, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}.")
 
 
-class RowResults:
+class RowResults(Marginal):
     """Every result has one row for each row of the input, with its index, and NaN where a value was missing."""
 
     def __init__(self, specification: Specification, estimate: Estimate, robust_root: np.ndarray | None) -> None:
@@ -36,8 +39,16 @@ class RowResults:
         self._estimated = np.asarray(estimate.root.any(1))
 
     def _predictors(self, data: Any, offset: Any, exposure: Any) -> Predictors:
-        predictors = self._specification.predictors(data, offset, exposure)
+        return self._at_limit(self._specification.predictors(data, offset, exposure))
+
+    def _at_limit(self, predictors: Predictors) -> Predictors:
         return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
+
+    def _uncertainty(self, effects: str) -> DeltaMethod:
+        def means(predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
+            return means_and_gradients(self._structure, self._at_limit(predictors), self._coefficients)
+
+        return DeltaMethod(means, self._root)
 
     def predict(
         self,
@@ -66,9 +77,9 @@ class RowResults:
     def get_prediction(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> Prediction:
         """The predicted means with their standard errors and confidence intervals, by the delta method."""
         predictors = self._predictors(data, offset, exposure)
-        spread = mean_gradients(self._structure, predictors, self._coefficients) @ self._root
-        mean = predict(self._structure, predictors, self._coefficients, "mean", None, None)
-        return Prediction(mean, predictors.aligned(np.linalg.norm(spread, axis=1), "mean_se"))
+        mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
+        errors = np.linalg.norm(gradients @ self._root, axis=1)
+        return Prediction(predictors.aligned(mean, "mean"), predictors.aligned(errors, "mean_se"))
 
     def get_distribution(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> CountDistribution:
         """The fitted law of each row as one numpyro distribution, in JAX's current precision."""
@@ -147,3 +158,15 @@ class RowResults:
         predictors = self._predictors(data, offset, exposure)
         counts = draw(self._structure, linear_predictors(predictors, self._coefficients), generator(seed), (draws,))
         return pd.DataFrame(counts.T, predictors.index) if predictors.kept.all() else predictors.aligned(counts.T)
+
+    def simulation_test(self, draws: int = 1000, *, seed: Any = None) -> pd.DataFrame:
+        """The number of zeros and the dispersion, beside those of `draws` samples from the fit.
+
+        The dispersion is the mean squared Pearson residual. The columns are observed, expected, low and high, which
+        hold 95% of the samples, and the two-sided pvalue. The samples are not refitted, so it errs upward.
+        """
+        check_count(draws, "draws")
+        design, random = self._design.unweighted("a simulation"), generator(seed)
+        linear = linear_predictors(design, self._coefficients)
+        mean, variance = (ask(self._structure, name, linear) for name in ("mean", "variance"))
+        return check_by_simulation(design, mean, variance, lambda n: draw(self._structure, linear, random, (n,)), draws)

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, FormulaWarning, MissingDataWarning
-from comjax.design.sources import FormulaSource
+from comjax.design.from_formulas import FormulaSource
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Estimate

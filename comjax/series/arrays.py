@@ -99,6 +99,17 @@ def repeat(count: Any, step: Callable[[Any, _Tree], _Tree], state: _Tree) -> _Tr
     return state
 
 
+def repeat_at_most(most: int, count: Any, step: Callable[[Any, _Tree], _Tree], state: _Tree) -> _Tree:
+    """`repeat` in a form that can be differentiated in reverse. Each step is then computed again, and not stored."""
+    if on_host(count, state):
+        return repeat(np.minimum(count, most), step, state)
+
+    def perhaps(state: _Tree, i: Array) -> tuple[_Tree, None]:
+        return lax.cond(i < count, step, lambda _, state: state, i, state), None
+
+    return lax.scan(jax.checkpoint(perhaps, prevent_cse=False), state, np.arange(most, dtype=np.int32))[0]
+
+
 def only_if(needed: Any, compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
     if on_host(needed):
         return compute() if needed else otherwise

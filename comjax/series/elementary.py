@@ -153,6 +153,39 @@ def stirling_remainder(x: Array) -> Array:
     return remainder
 
 
+def gamma_remainder(x: Array, derivative: int = 0) -> Array:
+    """Stirling's remainder for any real x above 0, or its first or second derivative.
+
+    Below 10 it follows from the remainder at x + 10, by the recurrence of the gamma function.
+    """
+    is_small = x < _STIRLING_START
+    top = xp.where(is_small, x + _STIRLING_START, x)
+    series = [c * math.prod(range(-2 * n - 1, -2 * n - 1 - derivative, -1)) for n, c in enumerate(_STIRLING_SERIES)]
+    inverse = 1 / top
+    remainder = inverse ** (1 + derivative) * horner(series[: 7 if is_double(x) else 3], inverse * inverse)
+    if on_host(x) and not is_small.any():
+        return remainder
+    x, steps = xp.where(is_small, x, 1.0), range(1, _STIRLING_START)
+    top = x + _STIRLING_START
+    if derivative == 0:
+        product = math.prod(x + i for i in steps)
+        shift = (x + 0.5) * log_ratio(top, x) - _STIRLING_START - log_ratio(product, top ** len(steps))
+    elif derivative == 1:
+        shift = log_ratio(top, x) - 0.5 / x - 0.5 / top - sum(1 / (x + i) for i in steps)
+    else:
+        shift = 1 / top - 1 / x + 0.5 / (x * x) + 0.5 / (top * top) + sum(1 / (x + i) ** 2 for i in steps)
+    return remainder + xp.where(is_small, shift, 0.0)
+
+
+def log_shortfall(gap: Array, ratio: Array) -> Array:
+    """gap - log(ratio), where ratio is 1 + gap. It and its derivatives keep their relative accuracy near gap 0."""
+    close = xp.abs(gap) < 0.4
+    near = xp.where(close, gap, 0.0)
+    s = near / (2 + near)
+    series = near * s - s * (s * s) * horner([2 / (2 * n + 3) for n in range(14 if is_double(gap) else 6)], s * s)
+    return xp.where(close, series, gap - log_ratio(xp.where(close, 1.0, ratio), xp.ones_like(ratio)))
+
+
 def stirling_part(count: Array) -> Array:
     """S(k) = log k! - (k log k - k)."""
     return 0.5 * log_ratio(xp.maximum(count, 1), xp.full_like(count, 1 / (2 * math.pi))) + stirling_remainder(count)

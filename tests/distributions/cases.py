@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from scipy.optimize import brentq
-from scipy.stats import poisson
+from scipy.stats import nbinom, poisson
 
 import comjax
 from comjax.distributions.poisson import Poisson
@@ -31,6 +31,10 @@ def by_mean(mean, nu):
     return cmp_log_mass(brentq(lambda a: COUNTS @ np.exp(cmp_log_mass(a, nu)) - mean, -20, 20, xtol=1e-15), nu)
 
 
+def by_theta(mean, theta=1.7):
+    return nbinom.logpmf(COUNTS, theta, theta / (theta + mean))
+
+
 def within(log_mass, low, high=np.inf):
     return normalised(np.where((low <= COUNTS) & (high >= COUNTS), log_mass, -np.inf))
 
@@ -46,6 +50,19 @@ CASES = {
     "mean": Case(lambda x, **k: comjax.COMPoissonMean(x, 0.6, **k), lambda x: by_mean(x, 0.6)),
     "double": Case(lambda x, **k: comjax.DoublePoisson(x, 0.4, **k), lambda x: double_poisson_log_mass(x, 0.4)),
     "poisson": Case(Poisson, lambda x: poisson.logpmf(COUNTS, x)),
+    "negative_binomial": Case(lambda x, **k: comjax.NegativeBinomial(x, 1.7, **k), by_theta),
+    "inflated_negative_binomial": Case(
+        lambda x, **k: comjax.ZeroInflated(comjax.NegativeBinomial(x, 0.6, **k), gate=0.2, **k),
+        lambda x: with_zeros(by_theta(x, 0.6), 0.2),
+    ),
+    "hurdle_negative_binomial": Case(
+        lambda x, **k: comjax.Hurdle(comjax.NegativeBinomial(x, 0.6, **k), gate=0.2, **k),
+        lambda x: with_zeros(within(by_theta(x, 0.6), 1), 0.2),
+    ),
+    "truncated_negative_binomial": Case(
+        lambda x, **k: comjax.Truncated(comjax.NegativeBinomial(x, 1.7, **k), low=2, high=9, **k),
+        lambda x: within(by_theta(x), 2, 9),
+    ),
     "inflated": Case(
         lambda x, **k: comjax.ZeroInflated(comjax.COMPoisson(x, 0.8, **k), gate=0.2, **k),
         lambda x: with_zeros(cmp_log_mass(np.log(x), 0.8), 0.2),

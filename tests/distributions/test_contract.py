@@ -64,11 +64,10 @@ def test_values_match_brute_force(case, library):
     np.testing.assert_allclose(
         summaries, [fourth / variance**2 - 3, -(mass * np.log(mass + 1e-320)).sum(0)], rtol=1e-10
     )
-    if case in (CASES["double"], CASES["hurdle"], CASES["inflated"]):  # the others share their code
-        got = law.mean, law.variance, law.skewness, law.mean_log_factorial
-        np.testing.assert_allclose(
-            got, [COUNTS @ mass, variance, third / variance**1.5, gammaln(COUNTS + 1) @ mass], rtol=1e-10
-        )
+    got = law.mean, law.variance, law.skewness, law.mean_log_factorial
+    np.testing.assert_allclose(
+        got, [COUNTS @ mass, variance, third / variance**1.5, gammaln(COUNTS + 1) @ mass], rtol=1e-10
+    )
 
 
 @every_class
@@ -103,7 +102,7 @@ def test_scalar_parameters_in_a_plate_cost_one_sum(case):
         )
     )
     sums = [line for line in text.splitlines() if "comjax_sums" in line]
-    assert sums or case is CASES["poisson"]
+    assert sums or any(case is CASES[name] for name in CASES if name == "poisson" or "negative" in name)
     assert not any("1000" in line for line in sums)
 
 

@@ -21,6 +21,7 @@ FORMS = {
     "mode": comjax.COMPoissonMode,
     "mean": comjax.COMPoissonMean,
     "double": comjax.DoublePoisson,
+    "negative_binomial": comjax.NegativeBinomial,
 }
 EVERY_CASE = pytest.mark.parametrize("case", [*CASES.values(), NESTED], ids=[*CASES, "nested"])
 

@@ -9,6 +9,7 @@ from tests.reference.tables import Tables
 from tests.support import both_precisions
 
 KEY = jax.random.key(0)
+WRAPPED = ("inflated", "hurdle", "truncated")
 
 
 def p_value(observed, probabilities):
@@ -26,13 +27,15 @@ def p_value(observed, probabilities):
 
 
 @both_precisions
-@pytest.mark.parametrize("family", ["cmp", "double_poisson"])
+@pytest.mark.parametrize("family", ["cmp", "double_poisson", "negative_binomial"])
 def test_chi_squared_in_every_region(family, x64):
-    tables = Tables(False)
-    t = tables.cmp() if family == "cmp" else tables.double_poisson()
-    make, parameters = (
-        (comjax.COMPoissonLogRate, (t.log_rate, t.nu)) if family == "cmp" else (comjax.DoublePoisson, (t.mu, t.phi))
-    )
+    t = getattr(Tables(False), family)()
+    make, *names = {
+        "cmp": (comjax.COMPoissonLogRate, "log_rate", "nu"),
+        "double_poisson": (comjax.DoublePoisson, "mu", "phi"),
+        "negative_binomial": (comjax.NegativeBinomial, "mu", "theta"),
+    }[family]
+    parameters = [t[name] for name in names]
     if not x64 and family == "cmp":  # where rounding the log rate moves the law by more than the test could see
         keep = (t.log_rate.abs() * t.variance**0.5 < 3e4).to_numpy()
         t, parameters = t[keep], [x[keep] for x in parameters]
@@ -52,7 +55,7 @@ def test_chi_squared_in_every_region(family, x64):
     assert stats.kstest(p, "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("case", [CASES["mean"], CASES["inflated"], CASES["hurdle"], CASES["truncated"], NESTED])
+@pytest.mark.parametrize("case", [CASES["mean"], NESTED, *(CASES[name] for name in CASES if name.startswith(WRAPPED))])
 @pytest.mark.slow
 def test_wrappers_and_the_mean_form_draw_from_their_mass(case):
     x = np.array([1e-3, 3.0, 30.0])

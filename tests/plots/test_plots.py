@@ -54,3 +54,12 @@ def test_fitted_mass_bins_large_counts(ax):
     assert len(ax.patches) <= 51
     assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1)
     assert ax.lines[0].get_ydata().sum() == pytest.approx(1, abs=0.05)
+
+
+def test_effects_draw_the_marginal_means(result, ax):
+    comjax.plots.effects(result, "x", by="group", ax=ax)
+    x, mean = ax.lines[1].get_data()
+    assert (len(ax.lines), len(ax.collections), x[0], x[-1]) == (3, 3, DATA.x.min(), DATA.x.max())
+    np.testing.assert_allclose(mean, result.predict({"x": x, "group": "b"}))
+    comjax.plots.effects(result, "group", ax=ax)
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), result.marginal_means("group").estimate)

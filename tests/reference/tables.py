@@ -47,6 +47,11 @@ class Tables:
         t["shift"] = self.rounding * t.phi * (1 + np.log(t.mu).abs())
         return self.with_points(t, "double_poisson_points") if points else t
 
+    def negative_binomial(self, points=False):
+        t = self.read("negative_binomial_moments")
+        t["shift"] = self.rounding * t.mu / t.variance
+        return self.with_points(t, "negative_binomial_points") if points else t
+
     def with_points(self, moments, name):
         t = self.read(name).merge(moments)
         t["reach"] = (t.y - t["mean"]).abs() + t.variance**0.5
@@ -169,4 +174,25 @@ def double_poisson(ref):
     yield from tail_functions(t, *law)
 
 
-SECTIONS = {f.__name__: f for f in (normalizer, log_prob, shared_nu, mean_form, tails, double_poisson)}
+def negative_binomial(ref):
+    t, tol = ref.negative_binomial(points=True), ref.tol
+
+    def logs(mean, theta, y):
+        law = comjax.NegativeBinomial(mean, theta)
+        return {"pmf": law.log_prob(y), "cdf": law.log_cdf(y), "sf": law.log_sf(y)}
+
+    got = ref.run(lambda mean, theta, y: comjax.NegativeBinomial(mean, theta).log_prob(y), t.mu, t.theta, t.y)
+    yield "log_prob", t, got, t.log_pmf, log_error(t, "log_pmf", tol["first"])
+    law = comjax.NegativeBinomial, "mu", "theta", ref
+    yield from summaries(ref.negative_binomial(), *law)
+    yield from tail_functions(t, *law)
+    if not ref.compiled:
+        return
+    for name, (by_mean, by_theta) in ref.run(jax.vmap(jax.jacfwd(logs, (0, 1))), t.mu, t.theta, t.y).items():
+        for parameter, got in {"mean": by_mean * t.mu.to_numpy(), "theta": by_theta * t.theta.to_numpy()}.items():
+            want, size = t[f"{name}_by_log_{parameter}"], 1 + t.reach * t.mu / t.variance
+            yield f"d log {name} / d log {parameter}", t, got, want, tol["tail"] * (want.abs() + size)
+
+
+_SECTIONS = normalizer, log_prob, shared_nu, mean_form, tails, double_poisson, negative_binomial
+SECTIONS = {f.__name__: f for f in _SECTIONS}

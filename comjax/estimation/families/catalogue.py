@@ -1,10 +1,19 @@
 """Every family, by the name that users give."""
 
 from comjax.estimation.counts import suggestion
-from comjax.estimation.families import cmp, double_poisson, poisson
+from comjax.estimation.families import cmp, double_poisson, negative_binomial, poisson
 from comjax.estimation.families.family import Family
 
-FAMILIES = {family.name: family for family in (cmp.RATE, cmp.MODE, cmp.MEAN, double_poisson.MU, poisson.POISSON)}
+_LISTED = (
+    cmp.RATE,
+    cmp.MODE,
+    cmp.MEAN,
+    double_poisson.MU,
+    negative_binomial.QUADRATIC,
+    negative_binomial.LINEAR,
+    poisson.POISSON,
+)
+FAMILIES = {family.name: family for family in _LISTED}
 WITH_LIMITS = FAMILIES | {family.limit.name: family.limit for family in FAMILIES.values() if family.limit}
 
 

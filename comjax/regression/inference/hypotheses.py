@@ -1,8 +1,10 @@
 """Chi-squared tests."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from comjax.regression.inference.restrictions import read_restrictions
@@ -29,6 +31,12 @@ def wald_test(
     matrix, values = read_restrictions(hypothesis, names)
     for j in np.flatnonzero(matrix.any(0) & ~estimated):
         raise ValueError(f"{names[j]!r} is fixed or on its boundary, so it has no standard error to test with.")
+    return _wald(matrix, values, coefficients, root, estimated)
+
+
+def _wald(
+    matrix: np.ndarray, values: Any, coefficients: np.ndarray, root: np.ndarray, estimated: np.ndarray
+) -> ChiSquaredTest:
     spread = matrix @ root
     sizes = np.linalg.norm(spread, axis=1)
     if not np.isfinite(sizes).all():
@@ -40,3 +48,17 @@ def wald_test(
     gap = (matrix[:, estimated] @ coefficients[estimated] - values) / sizes
     standard = np.linalg.lstsq(spread / sizes[:, None], gap, rcond=None)[0]
     return chi_squared(standard @ standard, len(matrix))
+
+
+def wald_test_terms(
+    terms: list[str], coefficients: np.ndarray, root: np.ndarray, estimated: np.ndarray
+) -> pd.DataFrame:
+    """`terms` gives each coefficient's term. One that cannot be tested, as with too few clusters, has NaN."""
+    tests = {}
+    for term in dict.fromkeys(terms):
+        matrix = np.eye(len(terms))[(np.array(terms, object) == term) & estimated]
+        tests[term] = ChiSquaredTest(np.nan, len(matrix), np.nan)
+        if len(matrix):
+            with suppress(ValueError):
+                tests[term] = _wald(matrix, 0, coefficients, root, estimated)
+    return pd.DataFrame(list(tests.values()), list(tests))

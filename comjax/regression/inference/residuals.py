@@ -8,7 +8,14 @@ from scipy.special import ndtri_exp
 from comjax.design.blocks import DISPERSION, Design
 from comjax.estimation.counts import suggestion
 from comjax.regression.likelihood.row_derivatives import given_positive
-from comjax.regression.likelihood.row_laws import ask, generator, in_float64, linear_predictors, mean_gradients, scores
+from comjax.regression.likelihood.row_laws import (
+    ask,
+    generator,
+    in_float64,
+    linear_predictors,
+    means_and_gradients,
+    scores,
+)
 from comjax.regression.likelihood.scaling import part_slices
 from comjax.regression.likelihood.structure import Structure
 
@@ -75,7 +82,7 @@ def leverage(
     """
     linear = linear_predictors(design, coefficients)
     deviation = np.sqrt(ask(structure, "variance", linear))[:, None]
-    columns, used = mean_gradients(structure, design, coefficients) / deviation, estimated.copy()
+    columns, used = means_and_gradients(structure, design, coefficients)[1] / deviation, estimated.copy()
     if (place := part_slices(design).get(DISPERSION)) is not None:
         used[place] &= dispersion
         if used[place].any():

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from comjax.design.blocks import Design, Predictors
-from comjax.distributions import sampling
-from comjax.distributions.randomness import HostSource
+from comjax.distributions.laws import sampling
+from comjax.distributions.laws.randomness import HostSource
 from comjax.regression.likelihood.row_derivatives import row_derivatives, row_means
 from comjax.regression.likelihood.scaling import linear_predictor, part_slices
 from comjax.regression.likelihood.structure import Structure
@@ -65,8 +65,11 @@ def scores(structure: Structure, design: Design, coefficients: np.ndarray) -> np
 
 
 @in_float64()
-def mean_gradients(structure: Structure, predictors: Predictors, coefficients: np.ndarray) -> np.ndarray:
-    return to_coefficients(predictors, row_means(structure, linear_predictors(predictors, coefficients))[1])
+def means_and_gradients(
+    structure: Structure, predictors: Predictors, coefficients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    means, slopes = row_means(structure, linear_predictors(predictors, coefficients))
+    return means, to_coefficients(predictors, slopes)
 
 
 def generator(seed: Any) -> np.random.Generator:

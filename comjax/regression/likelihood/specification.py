@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors, warn_of_formula
 from comjax.design.formula import is_empty
-from comjax.design.sources import ArraySource, FormulaSource
+from comjax.design.from_arrays import ArraySource
+from comjax.design.from_formulas import FormulaSource
+from comjax.design.variables import Variables
 from comjax.estimation.counts import require
 from comjax.estimation.families.catalogue import get_family
 from comjax.regression.likelihood.scaling import coefficient_names
@@ -47,6 +49,12 @@ class Specification:
         if offset is not None or exposure is not None:
             raise ValueError("offset and exposure belong to new data; pass the data too.")
         return self.design
+
+    def variables(self, data: Any, offset: Any, exposure: Any) -> Variables:
+        """The same rows, for effects."""
+        if data is None:
+            self.predictors(data, offset, exposure)
+        return self.source.variables(data, {"offset": offset, "exposure": exposure})
 
 
 def _structure(family: str, dispersion: bool, zero_inflation: Any, hurdle: Any, truncated: bool) -> Structure:

@@ -1,15 +1,24 @@
-"""Fixed nodes and weights that turn a long sum into a few terms and an integral."""
+"""The nodes and weights that turn a long sum into a few terms and an integral."""
 
 import math
 from fractions import Fraction
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+
+from comjax.series.arrays import look_up, xp
+from comjax.series.elementary import computed_once
 
 BLOCK = 16  # nodes in one step of the loop, and in one Gauss-Legendre panel
 HEAD = 32  # terms taken one by one at an end of the range
 _CORRECTED = 20  # the last terms of the head also carry the Euler-Maclaurin correction
 JUNCTION = HEAD - _CORRECTED / 2 - 0.5  # where the integral takes over
+# Over a longer window the log terms change by at most 0.26 a count where they matter, as the head needs.
+_LONGEST_DIRECT = 160
+_PANELS = 5  # no panel is wider than this fraction of the window: 3.6 standard deviations of a bump
+_HEAD_BLOCKS = HEAD // BLOCK
 
 
 @cache
@@ -41,3 +50,47 @@ def head_weights() -> np.ndarray:
                 lagrange = [(shifted - other * kept) / (point - other) for shifted, kept in pairs]
         weights.append(float((point < 0) + sum(c * z for c, z in zip(lagrange, zeta, strict=True))))
     return np.array(weights)
+
+
+class Route(NamedTuple):
+    """One row's nodes. They start at the count `first`, which is `back` below the anchor."""
+
+    first: Array
+    back: Array
+    length: Array
+    stride: Array
+    integrates: Array
+    blocks: Array
+
+
+def route_over(first: Array, back: Array, length: Array, stride: Array, cut: Any, two_ends: bool) -> Route:
+    """The route over a window. It is `cut` if an end of the range stops it, and may then be so at `two_ends`."""
+    integrates = cut & (length > _LONGEST_DIRECT)
+    # Near 0, where k log k is singular, each panel ends at three times its start.
+    growing = xp.maximum(xp.ceil(xp.log(length / (2 * _PANELS) / (first + JUNCTION)) / math.log(3)), 0)
+    heads = _HEAD_BLOCKS * (2 if two_ends else 1)
+    blocks = xp.where(integrates, heads + growing + _PANELS, xp.floor(length / (stride * BLOCK)) + 1)
+    return Route(first, back, length, stride, integrates, blocks)
+
+
+def block_nodes(route: Route, block: Array, position: Array, two_ends: bool) -> tuple[Array, Array, Array]:
+    """A block's distances from the first count, its weights, and the position of the next panel."""
+    dtype = position.dtype
+    heads = _HEAD_BLOCKS * (2 if two_ends else 1)
+    abscissas, weights = (x.astype(dtype)[:, None] for x in panel_rule())
+    steps = np.arange(BLOCK, dtype=dtype)[:, None]
+    head = look_up(head_weights().reshape(-1, BLOCK, 1).astype(dtype), block % _HEAD_BLOCKS)
+
+    panel = route.integrates & (block >= heads)
+    rest = route.length - position - (JUNCTION if two_ends else 0.0)
+    width = xp.clip(xp.minimum(2 * (route.first + position), route.length / _PANELS), 0, xp.maximum(rest, 0))
+    lattice = (xp.minimum(block.astype(dtype), route.blocks) * BLOCK + steps) * route.stride
+    if two_ends:
+        lattice = xp.where(route.integrates & (block >= _HEAD_BLOCKS), route.length + HEAD - lattice, lattice)
+    distance = xp.where(panel, position + width * abscissas, lattice)
+    # Weights add up to about 1, so that a moment overflows no sooner than its statistic does.
+    weight = xp.where(route.integrates, xp.where(panel, width * weights, head) * (1 / route.length), 1.0)
+    used = block.astype(dtype) < route.blocks
+    if two_ends:
+        used = used & (distance <= route.length)
+    return computed_once(distance), xp.where(used, weight, 0.0), position + xp.where(panel, width, 0.0)

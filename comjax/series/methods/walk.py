@@ -11,36 +11,20 @@ its own nodes:
 import math
 from functools import reduce
 from operator import add
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array, lax
 
-from comjax.series.arrays import look_up, on_host, repeat, xp
+from comjax.series.arrays import on_host, repeat, xp
 from comjax.series.elementary import LOG2_E, computed_once, log_one_plus, stirling_remainder
 from comjax.series.frame import Frame, Statistics, depth, in_range, log_term, monomial, statistics, window
-from comjax.series.methods.quadrature import BLOCK, HEAD, JUNCTION, head_weights, panel_rule
+from comjax.series.methods.quadrature import BLOCK, JUNCTION, Route, block_nodes, route_over
 from comjax.series.methods.tuning import Tuning
 from comjax.series.request import ONE, Power, Sums
 from comjax.series.terms import Terms
 
-# Over a longer window the log terms change by at most 0.26 a count where they matter, as the head needs.
-_LONGEST_DIRECT = 160
-_PANELS = 5  # no panel is wider than this fraction of the window: 3.6 standard deviations of a bump
-_HEAD_BLOCKS = HEAD // BLOCK
 # The anchor is near the peak, so only rounding at an absurd shape gets a log term up to here.
 _HIGHEST_LOG_TERM = 40.0
-
-
-class Route(NamedTuple):
-    """One row's nodes. They start at the count `first`, which is `back` below the anchor."""
-
-    first: Array
-    back: Array
-    length: Array
-    stride: Array
-    integrates: Array
-    blocks: Array
 
 
 def _stride(frame: Frame) -> Array:
@@ -58,36 +42,7 @@ def _route(frame: Frame, low: Array | None, high: Array | None) -> Route:
     first, back = xp.where(cut, lowest, anchor - back), xp.where(cut, anchor - lowest, back)
     if high is not None:
         cut, ahead = cut | (ahead >= high - anchor), xp.minimum(ahead, high - anchor)
-    length = back + ahead
-    stride, integrates = xp.where(cut, 1.0, _stride(frame)), cut & (length > _LONGEST_DIRECT)
-    # Near 0, where k log k is singular, each panel ends at three times its start.
-    growing = xp.maximum(xp.ceil(xp.log(length / (2 * _PANELS) / (first + JUNCTION)) / math.log(3)), 0)
-    heads = _HEAD_BLOCKS * (1 if high is None else 2)
-    blocks = xp.where(integrates, heads + growing + _PANELS, xp.floor(length / (stride * BLOCK)) + 1)
-    return Route(first, back, length, stride, integrates, blocks)
-
-
-def _nodes(route: Route, block: Array, position: Array, two_ends: bool) -> tuple[Array, Array, Array]:
-    """A block's distances from the first count, its weights, and the position of the next panel."""
-    dtype = position.dtype
-    heads = _HEAD_BLOCKS * (2 if two_ends else 1)
-    abscissas, weights = (x.astype(dtype)[:, None] for x in panel_rule())
-    steps = np.arange(BLOCK, dtype=dtype)[:, None]
-    head = look_up(head_weights().reshape(-1, BLOCK, 1).astype(dtype), block % _HEAD_BLOCKS)
-
-    panel = route.integrates & (block >= heads)
-    rest = route.length - position - (JUNCTION if two_ends else 0.0)
-    width = xp.clip(xp.minimum(2 * (route.first + position), route.length / _PANELS), 0, xp.maximum(rest, 0))
-    lattice = (xp.minimum(block.astype(dtype), route.blocks) * BLOCK + steps) * route.stride
-    if two_ends:
-        lattice = xp.where(route.integrates & (block >= _HEAD_BLOCKS), route.length + HEAD - lattice, lattice)
-    distance = xp.where(panel, position + width * abscissas, lattice)
-    # Weights add up to about 1, so that a moment overflows no sooner than its statistic does.
-    weight = xp.where(route.integrates, xp.where(panel, width * weights, head) * (1 / route.length), 1.0)
-    used = block.astype(dtype) < route.blocks
-    if two_ends:
-        used = used & (distance <= route.length)
-    return computed_once(distance), xp.where(used, weight, 0.0), position + xp.where(panel, width, 0.0)
+    return route_over(first, back, back + ahead, xp.where(cut, 1.0, _stride(frame)), cut, high is not None)
 
 
 def _monomials(weight: Array, at: Statistics, powers: tuple[Power, ...]) -> Array:
@@ -124,7 +79,7 @@ def walk(
 
     def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         position, totals = state
-        distance, weight, position = _nodes(route, block, position, high is not None)
+        distance, weight, position = block_nodes(route, block, position, high is not None)
         at = statistics(kind, frame.anchor, route.first + distance, distance - route.back, at_pivot)
         term = tuning.exp2(xp.minimum(log_term(kind, frame, at), _HIGHEST_LOG_TERM) * LOG2_E)
         weight = computed_once(xp.where(direct & (at.u == 0), 0.0, weight * term))

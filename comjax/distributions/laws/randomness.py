@@ -43,6 +43,9 @@ class KeySource:
             return numbers
         return jnp.stack([lax.dynamic_slice(numbers.ravel(), [i * self.used], self.shape) for i in range(count)])
 
+    def gammas(self, size: Array) -> Array:
+        return jax.random.gamma(self.key, jnp.broadcast_to(size, self.shape), dtype=size.dtype)
+
 
 @dataclass(frozen=True)
 class HostSource:
@@ -60,6 +63,9 @@ class HostSource:
 
     def uniforms(self, count: int, dtype: Any) -> Any:
         return self.generator.random((count, *self.shape), dtype)
+
+    def gammas(self, size: Any) -> Any:
+        return self.generator.standard_gamma(size, self.shape).astype(size.dtype)
 
 
 Source = KeySource | HostSource

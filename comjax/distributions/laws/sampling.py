@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from comjax.distributions.laws.randomness import KeySource, Source, can_be_padded
+from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.queries import Recipe
-from comjax.distributions.randomness import KeySource, Source, can_be_padded
-from comjax.distributions.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.series.arrays import held_constant, own_rules, while_loop, xp
 from comjax.series.dispatch import fits_on_host, is_known, to_jax
 from comjax.series.elementary import computed_once, log_one_plus, stirling_part
@@ -114,7 +114,7 @@ def _attempt(kind: Terms, frame: Frame, pieces: list[_Piece], uniforms: Array) -
     return u, (steps < piece.length) & (test < xp.exp(log_odds))
 
 
-def _as_integers(anchor: Array, u: Array) -> Array:
+def as_integers(anchor: Array, u: Array) -> Array:
     """anchor + u, added as integers so that odd counts survive float32, and held at the largest integer."""
     dtype = jax.dtypes.canonicalize_dtype(np.int64)
     most = np.iinfo(dtype).max
@@ -138,7 +138,7 @@ def _draw(law: Law, source: Source) -> Array:
     zeros = source.zeros(law.dtype)
     start = np.int32(0), xp.where(usable, np.nan, zeros + np.inf)  # NaN marks a row with no draw yet
     _, u = while_loop(lambda state: (state[0] < _MOST_ROUNDS) & xp.isnan(state[1]).any(), redraw, start)
-    return _as_integers(xp.where(invalid, np.nan, frame.anchor), u)
+    return as_integers(xp.where(invalid, np.nan, frame.anchor), u)
 
 
 def draw(law: AnyLaw, source: Source) -> Array:
@@ -146,7 +146,7 @@ def draw(law: AnyLaw, source: Source) -> Array:
     if isinstance(law, Positive):
         return draw(law.restricted, source)
     if not isinstance(law, ZeroMixture):
-        return _draw(law, source)
+        return law.draw(source) if hasattr(law, "draw") else _draw(law, source)
     gate_source, base_source = source.split()
     counts = draw(law.base, base_source)
     is_zero = gate_source.uniforms(1, law.dtype)[0] < xp.exp(law.log_zero)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from comjax.distributions.zero_mixture import AnyLaw
+from comjax.distributions.laws.zero_mixture import AnyLaw
 from comjax.series.arrays import special, while_loop, xp
 from comjax.series.elementary import epsilon
 

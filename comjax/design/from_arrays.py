@@ -1,0 +1,167 @@
+"""A design from matrices, and the predictors for new ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comjax.design.blocks import (
+    INTERCEPT,
+    LOCATION,
+    Block,
+    Predictors,
+    check_rows_remain,
+    check_size,
+    complete_rows_of_new_data,
+    make_block,
+    make_design,
+    warn_of_unlogged,
+)
+from comjax.design.source import OFFSET_OF, Source, as_vector, offsets_of, require_same_inputs, without_none
+from comjax.design.table import Table, common_index, unknown_column
+from comjax.design.variables import Variables
+from comjax.estimation.counts import as_numbers
+
+
+def _matrix(value: Any, name: str, index: pd.Index) -> tuple[list[str] | None, np.ndarray]:
+    """The names of the columns, where there are any, and the numbers."""
+    if isinstance(value, str):
+        raise TypeError(f"{name} must be a matrix here. For a formula, use comjax.glm.")
+    shape = np.shape(value)
+    if len(shape) not in (1, 2):
+        raise ValueError(f"{name} must be a matrix with one row an observation, but has shape {shape}.")
+    check_size(shape[0], shape[1] if len(shape) == 2 else 1, f"It is {name}.")
+    if not hasattr(value, "columns"):
+        return None, as_numbers(value, name, index).reshape(len(index), -1)
+    table = Table(value)
+    columns = [as_numbers(table.column(column), f"Column {column!r} of {name}", index) for column in table.names]
+    return table.names, np.stack(columns, axis=1) if columns else np.empty((len(index), 0))
+
+
+def _as_rows(value: Any, names: list[str]) -> Any:
+    """A vector as the one row of a matrix, unless it can be its one column."""
+    is_named = isinstance(value, pd.Series) and set(names) <= set(map(str, value.index))
+    if np.ndim(value) != 1 or (len(names) == 1 and not is_named):
+        return value
+    return value.to_frame().T.infer_objects() if isinstance(value, pd.Series) else np.asarray(value)[None]
+
+
+def _default_names(matrix: np.ndarray) -> list[str]:
+    ones = np.flatnonzero((matrix == 1).all(0))[:1]
+    numbers = iter(range(1, matrix.shape[1] + 1))
+    return [INTERCEPT if j in ones else f"x{next(numbers)}" for j in range(matrix.shape[1])]
+
+
+class ArraySource(Source):
+    """`arguments` gives the name of each block's matrix; `inputs` holds those, y, the weights and the offsets."""
+
+    formulas: dict[str, str] = {}
+    table = None
+
+    def __init__(self, arguments: Mapping[str, str], inputs: Mapping[str, Any]) -> None:
+        self._arguments, inputs = dict(arguments), without_none(inputs)
+        self._names: dict[str, list[str]] = {}
+        self.numbers: dict[str, np.ndarray] = {}
+        self.given_names: dict[str, list[str]] = {}
+        for key in inputs.keys() & OFFSET_OF.keys():
+            if OFFSET_OF[key] not in arguments:
+                raise ValueError(f"{key} was given, but the model has no {OFFSET_OF[key]} part.")
+        predictors, vectors, complete = self._read(inputs, fitting=True)
+        weights = vectors["weights"][predictors.kept] if "weights" in vectors else None
+        outcome = str(getattr(inputs["y"], "name", None) or "y")
+        self.design = make_design(predictors, complete, outcome, vectors["y"][predictors.kept], weights, "weights")
+        if "offset" in vectors:
+            warn_of_unlogged({"offset": vectors["offset"][predictors.kept]}, self.design.y)
+        blocks = self.design.blocks.items()
+        self._constant = {self._arguments[p]: b.matrix[:1] for p, b in blocks if (b.matrix == b.matrix[:1]).all()}
+
+    def _match(self, part: str, names: list[str] | None, matrix: np.ndarray) -> np.ndarray:
+        """New data's columns in the fit's order."""
+        fitted, argument = self._names[part], self._arguments[part]
+        if names is not None and argument in self.given_names:
+            if missing := [name for name in fitted if name not in names]:
+                raise ValueError(f"The new {argument} has no column {missing[0]!r}; its columns are {names}.")
+            return matrix[:, [names.index(name) for name in fitted]]
+        if matrix.shape[1] != len(fitted):
+            raise ValueError(f"The new {argument} has {matrix.shape[1]} columns, but the model has {len(fitted)}.")
+        return matrix
+
+    def _read(
+        self, inputs: Mapping[str, Any], fitting: bool
+    ) -> tuple[Predictors, dict[str, np.ndarray], dict[str, np.ndarray]]:
+        index = common_index(inputs)
+        if len(index) == 0:
+            raise ValueError("The data have no rows.")
+        matrices = {part: _matrix(inputs[key], key, index) for part, key in self._arguments.items() if key in inputs}
+        if not fitting:
+            matrices = {part: (None, self._match(part, *matrix)) for part, matrix in matrices.items()}
+        vectors = {
+            key: as_vector(value, key, index) for key, value in inputs.items() if key not in self._arguments.values()
+        }
+        complete = {key: ~np.isnan(values) for key, values in vectors.items()}
+        complete |= {self._arguments[part]: ~np.isnan(matrix).any(1) for part, (_, matrix) in matrices.items()}
+        if fitting:
+            self.numbers = vectors | {self._arguments[part]: matrix for part, (_, matrix) in matrices.items()}
+            self.given_names = {self._arguments[part]: names for part, (names, _) in matrices.items() if names}
+        kept = check_rows_remain(complete, len(index)) if fitting else np.logical_and.reduce(list(complete.values()))
+        labels, blocks = index[kept], dict[str, Block]()
+        for part in self._arguments:
+            row = np.ones((1, 1)) if fitting else self._constant.get(self._arguments[part])
+            names, matrix = matrices[part] if part in matrices else (None, np.repeat(row, len(index), axis=0))
+            matrix = matrix if kept.all() else matrix[kept]
+            if fitting:
+                self._names[part] = _default_names(matrix) if names is None else names
+            offsets = offsets_of(part, vectors, {key: key for key in vectors}, kept, labels)
+            blocks[part] = make_block(self._names[part], matrix, offsets, labels, compact=part != LOCATION)
+        return Predictors(blocks, index, kept), vectors, complete
+
+    def predictors(self, data: Any, vectors: Mapping[str, Any]) -> Predictors:
+        inputs = without_none(data if isinstance(data, Mapping) else {"X": data}) | without_none(vectors)
+        allowed = [*self._arguments.values(), *(key for key, part in OFFSET_OF.items() if part in self._arguments)]
+        if unknown := [key for key in inputs if key not in allowed]:
+            raise ValueError(
+                f"Unknown input {unknown[0]!r}; new data for this model are a matrix, or a dict with keys "
+                f"from {allowed}."
+            )
+        require_same_inputs({key: None for key in self.numbers if key in allowed and key not in self._constant}, inputs)
+        for part, key in self._arguments.items():
+            if key in inputs:
+                inputs[key] = _as_rows(inputs[key], self._names[part])
+        return self._without_aliased(self._read(inputs, fitting=False)[0])
+
+    def variables(self, data: Any, vectors: Mapping[str, Any]) -> Variables:
+        """Each column that varies is a variable. Columns that were equal in the fit are one, in whichever matrix."""
+        rows = self.design if data is None else self.predictors(data, vectors)
+        count, places = (
+            int(complete_rows_of_new_data(rows.kept, data is not None).sum()),
+            dict[str, list[tuple[str, int]]](),
+        )
+        fitted: dict[str, np.ndarray] = {}
+        for part, block in self.design.blocks.items():
+            for j in np.flatnonzero(np.ptp(block.matrix, axis=0)):
+                own = block.names[j] if block.names[j] not in fitted else f"{part}_{block.names[j]}"
+                name = next((name for name, x in fitted.items() if np.array_equal(x, block.matrix[:, j])), own)
+                fitted[name] = block.matrix[:, j]
+                places.setdefault(name, []).append((part, j))
+
+        def column(name: str) -> pd.Series:
+            if name not in places:
+                raise unknown_column(name, list(places))
+            part, j = places[name][0]
+            return pd.Series(np.broadcast_to(rows.blocks[part].matrix[:, j], count))
+
+        def build(changes: Mapping[str, Any]) -> Predictors:
+            blocks = dict(rows.blocks)
+            for name, values in changes.items():
+                column(name)
+                for part, j in places[name]:
+                    matrix = blocks[part].matrix + np.zeros((count, 1))
+                    matrix[:, j] = values
+                    blocks[part] = blocks[part]._replace(matrix=matrix)
+            return Predictors(blocks, rows.index[rows.kept], np.ones(count, bool))
+
+        ranges = {name: (x.min(), x.max()) for name, x in fitted.items()}
+        return Variables(
+            dict.fromkeys(places), ranges, column, self.design.weights if data is None else np.ones(count), build
+        )

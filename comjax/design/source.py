@@ -1,0 +1,68 @@
+"""What the two sources of a design, formulas and arrays, have in common."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comjax.design.aliasing import Aliases, find_aliases
+from comjax.design.blocks import (
+    DISPERSION,
+    LOCATION,
+    ZERO,
+    Design,
+    Predictors,
+    log_exposure,
+)
+from comjax.design.table import common_index
+from comjax.estimation.counts import as_numbers
+
+OFFSET_OF = {"offset": LOCATION, "exposure": LOCATION, "dispersion_offset": DISPERSION, "zero_offset": ZERO}
+
+
+def without_none(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def as_vector(value: Any, name: str, index: pd.Index) -> np.ndarray:
+    common_index({name: value}, index)
+    numbers = as_numbers(value, name, index)
+    if numbers.ndim > 1 and numbers.shape[1:] != (1,):
+        raise ValueError(f"{name} must be one-dimensional, but has shape {numbers.shape}.")
+    return np.broadcast_to(numbers.reshape(-1), len(index))
+
+
+def offsets_of(
+    part: str, vectors: Mapping[str, np.ndarray], names: Mapping[str, str], kept: np.ndarray, labels: pd.Index
+) -> dict[str, np.ndarray]:
+    chosen = {key: values[kept] for key, values in vectors.items() if OFFSET_OF.get(key) == part}
+    return {names[key]: log_exposure(x, names[key], labels) if key == "exposure" else x for key, x in chosen.items()}
+
+
+def require_same_inputs(fitted: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    for name in fitted:
+        if name not in given:
+            raise ValueError(f"The model was fitted with {name}, so new data need it too.")
+
+
+class Source:
+    """What both ways share: the design, and dropping its aliased columns."""
+
+    design: Design
+    drops_aliased = False
+    _aliases: dict[str, Aliases] = {}
+
+    def drop_aliased(self) -> dict[str, list[str]]:
+        """Drop the aliased columns from the design and from new data, and give their names by part."""
+        blocks, self.drops_aliased = self.design.blocks, True
+        found = {part: find_aliases(block, self.design.weights) for part, block in blocks.items()}
+        self._aliases = {part: aliases for part, aliases in found.items() if not aliases.kept.all()}
+        self.design = replace(self.design, blocks=blocks | {p: x.drop(blocks[p]) for p, x in self._aliases.items()})
+        return {part: list(np.array(blocks[part].names, object)[~x.kept]) for part, x in self._aliases.items()}
+
+    def _without_aliased(self, new: Predictors) -> Predictors:
+        for part, aliases in self._aliases.items():
+            aliases.warn_of_new_rows(new.blocks[part], new.index[new.kept])
+        return replace(new, blocks=new.blocks | {part: x.drop(new.blocks[part]) for part, x in self._aliases.items()})

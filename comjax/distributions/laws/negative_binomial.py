@@ -1,0 +1,244 @@
+"""The negative binomial law, on all counts or on a range of them. It has the methods of `Law`, and needs no series.
+
+The mass is in the saddle-point form of Loader (2000): two half deviances and Stirling's remainders, none larger than
+the result, so it is exact up to the Poisson limit. Tails, and the moments of a range, add up that mass on the nodes
+of the general method. The nodes are constants, so JAX differentiates the sums as they stand.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from comjax.distributions.laws.quantile import quantile
+from comjax.distributions.laws.randomness import Source
+from comjax.distributions.laws.sampling import INVALID, as_integers, draw
+from comjax.series.arrays import held_constant, only_if, repeat_at_most, xp
+from comjax.series.elementary import (
+    epsilon,
+    gamma_remainder,
+    largest,
+    log_one_minus_exp,
+    log_one_plus,
+    log_ratio,
+    log_shortfall,
+    near_zero,
+    stirling_part,
+)
+from comjax.series.frame import depth, in_range
+from comjax.series.law import Law, Tails, positive_range, shifted_moments
+from comjax.series.methods.quadrature import JUNCTION, block_nodes, route_over
+from comjax.series.terms import CMP
+
+_MOST_BLOCKS = 48  # enough for a window of 1e20 counts; a longer one gives NaN
+
+
+def finite_theta(theta: Array) -> Array:
+    """An infinite theta is the Poisson. A finite stand-in gives it to rounding, and its square is still a float."""
+    most = largest(theta) ** 0.5 / 16
+    return xp.where(theta > most, most, theta)
+
+
+def log_mass_at(count: Array, mean: Array, theta: Array) -> Array:
+    """For a mean above 0, and a count that is whole or above 10."""
+    k, odds = xp.maximum(count, 1), mean / theta
+    total, grown = k + theta, (k + theta) / (mean + theta)
+    deviances = theta * log_shortfall((k - mean) / (mean + theta), grown)
+    deviances = deviances + k * log_shortfall((mean - k) / k / (1 + odds), mean / k * grown)
+    remainders = gamma_remainder(total) - gamma_remainder(theta) - 0.5 * log_one_plus(k / theta)
+    return xp.where(count == 0, -theta * log_one_plus(odds), remainders - deviances - stirling_part(k))
+
+
+def _reach(peak: Array, direction: int, room: Array, mean: Array, theta: Array) -> Array:
+    """How far from the peak the mass matters. For theta of 1 or more the log mass is concave, so a chord
+    overshoots that distance and Newton's steps come back toward it. For less, it falls faster than the geometric."""
+    drop, top, decay = depth(mean) + 5, log_mass_at(peak, mean, theta), xp.log1p(theta / mean)
+
+    def fall(distance: Array) -> Array:
+        return top - log_mass_at(peak + direction * distance, mean, theta)
+
+    def steepness(distance: Any) -> Array:
+        count = peak + direction * distance - (direction < 0)
+        return direction * (decay - xp.log1p((theta - 1) / (xp.maximum(count, 0) + 1)))
+
+    deviation = xp.sqrt(mean) * xp.sqrt(1 + mean / theta)
+    distance = xp.minimum(xp.ceil(xp.fmin(6 * deviation, drop / xp.abs(steepness(0)))) + 2, room)
+    distance = xp.fmin(xp.ceil(distance * xp.fmax(drop / xp.abs(fall(distance)), 1)), room)
+    for _ in range(2):
+        distance = distance - xp.floor(
+            xp.clip(xp.nan_to_num((fall(distance) - drop) / steepness(distance)), 0, distance)
+        )
+    # The spare counts keep moments exact even where the peak is all of the sum, to rounding.
+    return xp.minimum(xp.where(theta < 1, xp.ceil(drop / decay), distance) + 3, room)
+
+
+@dataclass(frozen=True)
+class NegativeBinomialLaw:
+    """`low` and `high` are both None or both counts."""
+
+    mean: Array
+    theta: Array
+    low: Any = None
+    high: Any = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.mean.dtype
+
+    @cached_property
+    def _poison(self) -> Array:
+        """0, or NaN if the parameters are invalid."""
+        low, high = self.limits()
+        return xp.where((self.mean >= 0) & (self.theta > 0) & (low <= high), 0.0, np.nan).astype(self.dtype)
+
+    @cached_property
+    def _safe(self) -> tuple[Array, Array]:
+        """Parameters that the formulas can take. A mean of 0 stands just above, where the slopes are its own."""
+        mean = xp.where((self.mean >= 0) & (self.mean < np.inf), self.mean, 1.0)
+        return xp.where(mean == 0, mean + near_zero(mean), mean), finite_theta(
+            xp.where(self.theta > 0, self.theta, 1.0)
+        )
+
+    def limits(self) -> tuple[Any, Any]:
+        return (np.zeros((), self.dtype), np.array(np.inf, self.dtype)) if self.low is None else (self.low, self.high)
+
+    def restrict(self, low: Array, high: Array) -> Self:
+        lowest, highest = self.limits()
+        return replace(self, low=xp.maximum(low, lowest), high=xp.minimum(high, highest))
+
+    def _peak(self, low: Array, high: Array) -> Array:
+        mean, theta = held_constant(self._safe)
+        return xp.clip(xp.floor(xp.maximum(mean - mean / theta, 0)), low, high)
+
+    def _sums(self, low: Any, high: Any, *functions: Callable[[Array, Array, Array], Array]) -> list[Array]:
+        """The log of the mass from `low` to `high`, and the mean there of each function of the count, its
+        distance from the peak and its log mass less the peak's."""
+        peak = self._peak(low, high)
+        shape = peak.shape
+        peak, low, high, mean, theta = (xp.broadcast_to(x, shape).ravel() for x in (peak, low, high, *self._safe))
+        back, ahead = (
+            _reach(peak, *side, *held_constant((mean, theta))) for side in ((-1, peak - low), (1, high - peak))
+        )
+        route = route_over(peak - back, back, back + ahead, xp.ones_like(peak), np.True_, two_ends=True)
+        top, affordable = log_mass_at(peak, mean, theta), route.blocks <= _MOST_BLOCKS
+
+        def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            distance, weight, position = block_nodes(route, block, state[0], two_ends=True)
+            u = xp.where(weight == 0, 0.0, distance - back)
+            count = xp.where(weight == 0, peak, route.first + distance)
+            log = log_mass_at(count, mean, theta) - top
+            weight = weight * xp.exp(log)
+            return position, state[1] + xp.stack([weight, *(weight * f(count, u, log) for f in functions)]).sum(1)
+
+        blocks = xp.max(xp.where(affordable, route.blocks, 0.0), initial=0).astype(np.int32)
+        start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + len(functions), len(peak)))
+        total, *totals = repeat_at_most(_MOST_BLOCKS, blocks, step, start)[1]
+        log_total = top + xp.log(total * xp.where(route.integrates, route.length, 1.0))
+        return [xp.where(affordable, x, np.nan).reshape(shape) for x in (log_total, *(x / total for x in totals))]
+
+    @cached_property
+    def _log_total(self) -> Any:
+        return 0.0 if self.low is None else self._sums(*self._range(self.low, self.high))[0]
+
+    def _range(self, low: Any, high: Any) -> tuple[Array, Array]:
+        """A range that can be summed, in place of an empty one."""
+        usable = (low <= high) & in_range(low)
+        return xp.where(usable, low, 0.0), xp.where(usable, high, 0.0)
+
+    def _certain_or(self, log: Array, has_lowest: Any, possible: Any) -> Array:
+        """The log probability of an event, with the exact 0 and -inf that a mean of 0 gives. The slope stays."""
+        log = xp.where((self.mean == 0) | (log > 0), log - held_constant(log), log)
+        possible = possible & (has_lowest | (self.mean != 0)) & (self.mean < np.inf)
+        return xp.where(possible, log, -np.inf) + self._poison
+
+    def _log_prob(self, count: Array, low: Any, high: Any, log_total: Any) -> Array:
+        inside = (count >= low) & (count <= high) & in_range(count)
+        log = log_mass_at(held_constant(xp.where(inside, count, 0.0)), *self._safe) - log_total
+        return self._certain_or(log, count == low, inside)
+
+    def log_prob(self, count: Array) -> Array:
+        return self._log_prob(count, *self.limits(), self._log_total)
+
+    def log_prob_if_positive(self, count: Array) -> Array:
+        if self.low is not None:
+            return self.restrict(*positive_range(self)).log_prob(count)
+        mean, theta = self._safe
+        positive = -xp.expm1(-theta * log_one_plus(mean / theta))
+        return self._log_prob(count, 1, np.inf, log_ratio(positive, xp.ones_like(positive)))
+
+    def log_mass(self, low: Array, high: Array) -> Array:
+        lowest, highest = self.limits()
+        low, high = xp.maximum(low, lowest), xp.minimum(high, highest)
+        log = self._sums(*self._range(low, high))[0] - self._log_total
+        return self._certain_or(log, low == lowest, (low <= high) & in_range(low))
+
+    def tails(self, order: int = 1) -> Tails:
+        self._log_total  # noqa: B018 - so that a search takes it before its loop
+
+        def log_tails(count: Array) -> tuple[Array, Array]:
+            # The law can be so skewed that either tail is the small one, on either side of the mean.
+            count = count + xp.zeros_like(self._poison)
+            zero = xp.zeros_like(count)
+            lower, upper = self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
+            rest = log_one_minus_exp(xp.where(lower < upper, lower, upper))
+            lower, upper = xp.where(lower < upper, lower, rest), xp.where(lower < upper, rest, upper)
+            return xp.where(self.mean == np.inf, -np.inf, lower), xp.where(self.mean == np.inf, 0.0, upper)
+
+        return log_tails
+
+    def _at_the_ends(self, value: Array, at_zero: Any = 0.0) -> Array:
+        value = xp.where(self.mean == 0, value - held_constant(value) + at_zero, value)
+        return xp.where(self.mean == np.inf, np.inf, value) + self._poison
+
+    def moments(self, order: int) -> list[Array]:
+        """The mean, then the central moments from the second up to `order`, at most the fourth."""
+        if self.low is None:
+            mean, theta = self._safe
+            odds = mean / theta
+            variance = mean * (1 + odds)
+            moments = [mean, variance, variance * (1 + 2 * odds), variance * (1 + 6 * odds * (1 + odds) + 3 * variance)]
+        else:
+            ends = self._range(self.low, self.high)
+            raw = self._sums(*ends, *(lambda k, u, log, n=n: u**n for n in range(1, order + 1)))[1:]  # type: ignore[misc]
+            moments = [self._peak(*ends) + raw[0], *shifted_moments(raw, -raw[0])[1:]]
+        return [self._at_the_ends(x, 0.0 if n else self.limits()[0]) for n, x in enumerate(moments[:order])]
+
+    def mean_log_factorial(self) -> Array:
+        def log_factorial(k: Array, *_: Array) -> Array:
+            return xp.where(k < 2, 0.0, k * (log_ratio(xp.maximum(k, 1), xp.ones_like(k)) - 1) + stirling_part(k))
+
+        ends = self._range(*self.limits())
+        return self._at_the_ends(self._sums(*ends, log_factorial)[1], log_factorial(ends[0]))
+
+    def entropy(self) -> Array:
+        ends = self._range(*self.limits())
+        log_total, mean_log = self._sums(*ends, lambda k, u, log: log)
+        at_peak = log_mass_at(self._peak(*ends), *self._safe) - (0.0 if self.low is None else log_total)
+        return self._at_the_ends(-at_peak - mean_log)
+
+    def mode(self) -> Array:
+        return xp.where(self.mean == np.inf, self.limits()[1], self._peak(*self.limits())) + self._poison
+
+    def draw(self, source: Source) -> Array:
+        """A Poisson count whose rate is a gamma variate. Given that it is positive, the time of its first event comes
+        by inversion, and the rest is another such count. Any other range takes the quantile of a uniform."""
+        (mean, theta), (low, high) = self._safe, self.limits()
+        (uniform_source, gamma_source), count_source = source.split()[0].split(), source.split()[1]
+        uniform, positive = uniform_source.uniforms(1, self.dtype)[0], low == 1
+        at_least_one = -xp.expm1(-theta * log_one_plus(mean / theta))
+        spent = xp.where(positive, theta * xp.expm1(-log_one_plus(-uniform * at_least_one) / theta), 0.0)
+        size = theta + positive
+        is_poisson = size > epsilon(size) ** -2
+        gamma = xp.where(is_poisson, size, gamma_source.gammas(xp.where(is_poisson, 1.0, size)))
+        rate = xp.where(self.mean == np.inf, np.inf, gamma / (theta + spent) * xp.maximum(mean - spent, 0))
+        rest = draw(Law.from_mu(CMP, rate, np.ones((), self.dtype)), count_source)
+        counts, other = xp.where(positive, xp.maximum(rest + 1, rest), rest), (low > 1) | (high < np.inf)
+
+        def by_inversion() -> Array:
+            inverted = quantile(self, xp.maximum(uniform, epsilon(uniform) / 4))
+            return xp.where(other, as_integers(inverted, xp.zeros_like(inverted)), counts)
+
+        return xp.where(xp.isnan(self._poison), INVALID, only_if(other.any(), by_inversion, counts))

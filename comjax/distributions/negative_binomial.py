@@ -1,0 +1,32 @@
+"""The negative binomial, for counts that are wider than any CMP."""
+
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from comjax.distributions.base import CountDistribution, full_floats
+from comjax.distributions.laws.negative_binomial import NegativeBinomialLaw
+from comjax.distributions.queries import Recipe
+from comjax.series.dispatch import as_floats
+
+
+def _law(mean: ArrayLike, theta: ArrayLike) -> NegativeBinomialLaw:
+    return NegativeBinomialLaw(*as_floats(mean, theta))
+
+
+class NegativeBinomial(CountDistribution):
+    """The variance is mean + mean^2 / theta. A larger theta is narrower, and an infinite one is the Poisson.
+
+    >>> import comjax
+    >>> law = comjax.NegativeBinomial(3.0, 2.0)
+    >>> print(f"{law.variance:.2f} {law.cdf(0):.2f}")
+    7.50 0.16
+    """
+
+    arg_constraints = {"mean": constraints.nonnegative, "theta": constraints.positive}
+    theta: ArrayLike
+
+    def __init__(self, mean: ArrayLike, theta: ArrayLike, *, validate_args: bool | None = None) -> None:
+        self._set_parameters(validate_args, mean=full_floats(mean, theta), theta=theta)
+
+    def _recipe(self) -> Recipe:
+        return Recipe(_law, self.mean, self.theta)

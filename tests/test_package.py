@@ -17,6 +17,7 @@ LAYERS = {
     "estimation": {"optax"},
     "design": {"pandas"},
     "regression.likelihood": set(),
+    "regression.mixed": set(),
     "regression.maximum": set(),
     "regression.inference": {"tqdm"},
     "regression.bayes": set(),

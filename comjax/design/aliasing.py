@@ -44,7 +44,7 @@ class Aliases(NamedTuple):
 
     def drop(self, block: Block) -> Block:
         names, terms = (tuple(np.array(x, object)[self.kept]) if x else () for x in (block.names, block.terms))
-        return Block(names, block.matrix[:, self.kept], block.offset, terms)
+        return block._replace(names=names, matrix=block.matrix[:, self.kept], terms=terms)
 
     def warn_of_new_rows(self, block: Block, labels: pd.Index) -> None:
         scaled = block.matrix / self.sizes

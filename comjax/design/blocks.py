@@ -5,7 +5,8 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -38,8 +39,24 @@ def warn_of_formula(message: str) -> None:
     warn_caller(message, FormulaWarning)
 
 
+class RandomTerm(NamedTuple):
+    """Normal effects of the columns of `matrix`, correlated within a level and independent across levels.
+
+    `codes` gives each row's place in `levels`. New data that were read without their groups have none.
+    """
+
+    group: str
+    levels: pd.Index
+    codes: Any
+    names: tuple[str, ...]
+    matrix: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "RandomTerm":
+        return self._replace(codes=self.codes[rows], matrix=self.matrix[rows])
+
+
 class Block(NamedTuple):
-    """One linear predictor, matrix @ coefficients + offset. A single row stands for all rows.
+    """One linear predictor, matrix @ coefficients + offset, and its random terms. A single row stands for all rows.
 
     `terms` gives the formula's term for each column; from arrays there are none.
     """
@@ -48,12 +65,14 @@ class Block(NamedTuple):
     matrix: np.ndarray
     offset: np.ndarray
     terms: tuple[str, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
 
     def take(self, rows: np.ndarray) -> "Block":
-        return Block(self.names, *(x if len(x) == 1 else x[rows] for x in (self.matrix, self.offset)), self.terms)
+        matrix, offset = (x if len(x) == 1 else x[rows] for x in (self.matrix, self.offset))
+        return self._replace(matrix=matrix, offset=offset, random=tuple(term.take(rows) for term in self.random))
 
     def is_constant(self) -> bool:
-        return len(self.matrix) == len(self.offset) == 1
+        return len(self.matrix) == len(self.offset) == 1 and not self.random
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
@@ -109,14 +128,26 @@ class Predictors:
     kept: np.ndarray
 
     @property
+    def random(self) -> list[RandomTerm]:
+        """The random terms of all parts, in order."""
+        return [term for block in self.blocks.values() for term in block.random]
+
+    def with_random(self, terms: list[RandomTerm]) -> Self:
+        """The same with other terms in their places. With none, there are no random effects."""
+        rest = iter(terms)
+        blocks = {part: x._replace(random=tuple(islice(rest, len(x.random)))) for part, x in self.blocks.items()}
+        return replace(self, blocks=blocks)
+
+    @property
     def arrays(self) -> list[np.ndarray]:
         """All the numbers that depend on the covariates."""
-        return [x for block in self.blocks.values() for x in (block.matrix, block.offset)]
+        fixed = [x for block in self.blocks.values() for x in (block.matrix, block.offset)]
+        return fixed + [term.matrix for term in self.random]
 
     def with_arrays(self, arrays: list[np.ndarray]) -> "Predictors":
         rest = iter(arrays)
         blocks = {part: block._replace(matrix=next(rest), offset=next(rest)) for part, block in self.blocks.items()}
-        return replace(self, blocks=blocks)
+        return replace(self, blocks=blocks).with_random([term._replace(matrix=next(rest)) for term in self.random])
 
     def aligned(self, values: Any, name: Any = None) -> Any:
         """A Series, or a DataFrame with the columns `name`, with one row for each of the input; NaN if not kept."""

@@ -116,7 +116,7 @@ class ArraySource(Source):
             blocks[part] = make_block(self._names[part], matrix, offsets, labels, compact=part != LOCATION)
         return Predictors(blocks, index, kept), vectors, complete
 
-    def predictors(self, data: Any, vectors: Mapping[str, Any]) -> Predictors:
+    def predictors(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Predictors:
         inputs = without_none(data if isinstance(data, Mapping) else {"X": data}) | without_none(vectors)
         allowed = [*self._arguments.values(), *(key for key, part in OFFSET_OF.items() if part in self._arguments)]
         if unknown := [key for key in inputs if key not in allowed]:
@@ -130,9 +130,9 @@ class ArraySource(Source):
                 inputs[key] = _as_rows(inputs[key], self._names[part])
         return self._without_aliased(self._read(inputs, fitting=False)[0])
 
-    def variables(self, data: Any, vectors: Mapping[str, Any]) -> Variables:
+    def variables(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Variables:
         """Each column that varies is a variable. Columns that were equal in the fit are one, in whichever matrix."""
-        rows = self.design if data is None else self.predictors(data, vectors)
+        rows = self.design if data is None else self.predictors(data, vectors, grouped)
         count, places = (
             int(complete_rows_of_new_data(rows.kept, data is not None).sum()),
             dict[str, list[tuple[str, int]]](),

@@ -14,12 +14,13 @@ from comjax.design.blocks import (
     make_design,
     warn_of_unlogged,
 )
-from comjax.design.expression import Scope
-from comjax.design.formula import read_outcome, read_side
+from comjax.design.formulas.expression import Scope
+from comjax.design.formulas.groups import Grouped
+from comjax.design.formulas.reader import read_outcome, read_side
+from comjax.design.formulas.terms import Predictor
 from comjax.design.levels import like_fitted, warn_of_lookalikes
 from comjax.design.source import Source, as_vector, offsets_of, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column
-from comjax.design.terms import Predictor
 from comjax.design.variables import Variables
 from comjax.estimation.counts import as_numbers, check_weights
 
@@ -46,10 +47,14 @@ class FormulaSource(Source):
             part: Predictor(read_side(text, scope, outcome, has_outcome=part == LOCATION))
             for part, text in formulas.items()
         }
-        used = [*outcome.columns, *self._columns(), *(x for x in self.vectors.values() if isinstance(x, str))]
+        self._groups = {part: [Grouped(bar) for bar in x.side.bars] for part, x in self._predictors.items()}
+        self._group_columns = [name for groups in self._groups.values() for x in groups for name in x.columns]
+        self._all_predictors = [*self._predictors.values(), *(x.predictor for g in self._groups.values() for x in g)]
+        unencoded = [*outcome.columns, *self._group_columns]
+        used = [*unencoded, *self._columns(), *(x for x in self.vectors.values() if isinstance(x, str))]
         self.used_columns = {name: self.table.column(name).copy() for name in self.table.names if name in used}
 
-        numbers, names, complete = self._read(self.table, self.vectors, outcome.columns)
+        numbers, names, complete = self._read(self.table, self.vectors, unencoded)
         self.vectors = {key: value if isinstance(value, str) else numbers[key] for key, value in self.vectors.items()}
         kept = check_rows_remain(complete, len(self.table.index))
         labels, name = self.table.index[kept], f"The outcome {outcome.name!r}"
@@ -57,12 +62,12 @@ class FormulaSource(Source):
             y = as_numbers(self.table.column(outcome.name)[kept], name, labels)
         else:
             y = outcome.numbers(name, self.table.frame(outcome.columns, kept), labels)
-        factors = [factor for predictor in self._predictors.values() for factor in predictor.side.factors.values()]
+        factors = [factor for predictor in self._all_predictors for factor in predictor.side.factors.values()]
         for column in dict.fromkeys(factor.name for factor in factors if factor.is_column):
             refuse_numbers_as_text(self.table, column, kept)
         frame = self.table.frame(self._columns(), kept)
         self._types = dict(frame.dtypes)
-        predictors, offsets = self._build(frame, self.table.index, numbers, names, kept)
+        predictors, offsets = self._build(frame, self.table, numbers, names, kept, grouped=True)
         for column, dtype in self._types.items():
             warn_of_lookalikes(f"Column {column!r}", getattr(dtype, "categories", ()))
         weights = numbers["weights"][kept] if "weights" in numbers else None
@@ -89,27 +94,35 @@ class FormulaSource(Source):
     def _build(
         self,
         frame: pd.DataFrame,
-        index: pd.Index,
+        table: Table,
         numbers: Mapping[str, np.ndarray],
         names: Mapping[str, str],
         kept: np.ndarray,
+        grouped: bool,
     ) -> tuple[Predictors, dict[str, np.ndarray]]:
         """The predictors, and the location's offsets by name."""
-        labels = index[kept]
+        labels = table.index[kept]
         built = {
             part: predictor.block(
                 frame, labels, offsets_of(part, numbers, names, kept, labels), compact=part != LOCATION
             )
             for part, predictor in self._predictors.items()
         }
-        return Predictors({part: block for part, (block, _) in built.items()}, index, kept), built[LOCATION][1]
+        blocks = {}
+        for part, groups in self._groups.items():
+            terms = [term for x in groups for term in x.terms(frame, labels, table if grouped else None, kept)]
+            blocks[part] = built[part][0]._replace(random=tuple(terms))
+        return Predictors(blocks, table.index, kept), built[LOCATION][1]
 
-    def predictors(self, data: Any, vectors: Mapping[str, Any]) -> Predictors:
+    def predictors(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Predictors:
+        """Unless they are `grouped`, the data need not have the columns that tell the groups."""
         fitted = {key: value for key, value in self.vectors.items() if key != "weights"}
         vectors = {key: value for key, value in fitted.items() if isinstance(value, str)} | without_none(vectors)
         require_same_inputs(fitted, vectors)
         table = Table(data)
-        numbers, names, complete = self._read(table, vectors, [])
+        for name in [name for name in self._group_columns if grouped and name not in table.names]:
+            raise unknown_column(name, table.names, advice=" With no groups, pass effects='average' or effects='zero'.")
+        numbers, names, complete = self._read(table, vectors, self._group_columns if grouped else [])
         kept = np.logical_and.reduce([np.ones(len(table.index), bool), *complete.values()])
         if not kept.any():
             return Predictors(
@@ -118,30 +131,31 @@ class FormulaSource(Source):
         frame = table.frame(self._columns(), kept)
         for name, dtype in self._types.items():
             frame[name] = like_fitted(frame[name], dtype)
-        return self._without_aliased(self._build(frame, table.index, numbers, names, kept)[0])
+        return self._without_aliased(self._build(frame, table, numbers, names, kept, grouped)[0])
 
     def _levels(self, name: str, values: pd.Series) -> list[Any] | None:
         """A variable has levels if it is no number, or if a factor tells all its values apart."""
         levels = values.cat.categories.tolist() if hasattr(values, "cat") else np.unique(values).tolist()
-        for predictor in self._predictors.values():
+        for predictor in self._all_predictors:
             for key, own in predictor.levels.items():
                 if predictor.side.factors[key].columns == [name] and len(own) >= len(levels):
                     baseline = predictor.baseline(key)
                     return sorted(own if set(own) == set(levels) else levels, key=lambda level: level != baseline)
         return None if values.dtype.kind in "if" else levels
 
-    def variables(self, data: Any, vectors: Mapping[str, Any]) -> Variables:
-        """The complete rows of new data or, for None, the fit's own."""
-        fitted = self.table.frame(self._columns(), self.design.kept)
+    def variables(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Variables:
+        """The complete rows of new data or, for None, the fit's own. They stay in their groups, whatever is set."""
+        fitted, groups = self.table.frame(self._columns(), self.design.kept), self.design.random
         if data is None:
             table, kept, weights, given = self.table, self.design.kept, self.design.weights, self.vectors
         else:
             table, given = Table(data), without_none(vectors)
-            kept, name = self.predictors(data, vectors).kept, self.vectors.get("weights")
-            weights = np.ones(len(kept))
+            rows, name = self.predictors(data, vectors, grouped), self.vectors.get("weights")
+            weights = np.ones(len(rows.kept))
             if isinstance(name, str) and name in table.names:
                 weights = as_numbers(table.column(name), f"weights {name!r}", table.index)
-            kept = complete_rows_of_new_data(kept & ~np.isnan(weights))
+            kept = complete_rows_of_new_data(rows.kept & ~np.isnan(weights))
+            groups = [term.take(kept[rows.kept]) if grouped else term for term in rows.random]
             check_weights(weights := weights[kept], "weights", table.index[kept])
         named = [x for key, x in (self.vectors | given).items() if isinstance(x, str) and key != "weights"]
         columns = {name: table.column(name)[kept].array for name in (*self._columns(), *named)}
@@ -154,10 +168,10 @@ class FormulaSource(Source):
         def build(changes: Mapping[str, Any]) -> Predictors:
             if unknown := changes.keys() - columns.keys():
                 raise unknown_column(min(unknown), list(columns), " among those that the model uses")
-            new = self.predictors(pd.DataFrame(columns | dict(changes), table.index[kept]), arrays)
+            new = self.predictors(pd.DataFrame(columns | dict(changes), table.index[kept]), arrays, grouped=False)
             if not new.kept.all():
                 raise ValueError(f"A variable cannot be set to a missing value; got {dict(changes)}.")
-            return new
+            return new.with_random([x._replace(codes=old.codes) for x, old in zip(new.random, groups, strict=True)])
 
         names = dict.fromkeys(name for x in self._predictors.values() for name in x.side.variables)
         levels = {name: self._levels(name, fitted[name]) for name in names}

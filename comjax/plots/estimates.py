@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from comjax.plots.axes import labelled_axes, plain
+from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, plain
+from comjax.regression.inference.prediction import normal_quantile
 
-_POINTS = 41
+_POINTS, _MOST_LABELS = 41, 30
 
 
 def effects(
@@ -17,7 +18,8 @@ def effects(
     `result` is a fit or a posterior. `by` gives a curve for each group of rows, and `at` one for each value that it
     lists. These and the `options` are those of `marginal_means`.
     """
-    variables = result._specification.variables(*(options.get(name) for name in ("data", "offset", "exposure")))
+    rows = (options.get(name) for name in ("data", "offset", "exposure"))
+    variables = result._specification.variables(*rows, options.get("effects", "conditional"))
     variables.check(variable)
     at, is_number = dict(at or {}), variables.levels[variable] is None
     if is_number:
@@ -41,3 +43,33 @@ def effects(
     if names:
         ax.legend(frameon=False)
     return ax
+
+
+def caterpillar(
+    result: Any, group: str | None = None, column: str | None = None, *, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """The random effects of a mixed fit or posterior in order, with normal intervals.
+
+    `group` and `column` choose among `result.random_effects`; by default they are the first.
+    """
+    if not result._specification.design.random:
+        raise ValueError("The model has no random effects.")
+    tables = result.random_effects
+    group = _chosen(group, list(tables), "grouping factor")
+    column = _chosen(column, list(tables[group]), "column")
+    order = tables[group][column].to_numpy().argsort(kind="stable")
+    values, errors = (table[group][column].iloc[order] for table in (tables, result.random_effects_se))
+    ax, places = labelled_axes(ax, f"Effect on {column}", group, "Random effects"), np.arange(len(values))
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    ax.hlines(places, *(values + sign * normal_quantile(alpha) * errors for sign in (-1, 1)), color=DATA)
+    ax.plot(values.to_numpy(), places, "o", color=MODEL, markersize=3)
+    shown = places[:: -(-len(places) // _MOST_LABELS)]
+    labels = [":".join(map(str, level)) if isinstance(level, tuple) else level for level in values.index[shown]]
+    ax.set_yticks(shown, list(map(plain, labels)), fontsize="x-small")
+    return ax
+
+
+def _chosen(name: str | None, choices: list[str], kind: str) -> str:
+    if name is not None and name not in choices:
+        raise ValueError(f"Unknown {kind} {name!r}; choose from {choices}.")
+    return choices[0] if name is None else name

@@ -13,8 +13,7 @@ class Marginal:
 
     _specification: Specification
 
-    def _uncertainty(self, effects: str) -> Any:
-        """A `Uncertainty` of the predicted means."""
+    def _uncertainty(self, effects: str) -> compute.Uncertainty:
         raise NotImplementedError
 
     def marginal_effects(
@@ -32,7 +31,7 @@ class Marginal:
         "g[T.b]". The average is over the rows of `data` or of the fit, with their weights and offsets. `effects`,
         `offset` and `exposure` are as in `predict`.
         """
-        variables = self._specification.variables(data, offset, exposure)
+        variables = self._specification.variables(data, offset, exposure, effects)
         return compute.marginal_effects(variables, self._uncertainty(effects), alpha)
 
     def marginal_means(
@@ -57,5 +56,5 @@ class Marginal:
             contrast: "difference" or "ratio", to compare all pairs of values.
             data, alpha, effects, offset, exposure: As in `marginal_effects`.
         """
-        variables = self._specification.variables(data, offset, exposure)
+        variables = self._specification.variables(data, offset, exposure, effects)
         return compute.marginal_means(variables, self._uncertainty(effects), variable, by, at, contrast, alpha)

@@ -12,23 +12,39 @@ from comjax.estimation.descent import check_optimizer
 from comjax.regression import storage
 from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
-from comjax.regression.bayes.coordinates import make_target, unscaled_data
+from comjax.regression.bayes.coordinates import make_target
 from comjax.regression.bayes.mixing import SamplingWarning
 from comjax.regression.inference.covariance import read_cov_type, read_groups
 from comjax.regression.likelihood.row_laws import in_float64, random_key
-from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale
+from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale, unscaled_data
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.runs import Options
+from comjax.regression.mixed_results import MixedResults, refuse_robust
 from comjax.regression.posterior import Posterior
 from comjax.regression.results import GLMResults
 from comjax.regression.row_results import check_count
+
+_MOST_NODES = 100
 
 
 def _mesh_of(*arrays: Any) -> Mesh | None:
     meshes = (getattr(x.sharding, "mesh", None) for x in arrays if isinstance(x, jax.Array))
     return next((mesh for mesh in meshes if mesh is not None and mesh.size > 1), None)
+
+
+def _check_for_random_terms(model: Specification, options: Options, cov_type: str) -> None:
+    check_count(options.quadrature, "quadrature")
+    columns = sum(map(len, model.effect_names))
+    if options.quadrature > _MOST_NODES:
+        raise ValueError(f"quadrature must be {_MOST_NODES} or less; got {options.quadrature}.")
+    if options.quadrature > 1 and columns != 1:
+        raise ValueError(f"quadrature needs one scalar random effect, such as (1 | g), and this model has {columns}.")
+    if columns:
+        refuse_robust(cov_type)
+        if options.optimizer is not None or options.mesh is not None:
+            raise ValueError("A mixed model is fitted by its own method, on the CPU. Leave out optimizer and mesh.")
 
 
 class GLM:
@@ -118,6 +134,7 @@ class GLM:
         optimizer: Any = None,
         max_steps: int | None = None,
         mesh: Mesh | None = None,
+        quadrature: int = 1,
     ) -> GLMResults:
         """Fit by maximum likelihood, in float64 whatever JAX's setting.
 
@@ -130,6 +147,8 @@ class GLM:
             optimizer: None for damped Newton, or an optax optimizer.
             max_steps: By default 300 for Newton and 10,000 for optax.
             mesh: Devices to spread the rows over. By default those of `y` or `X`, if they are sharded arrays.
+            quadrature: Adaptive Gauss-Hermite nodes for a model with one scalar random effect, up to 100. One node
+                is Laplace's approximation.
         """
         model, cov_type = self._specification, read_cov_type(cov_type, groups)
         check_optimizer(optimizer)
@@ -140,12 +159,15 @@ class GLM:
             read_groups(groups, model.design, model.source.table)
         held = read_fixed(fixed, model.structure, model.design)
         start = by_name(start_params, model.names, "start_params")
-        options = Options(optimizer, max_steps, self._mesh if mesh is None else mesh)
+        options = Options(optimizer, max_steps, self._mesh if mesh is None else mesh, quadrature)
+        _check_for_random_terms(model, options, cov_type)
         found = estimate(model.structure, model.design, held, start, options)
         if found.diagnosis.message:
             category = BoundaryWarning if found.diagnosis.converged else ConvergenceWarning
             warnings.warn(found.diagnosis.message, category, stacklevel=2)
-        return GLMResults(model, found).get_robustcov_results(cov_type, groups=groups)
+        return (MixedResults if found.effects else GLMResults)(model, found).get_robustcov_results(
+            cov_type, groups=groups
+        )
 
     def _scaled(self, fixed: Mapping[str, float] | None) -> Scaled:
         model = self._specification
@@ -167,7 +189,7 @@ class GLM:
         `observed=False` to draw the outcome.
         """
         scaled = self._scaled(fixed)
-        chosen, data, names = prior_model.make_priors(scaled, priors), unscaled_data(scaled), self.names
+        chosen, data, names = prior_model.make_priors(scaled, priors), unscaled_data(scaled.design), self.names
 
         def model(observed: bool = True) -> None:
             prior_model.model(scaled.structure, names, chosen, data, scaled.design.outcome, observed)
@@ -237,7 +259,7 @@ def glm(
     """A count regression from formulas. A formula is run as Python code, so never take one from an untrusted source.
 
     Args:
-        formula: The outcome and the location, as in "y ~ x + group + offset(np.log(days))".
+        formula: The outcome and the location, as in "y ~ x + offset(np.log(days)) + (1 | site)".
         data: A pandas or polars data frame, a dict of columns or a list of dicts.
         family, truncated, drop_aliased: As in `GLM`.
         dispersion, zero_inflation, hurdle: Formulas with no left-hand side, such as "~ x".

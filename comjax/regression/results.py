@@ -52,7 +52,7 @@ class GLMResults(RowResults):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         specification = storage.load_specification(state)
-        GLMResults.__init__(
+        type(self).__init__(
             self, specification, storage.load_estimate(state["estimate"]), state["cov_type"], state["robust_root"]
         )
 
@@ -139,12 +139,12 @@ class GLMResults(RowResults):
 
     @property
     def df_resid(self) -> float:
-        """The observations less all coefficients that were not fixed."""
+        """The observations less all parameters that were not fixed."""
         return self.nobs - self._size
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 k, where k counts the coefficients that were not fixed."""
+        """-2 llf + 2 k, where k counts the parameters that were not fixed."""
         return -2 * self.llf + 2 * self._size
 
     @property
@@ -193,6 +193,8 @@ class GLMResults(RowResults):
             return "the model has no dispersion coefficients"
         if not np.isnan(self._estimate.fixed[place]).all():
             return "a dispersion coefficient is fixed"
+        if self._specification.design.blocks[DISPERSION].random:
+            return "the dispersion has random effects; compare the fit with a Poisson's by AIC"
         if np.ptp(self._design.blocks[DISPERSION].offset):
             return "the dispersion has an offset, so the Poisson is not nested in the model"
         if self._structure.family.poisson_shape == np.inf and place.stop > place.start + 1:
@@ -204,7 +206,8 @@ class GLMResults(RowResults):
         structure, design, fixed = self._specification.structure, self._specification.design, self._estimate.fixed
         fixed = np.delete(fixed, part_slices(design)[DISPERSION])
         design = replace(design, blocks={part: block for part, block in design.blocks.items() if part != DISPERSION})
-        return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, Options()).llf
+        options = Options(quadrature=self._estimate.effects.quadrature if self._estimate.effects else 1)
+        return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, options).llf
 
     def equidispersion_test(self) -> ChiSquaredTest:
         """The likelihood-ratio test against the same model with a Poisson law.
@@ -216,15 +219,17 @@ class GLMResults(RowResults):
         test = hypotheses.chi_squared(2 * (self.llf - self._poisson_llf), len(self._design.blocks[DISPERSION].names))
         if self._structure.family.poisson_shape < np.inf:
             return test
-        return (
-            test._replace(pvalue=test.pvalue / 2) if test.statistic > _ROUNDING_OF_LLF else hypotheses.chi_squared(0, 1)
-        )
+        is_inside = test.statistic > _ROUNDING_OF_LLF
+        return test._replace(pvalue=test.pvalue / 2) if is_inside else hypotheses.chi_squared(0, 1)
 
     def bootstrap(self, replicates: int = 1000, *, seed: Any = None, progress: bool = True) -> Bootstrap:
         """Simulate from the fit and refit, `replicates` times."""
         check_count(replicates, "replicates")
         if not self.converged:
             raise ValueError(f"There is no maximum to simulate from: the fit's status is {self.status!r}.")
+        return self._bootstrap(replicates, seed, progress)
+
+    def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
         scaled = scale(self._structure, self._design.unweighted("a bootstrap"), self._estimate.fixed)
         return bootstrap(scaled, self._coefficients, replicates, seed, progress)
 
@@ -246,7 +251,8 @@ class GLMResults(RowResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, the fit and the coefficients, as text and as HTML."""
-        facts = describe(self._structure, self._design, self._specification.source.formulas) | {
+        design: Any = self._at_limit(self._specification.design)
+        facts = describe(self._structure, design, self._specification.source.formulas) | {
             "Log-likelihood": f"{self.llf:.4f}",
             "AIC, BIC": f"{self.aic:.4f}, {self.bic:.4f}",
             "Covariance": _COVARIANCES[self.cov_type],

@@ -1,6 +1,6 @@
 """What a maximum-likelihood fit says about single rows: predictions, residuals, influence and simulation."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -38,17 +38,36 @@ class RowResults(Marginal):
         self._coefficients = estimate.coefficients
         self._estimated = np.asarray(estimate.root.any(1))
 
-    def _predictors(self, data: Any, offset: Any, exposure: Any) -> Predictors:
-        return self._at_limit(self._specification.predictors(data, offset, exposure))
+    def _predictors(self, data: Any, offset: Any, exposure: Any, effects: str) -> Predictors:
+        return self._at_limit(self._specification.predictors(data, offset, exposure, effects))
 
     def _at_limit(self, predictors: Predictors) -> Predictors:
         return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
 
-    def _uncertainty(self, effects: str) -> DeltaMethod:
-        def means(predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-            return means_and_gradients(self._structure, self._at_limit(predictors), self._coefficients)
+    # A mixed model has its own version of these five.
 
-        return DeltaMethod(means, self._root)
+    def _given(self, predictors: Predictors, effects: str) -> Predictors:
+        """The predictors of one law for each row."""
+        return predictors
+
+    def _predict(self, predictors: Predictors, effects: str, which: str, counts: Any, q: Any) -> Any:
+        given, answer = self._given(predictors, effects), partial(ask, self._structure)
+        return predict(self._structure, given, self._coefficients, which, counts, q, answer)
+
+    def _means_and_errors(self, predictors: Predictors, effects: str) -> tuple[np.ndarray, np.ndarray]:
+        mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
+        return mean, np.linalg.norm(gradients @ self._root, axis=1)
+
+    def _totals(self, predictors: Predictors, weights: np.ndarray, effects: str) -> np.ndarray:
+        mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
+        return np.column_stack([weights @ mean, weights @ gradients @ self._root])
+
+    def _linear(self, predictors: Predictors, effects: str | None, random: np.random.Generator, draws: int) -> Any:
+        """The linear predictors to draw counts from. For None, the effects are as uncertain as the fit leaves them."""
+        return linear_predictors(self._given(predictors, effects or "conditional"), self._coefficients)
+
+    def _uncertainty(self, effects: str) -> DeltaMethod:
+        return DeltaMethod(lambda predictors, weights: self._totals(self._at_limit(predictors), weights, effects))
 
     def predict(
         self,
@@ -59,6 +78,7 @@ class RowResults(Marginal):
         q: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        effects: str = "conditional",
     ) -> Any:
         """Predict for new data or, by default, for the rows of the fit.
 
@@ -69,21 +89,26 @@ class RowResults(Marginal):
                 the gate), "linear" (the same on their link scales), "prob" (of each of `counts`, by default
                 0 to the largest count fitted) or "quantile" (at each of `q`).
             offset, exposure: For the new data, where the model had them as arrays.
+            effects: The random effects: "conditional" for those of each row's groups, "zero" for a typical group,
+                or "average" for the mean over groups.
         """
         if which == "prob" and counts is None:
             counts = np.arange(int(self._design.y.max()) + 1)
-        return predict(self._structure, self._predictors(data, offset, exposure), self._coefficients, which, counts, q)
+        return self._predict(self._predictors(data, offset, exposure, effects), effects, which, counts, q)
 
-    def get_prediction(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> Prediction:
+    def get_prediction(
+        self, data: Any = None, *, offset: Any = None, exposure: Any = None, effects: str = "conditional"
+    ) -> Prediction:
         """The predicted means with their standard errors and confidence intervals, by the delta method."""
-        predictors = self._predictors(data, offset, exposure)
-        mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
-        errors = np.linalg.norm(gradients @ self._root, axis=1)
+        predictors = self._predictors(data, offset, exposure, effects)
+        mean, errors = self._means_and_errors(predictors, effects)
         return Prediction(predictors.aligned(mean, "mean"), predictors.aligned(errors, "mean_se"))
 
-    def get_distribution(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> CountDistribution:
+    def get_distribution(
+        self, data: Any = None, *, offset: Any = None, exposure: Any = None, effects: str = "conditional"
+    ) -> CountDistribution:
         """The fitted law of each row as one numpyro distribution, in JAX's current precision."""
-        predictors = self._predictors(data, offset, exposure)
+        predictors = self._given(self._predictors(data, offset, exposure, effects), effects)
         linear = linear_predictors(predictors, self._coefficients)
         linear = [x if len(x) == 1 and i else predictors.aligned(x).to_numpy() for i, x in enumerate(linear)]
         with own_rules():
@@ -151,12 +176,23 @@ class RowResults(Marginal):
         return scores(self._structure, design, self._coefficients)
 
     def simulate(
-        self, draws: int = 1, data: Any = None, *, seed: Any = None, offset: Any = None, exposure: Any = None
+        self,
+        draws: int = 1,
+        data: Any = None,
+        *,
+        seed: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        effects: str = "conditional",
     ) -> pd.DataFrame:
-        """Counts from the fitted model, with one column a draw."""
+        """Counts from the fitted model, with one column a draw.
+
+        With effects="average" each draw has new random effects: for each group of the fit, or each row of `data`.
+        """
         check_count(draws, "draws")
-        predictors = self._predictors(data, offset, exposure)
-        counts = draw(self._structure, linear_predictors(predictors, self._coefficients), generator(seed), (draws,))
+        predictors, random = self._predictors(data, offset, exposure, effects), generator(seed)
+        linear = self._linear(predictors, effects, random, draws)
+        counts = draw(self._structure, linear, random, (draws, int(predictors.kept.sum())))
         return pd.DataFrame(counts.T, predictors.index) if predictors.kept.all() else predictors.aligned(counts.T)
 
     def simulation_test(self, draws: int = 1000, *, seed: Any = None) -> pd.DataFrame:
@@ -166,7 +202,6 @@ class RowResults(Marginal):
         hold 95% of the samples, and the two-sided pvalue. The samples are not refitted, so it errs upward.
         """
         check_count(draws, "draws")
-        design, random = self._design.unweighted("a simulation"), generator(seed)
-        linear = linear_predictors(design, self._coefficients)
-        mean, variance = (ask(self._structure, name, linear) for name in ("mean", "variance"))
-        return check_by_simulation(design, mean, variance, lambda n: draw(self._structure, linear, random, (n,)), draws)
+        design, random = self._specification.design.unweighted("a simulation"), generator(seed)
+        predictors = partial(self._linear, self._at_limit(design), None, random)
+        return check_by_simulation(self._structure, design.y, predictors, draws, random)

@@ -3,8 +3,9 @@
 A pickle holds a format number and plain values, the model's inputs among them, and loading builds the objects
 anew. So it depends on no class of this package or of formulaic, and outlives changes to either.
 
-Format 2 adds "drop_aliased" and "as_python". The second is true for a model that was first stored in format 1, whose
-formulas keep the reading that they had then: plain Python arithmetic, and a gate of one half for "~ 0".
+Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". "as_python" is true for a model that was
+first stored in format 1, whose formulas keep the reading that they had then: plain Python arithmetic, and a gate of one
+half for "~ 0".
 """
 
 import importlib
@@ -21,7 +22,7 @@ from comjax.design.blocks import DISPERSION, LOCATION, ZERO, FormulaWarning, Mis
 from comjax.design.from_formulas import FormulaSource
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import Diagnosis, Ending
-from comjax.regression.maximum.estimate import Estimate
+from comjax.regression.maximum.estimate import Effects, Estimate
 
 FORMAT = 2
 
@@ -137,9 +138,11 @@ def load_specification(state: Mapping[str, Any]) -> Specification:
 
 
 def store_estimate(estimate: Estimate) -> dict[str, Any]:
-    return vars(estimate) | {"diagnosis": (estimate.diagnosis.ending.value, estimate.diagnosis.message)}
+    diagnosis, effects = estimate.diagnosis, estimate.effects and estimate.effects._asdict()
+    return vars(estimate) | {"diagnosis": (diagnosis.ending.value, diagnosis.message), "effects": effects}
 
 
 def load_estimate(state: Mapping[str, Any]) -> Estimate:
-    ending, message = state["diagnosis"]
-    return Estimate(**{**state, "diagnosis": Diagnosis(Ending(ending), message)})
+    (ending, message), effects = state["diagnosis"], state.get("effects")
+    own = {"diagnosis": Diagnosis(Ending(ending), message), "effects": effects and Effects(**effects)}
+    return Estimate(**{**state, **own})

@@ -165,7 +165,7 @@ def test_transforms_keep_their_state_and_take_a_context():
         (pd.concat([DATA, DATA.x], axis=1), FORMULA, {}, ValueError, "more than one column named 'x'"),
         (DATA, "~ x", {}, ValueError, "outcome"),
         (DATA, "y - 1 ~ x", {}, ValueError, r"one outcome.*I\(y - 1\)"),
-        (DATA, "y ~ x + (1 | group)", {}, ValueError, "no random effects"),
+        (DATA, "y ~ x | group", {}, ValueError, r"zero_inflation.*\(1 \| group\)"),
         (DATA, "y ~ x - (offset(x))", {}, ValueError, "Subtracting"),
         (DATA, "y ~ np.where(x > 0, 'up', 'down')", {}, TypeError, r"text. Write C\("),
         (DATA.assign(**{"cafe\u0301": 1}), "y ~ caf\u00e9", {}, ValueError, "different Unicode"),

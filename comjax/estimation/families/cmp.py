@@ -94,4 +94,5 @@ MEAN = _form(
     distribution=lambda log, nu: COMPoissonMean(xp.exp(log), nu, validate_args=False),
     rows=_rows_by_mean,
     sample=partial(SeriesSample, CMP, _report_mean),
+    is_by_mean=True,
 )

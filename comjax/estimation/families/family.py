@@ -84,6 +84,7 @@ class Family:
         sample: Maps counts, and their shares of the weight, to a `Sample`.
         predictor_at: The location's predictor that gives about this mean at this shape.
         shape_at: A shape to start from, given rough means, the counts and their shares.
+        is_by_mean: Whether the location is exactly the mean.
         drift: At a fixed mean, the location's predictor goes as the shape to this power.
         limit: The family to use on the boundary, if this one's location has no finite value there. Its
             coefficients are the shape times this one's.
@@ -102,6 +103,7 @@ class Family:
     sample: Callable[[Any, Any], Sample]
     predictor_at: Callable[[Any, Any], Any] = lambda mean, shape: np.log(mean)
     shape_at: Callable[[Any, Any, Any], float] = lambda mean, y, shares: 1.0
+    is_by_mean: bool = False
     drift: int = 0
     boundary: Boundary = Boundary(-1, "", "")
     limit: "Family | None" = None

@@ -105,6 +105,7 @@ def _form(name: str, variance: str, power: int) -> Family:
         rows=partial(_rows, power),
         sample=partial(_Sample, power),
         shape_at=partial(_theta_at, power),
+        is_by_mean=True,
         boundary=Boundary(
             1, "the Poisson", "The counts are no wider than that; for narrower ones try family='cmp_mean'."
         ),

@@ -34,4 +34,5 @@ POISSON = Family(
     distribution=lambda log, _: Poisson(xp.exp(log), validate_args=False),
     rows=_rows,
     sample=partial(SeriesSample, CMP, _report, fixed_shape=True),
+    is_by_mean=True,
 )

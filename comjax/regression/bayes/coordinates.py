@@ -19,7 +19,7 @@ from comjax.design.blocks import DISPERSION, LOCATION
 from comjax.estimation.newton import Point, newton
 from comjax.regression.bayes.priors import Priors, uncentre
 from comjax.regression.likelihood.row_derivatives import row_derivatives
-from comjax.regression.likelihood.scaling import Scaled, part_slices
+from comjax.regression.likelihood.scaling import Scaled, part_slices, unscaled_data
 from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.solver import balanced_eigen, damped_step
 from comjax.regression.maximum.starts import pilot, starting_points
@@ -47,12 +47,6 @@ class Target(NamedTuple):
     def is_small(self) -> bool:
         """Whether the Hessian in z is cheap."""
         return True
-
-
-def unscaled_data(scaled: Scaled) -> Data:
-    design = scaled.design
-    arrays: Any = design.y, design.weights, *(tuple(block[i] for block in design.blocks.values()) for i in (1, 2))
-    return Data(*arrays)
 
 
 def _constrain(structure: Structure, target: Target, z: Array) -> tuple[Array, Array]:
@@ -136,7 +130,7 @@ def _shear(scaled: Scaled, to_values: np.ndarray, mode: np.ndarray, rows: int) -
     structure, design, places = scaled.structure, scaled.design, part_slices(scaled.design)
     if structure.family.drift == 0:
         return np.zeros((len(mode), rows))
-    location, log_shape = (np.asarray(x) for x in unscaled_data(scaled).predictors(mode)[:2])  # type: ignore[arg-type]
+    location, log_shape = (np.asarray(x) for x in unscaled_data(scaled.design).predictors(mode)[:2])  # type: ignore[arg-type]
     mean = pilot(scaled, positives_only=structure.gate is not None).mean
     slope = np.log(np.maximum(mean + 0.5, 1))  # of the log rate in the shape, at a fixed mean
     pull = np.exp(log_shape) * slope if structure.family.drift > 0 else location - slope
@@ -155,7 +149,7 @@ def make_target(scaled: Scaled, priors: Priors) -> Target:
     dispersion = scaled.design.blocks[DISPERSION].matrix if DISPERSION in places else np.zeros((1, 0))
     rows, size = len(dispersion), int(free.sum())
     flat = Target(
-        unscaled_data(scaled),
+        unscaled_data(scaled.design),
         priors,
         np.zeros(len(free)),
         to_values[:, free],

@@ -1,7 +1,7 @@
 """The parametric bootstrap."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -10,15 +10,21 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from comjax.design.blocks import DISPERSION
+from comjax.design.blocks import DISPERSION, Design
+from comjax.regression.inference.groups import spreads
 from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.inference.simulation import CELLS_A_BATCH
 from comjax.regression.likelihood.row_laws import draw, generator, in_float64, linear_predictors
 from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
+from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.endings import Ending, diagnose
+from comjax.regression.maximum.estimate import Estimate, estimate
+from comjax.regression.maximum.runs import Options
 from comjax.regression.maximum.solver import TOLERANCE, put_on_devices, solve
+from comjax.regression.mixed.layout import Layout
 
-_CELLS_A_BATCH = 2**16  # rows times replicates that are drawn at once
 _MOST_STEPS = 100
+_NO_LOG_MU = "mu runs to 0"  # the status of a replicate on a boundary where log mu has no finite value
 _OFF_THE_BOUNDARY = 8.0  # the size of the log shape from which replicates of a boundary fit start
 
 
@@ -29,10 +35,12 @@ class Bootstrap:
     Attributes:
         params: One row a replicate; NaN where it failed, and infinite for a constant dispersion on its boundary.
         status: How each replicate ended.
+        random_sd: For a mixed model, the same as `params` for the standard deviations.
     """
 
     params: pd.DataFrame
     status: pd.Series
+    random_sd: pd.DataFrame | None = None
 
     @property
     def failed(self) -> pd.Series:
@@ -69,21 +77,47 @@ def bootstrap(scaled: Scaled, coefficients: np.ndarray, replicates: int, seed: A
 
     def outcomes() -> Iterator[np.ndarray]:
         while True:
-            yield from draw(structure, linear, random, (max(_CELLS_A_BATCH // len(design.y), 1),)).astype(np.float64)
+            yield from draw(structure, linear, random, (max(CELLS_A_BATCH // len(design.y), 1), len(design.y))) * 1.0
 
     def refit(y: np.ndarray) -> tuple[np.ndarray, str]:
         solution = jax.device_get(solve(structure, put_on_devices(scaled.data._replace(y=y), None), start, _MOST_STEPS))
         diagnosis, found = diagnose(scaled, y, solution, TOLERANCE), scaled.coefficients(solution.point.x)
         if diagnosis.ending is Ending.BOUNDARY and structure.family.limit is not None:
-            return found * np.nan, "mu runs to 0"  # there log mu has no finite value
+            return found * np.nan, _NO_LOG_MU
         if diagnosis.ending is Ending.BOUNDARY and constant:
             found[part_slices(design)[DISPERSION]] = structure.family.boundary.log_shape
         return found if diagnosis.converged else found * np.nan, diagnosis.ending.value
 
     with in_float64():
-        return collect(map(refit, outcomes()), coefficient_names(structure, design), replicates, progress)
+        return _collect(map(refit, outcomes()), coefficient_names(structure, design), replicates, progress)
 
 
-def collect(refits: Iterator[tuple[np.ndarray, str]], names: list[str], replicates: int, progress: bool) -> Bootstrap:
+def bootstrap_mixed(
+    structure: Structure,
+    design: Design,
+    fit: Estimate,
+    outcome: Callable[[], np.ndarray],
+    sd_names: list[str],
+    replicates: int,
+    progress: bool,
+) -> Bootstrap:
+    """`outcome` draws counts for new effects."""
+    assert fit.effects is not None
+    names, options = coefficient_names(structure, design), Options(quadrature=fit.effects.quadrature)
+    start = np.nan_to_num(fit.coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY)
+
+    def refit(_: int) -> tuple[np.ndarray, str]:
+        found = estimate(structure, replace(design, y=outcome() * 1.0), fit.fixed, start, options)
+        assert found.effects is not None
+        values = np.r_[found.coefficients, spreads(Layout(design).factors(found.effects.entries))[: len(sd_names)]]
+        if found.at_limit:
+            return values * np.nan, _NO_LOG_MU
+        return values if found.diagnosis.converged else values * np.nan, found.diagnosis.ending.value
+
+    both = _collect(map(refit, range(replicates)), names + sd_names, replicates, progress)
+    return Bootstrap(both.params.iloc[:, : len(names)], both.status, both.params.iloc[:, len(names) :])
+
+
+def _collect(refits: Iterator[tuple[np.ndarray, str]], names: list[str], replicates: int, progress: bool) -> Bootstrap:
     rows, endings = zip(*tqdm(islice(refits, replicates), "bootstrap", replicates, disable=not progress), strict=True)
     return Bootstrap(pd.DataFrame(list(rows), columns=names), pd.Series(endings, name="status"))

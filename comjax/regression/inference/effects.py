@@ -6,7 +6,7 @@ an average as its value and its gradient, for the delta method, and a posterior 
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,39 +19,30 @@ _COLUMNS = ["estimate", "std_error", "low", "high"]
 _FEW_VALUES = 12  # a number with no more values than this is shown at each
 
 
-class Uncertainty(Protocol):
-    def totals(self, predictors: Predictors, weights: np.ndarray) -> np.ndarray:
-        """For each row of `weights`, the weighted sum of the predicted means, as a vector that can be subtracted."""
-
-    def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray: ...
-
-    def summarise(self, total: np.ndarray, alpha: float, positive: bool) -> list[float]: ...
+# For each row of the weights, the weighted sum of the predicted means, as a vector that can be subtracted.
+Totals = Callable[[Predictors, np.ndarray], np.ndarray]
 
 
 class DeltaMethod(NamedTuple):
-    """`means` gives each row's mean and its gradient, and `root` is a root of the covariance."""
+    """A total is its value, and then its gradient times a root of the covariance."""
 
-    means: Callable[[Predictors], tuple[np.ndarray, np.ndarray]]
-    root: np.ndarray
-
-    def totals(self, predictors: Predictors, weights: np.ndarray) -> np.ndarray:
-        return weights @ np.column_stack(self.means(predictors))
+    totals: Totals
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top[0] / bottom[0] * np.r_[1, top[1:] / top[0] - bottom[1:] / bottom[0]]
 
     def summarise(self, total: np.ndarray, alpha: float, positive: bool) -> list[float]:
         """What is `positive` has an interval that is symmetric in the log."""
-        value, error = total[0], float(np.linalg.norm(total[1:] @ self.root))
+        value, error = total[0], float(np.linalg.norm(total[1:]))
         margin = np.array([-1, 1]) * normal_quantile(alpha) * error
         with np.errstate(all="ignore"):
             return [value, error, *(value * np.exp(margin / value) if positive else value + margin)]
 
 
 class Draws(NamedTuple):
-    """`totals` has one column a draw."""
+    """A total has one entry a draw."""
 
-    totals: Callable[[Predictors, np.ndarray], np.ndarray]
+    totals: Totals
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top / bottom
@@ -60,15 +51,17 @@ class Draws(NamedTuple):
         return [total.mean(), total.std(ddof=1), *np.quantile(total, [alpha / 2, 1 - alpha / 2])]
 
 
-def marginal_effects(variables: Variables, uncertainty: Any, alpha: float) -> pd.DataFrame:
+Uncertainty = DeltaMethod | Draws
+
+
+def marginal_effects(variables: Variables, uncertainty: Uncertainty, alpha: float) -> pd.DataFrame:
     normal_quantile(alpha)
     shares, found = variables.weights[None] / variables.weights.sum(), {}
     for name, levels in variables.levels.items():
         if levels is None and (nudged := variables.nudged(name)) is not None:
             below, above, distance = nudged
-            found[name] = (uncertainty.totals(above, shares / distance) - uncertainty.totals(below, shares / distance))[
-                0
-            ]
+            higher, lower = (uncertainty.totals(rows, shares / distance)[0] for rows in (above, below))
+            found[name] = higher - lower
             continue
         if levels is None and len(levels := np.unique(variables.column(name)).tolist()) > _FEW_VALUES:
             warn_of_formula(f"{name!r} enters the model only by steps, so it has no slope. Use marginal_means with at.")
@@ -86,10 +79,8 @@ def _listed(values: Any) -> list[Any]:
 def _usual_values(variables: Variables, name: str) -> list[Any]:
     if (levels := variables.levels[name]) is not None:
         return levels
-    values = np.unique(variables.column(name))
-    return (
-        values if len(values) <= _FEW_VALUES else np.unique(np.quantile(variables.column(name), [0.25, 0.5, 0.75]))
-    ).tolist()
+    column = variables.column(name)
+    return np.unique(column if column.nunique() <= _FEW_VALUES else np.quantile(column, [0.25, 0.5, 0.75])).tolist()
 
 
 def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...]], np.ndarray]:
@@ -110,7 +101,7 @@ def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...
 
 
 def marginal_means(
-    variables: Variables, uncertainty: Any, name: str, by: Any, at: Any, contrast: str | None, alpha: float
+    variables: Variables, uncertainty: Uncertainty, name: str, by: Any, at: Any, contrast: str | None, alpha: float
 ) -> pd.DataFrame:
     normal_quantile(alpha)
     variables.check(name)

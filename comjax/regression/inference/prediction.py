@@ -1,5 +1,6 @@
 """Predictions from a set of coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy.special import expit, ndtri
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
 from comjax.estimation.counts import check_counts, suggestion
-from comjax.regression.likelihood.row_laws import ask, linear_predictors
+from comjax.regression.likelihood.row_laws import linear_predictors
 from comjax.regression.likelihood.structure import Structure
 
 _KINDS = ("mean", "variance", "params", "linear", "prob", "quantile")
@@ -32,15 +33,22 @@ def _linked(structure: Structure, linear: list[np.ndarray], inverse: bool) -> di
 
 
 def predict(
-    structure: Structure, predictors: Predictors, coefficients: np.ndarray, which: str, counts: Any, q: Any
+    structure: Structure,
+    predictors: Predictors,
+    coefficients: np.ndarray,
+    which: str,
+    counts: Any,
+    q: Any,
+    answer: Callable[..., np.ndarray],
 ) -> Any:
+    """`answer` is `ask` for this structure, or an average of that."""
     if which not in _KINDS:
         raise ValueError(f"Unknown prediction {which!r}; choose from {list(_KINDS)}.{suggestion(which, _KINDS)}")
     if (which == "quantile") != (q is not None) or (which == "prob") != (counts is not None):
         raise ValueError("q goes with which='quantile', which needs it, and counts with which='prob'.")
     linear = linear_predictors(predictors, coefficients)
     if which in ("mean", "variance"):
-        return predictors.aligned(ask(structure, which, linear), which)
+        return predictors.aligned(answer(which, linear), which)
     if which in ("params", "linear"):
         columns = _linked(structure, linear, inverse=which == "params")
         return predictors.aligned(np.stack(list(columns.values()), axis=1), list(columns))
@@ -48,9 +56,9 @@ def predict(
     points, linear = asked.astype(np.float64).ravel(), [x[:, None] for x in linear]
     if which == "prob":
         check_counts(points, "counts")
-        values = np.exp(ask(structure, "log_prob", linear, points))
+        values = np.exp(answer("log_prob", linear, points))
     elif ((points >= 0) & (points <= 1)).all():
-        values = ask(structure, "icdf", linear, points)
+        values = answer("icdf", linear, points)
     else:
         raise ValueError(f"q must lie between 0 and 1; got {q}.")
     return predictors.aligned(values, asked.ravel().tolist()) if asked.ndim else predictors.aligned(values[:, 0], which)

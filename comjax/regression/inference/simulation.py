@@ -5,22 +5,28 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Design
+from comjax.regression.likelihood.row_laws import ask, draw
+from comjax.regression.likelihood.structure import Structure
 
-_CELLS_A_BATCH = 2**16
+CELLS_A_BATCH = 2**16  # rows times samples that are drawn at once
 
 
 def check_by_simulation(
-    design: Design, mean: np.ndarray, variance: np.ndarray, simulate: Callable[[int], np.ndarray], draws: int
+    structure: Structure,
+    y: np.ndarray,
+    predictors: Callable[[int], list[np.ndarray]],
+    draws: int,
+    random: np.random.Generator,
 ) -> pd.DataFrame:
-    """`design` has one row an observation, and `simulate` gives so many samples of it on the first axis."""
-
-    def statistics(y: np.ndarray) -> np.ndarray:
-        return np.stack([(y == 0).sum(-1), ((y - mean) ** 2 / variance).mean(-1)], axis=-1)
-
-    size, observed = max(_CELLS_A_BATCH // len(design.y), 1), statistics(design.y)
-    simulated = np.vstack([statistics(simulate(min(size, draws - done))) for done in range(0, draws, size)])
+    """`predictors` gives the rows' predictors for so many samples: the same for all, or one row for each."""
+    size, batches = max(CELLS_A_BATCH // len(y), 1), []
+    for count in (min(size, draws - done) for done in range(0, draws, size)):
+        linear = predictors(count)
+        mean, variance = (ask(structure, name, linear) for name in ("mean", "variance"))
+        both = np.array(np.broadcast_arrays(y, draw(structure, linear, random, (count, len(y)))))
+        batches.append(np.stack([(both == 0).sum(-1), ((both - mean) ** 2 / variance).mean(-1)], axis=-1))
+    observed, simulated = np.concatenate(batches, axis=1)
     tail = np.minimum((simulated <= observed).sum(0), (simulated >= observed).sum(0))
     low, high = np.quantile(simulated, [0.025, 0.975], axis=0)
-    columns = {"observed": observed, "expected": simulated.mean(0), "low": low, "high": high}
+    columns = {"observed": observed.mean(0), "expected": simulated.mean(0), "low": low, "high": high}
     return pd.DataFrame(columns | {"pvalue": np.minimum(2 * (tail + 1) / (draws + 1), 1)}, ["zeros", "dispersion"])

@@ -29,9 +29,10 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
         facts[part.capitalize()] = f"{link} ~ {terms}" + ", with an offset" * bool(design.blocks[part].offset.any())
     rows = f"{design.weights.sum():.12g}" + f" (weighted, in {len(design.y)} rows)" * bool((design.weights != 1).any())
     dropped = int((~design.kept).sum())
-    return facts | {
-        "Observations": rows + f"; {dropped} row{'s' * (dropped > 1)} dropped for missing values" * bool(dropped)
-    }
+    facts["Observations"] = rows + f"; {dropped} row{'s' * (dropped > 1)} dropped for missing values" * bool(dropped)
+    if groups := {term.group: len(np.unique(term.codes[design.weights > 0])) for term in design.random}:
+        facts["Groups"] = ", ".join(f"{group} {count}" for group, count in groups.items())
+    return facts
 
 
 def _number(value: float) -> str:
@@ -42,18 +43,22 @@ def _number(value: float) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, and shows as HTML in a notebook. `table` holds the numbers."""
+    """Prints as text, and shows as HTML in a notebook. `table` holds the numbers, and `random` a mixed fit's others."""
 
     title: str
     facts: dict[str, str]
     table: pd.DataFrame
     notes: list[str]
+    random: pd.DataFrame | None = None
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [table.map(_number) for table in (self.table, self.random) if table is not None]
 
     def as_text(self) -> str:
         width = max(map(len, self.facts)) + 2
         facts = [f"{name + ':':{width}}{value}" for name, value in self.facts.items()]
         with pd.option_context("display.max_colwidth", None):
-            table = self.table.map(_number).to_string()
+            table = "\n\n".join(table.to_string() for table in self._tables())
         return "\n".join([self.title, *facts, "", table, *([""] * bool(self.notes)), *self.notes])
 
     def as_html(self) -> str:
@@ -61,7 +66,7 @@ class Summary:
             f'<tr><th>{escape(k)}</th><td style="text-align: left">{escape(v)}</td></tr>' for k, v in self.facts.items()
         )
         with pd.option_context("display.max_colwidth", None):
-            table = self.table.map(_number).to_html(escape=True, border=0)
+            table = "".join(table.to_html(escape=True, border=0) for table in self._tables())
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         return f"<div><table><caption>{escape(self.title)}</caption>{facts}</table>{table}{notes}</div>"
 

@@ -88,10 +88,10 @@ def random_key(seed: Any) -> Array:
 
 @in_float64()
 def draw(
-    structure: Structure, linear: list[np.ndarray], random: np.random.Generator, sample_shape: tuple[int, ...] = ()
+    structure: Structure, linear: list[np.ndarray], random: np.random.Generator, shape: tuple[int, ...] = ()
 ) -> np.ndarray:
-    """Counts from each row's law, by the distributions' own sampler on NumPy's uniforms."""
-    shape = (*sample_shape, *np.broadcast_shapes(*map(np.shape, linear)))
+    """Counts from each row's law, by the distributions' own sampler on NumPy's uniforms, broadcast to `shape`."""
+    shape = np.broadcast_shapes(shape, *map(np.shape, linear))
     if math.prod(shape) == 0:
         return np.zeros(shape, np.int64)
     return sampling.draw(structure.distribution(linear)._recipe()(), HostSource(random, shape))

@@ -7,14 +7,48 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from comjax.design.aliasing import refuse_aliased, triangular_factor
+from comjax.design.aliasing import find_aliases, refuse_aliased, triangular_factor
 from comjax.design.blocks import DISPERSION, Block, Design, Predictors
 from comjax.estimation.counts import suggestion
 from comjax.regression.likelihood.structure import Data, Structure
 
+MOST_RANDOM_COLUMNS = 24  # the work on each row grows as their square
+
 
 def coefficient_names(structure: Structure, design: Design) -> list[str]:
     return [structure.prefix(part) + name for part, block in design.blocks.items() for name in block.names]
+
+
+def effect_names(structure: Structure, design: Predictors) -> list[list[str]]:
+    """For each random term, the names of its columns."""
+    blocks = design.blocks.items()
+    return [[structure.prefix(part) + name for name in term.names] for part, x in blocks for term in x.random]
+
+
+def check_random_terms(structure: Structure, design: Design) -> None:
+    """`design` has only rows with weight."""
+    if (count := sum(len(term.names) for term in design.random)) > MOST_RANDOM_COLUMNS:
+        widest = max(design.random, key=lambda term: len(term.names))
+        raise ValueError(
+            f"The random terms are too large: they have {count:,} columns, where the limit is {MOST_RANDOM_COLUMNS}. "
+            f"For a factor f left of a bar, write (1 | {widest.group}:f)."
+        )
+    seen = set()
+    for term, names in zip(design.random, effect_names(structure, design), strict=True):
+        if not np.ptp(term.codes):
+            raise ValueError(
+                f"The grouping factor {term.group!r} has the single level {term.levels.tolist()[term.codes[0]]!r}, so "
+                "it has no variance to estimate. Remove its term."
+            )
+        for name, kept in zip(
+            names, find_aliases(Block(term.names, term.matrix, np.zeros(1)), design.weights).kept, strict=True
+        ):
+            if not kept or (key := (name, frozenset(term.group.split(":")))) in seen:
+                cause = (
+                    "appears twice. Write (0 + x | g) for a slope alone" if kept else "is 0 or collinear with others"
+                )
+                raise ValueError(f"The random effect of {name!r} by {term.group!r} {cause}.")
+            seen.add(key)
 
 
 def part_slices(design: Predictors) -> dict[str, slice]:
@@ -77,7 +111,12 @@ def linear_predictor(block: Block, coefficients: np.ndarray) -> np.ndarray:
         return block.matrix @ coefficients + offset
 
 
-def _whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def unscaled_data(design: Design) -> Data:
+    arrays: Any = design.y, design.weights, *(tuple(block[i] for block in design.blocks.values()) for i in (1, 2))
+    return Data(*arrays)
+
+
+def whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The upper triangular T for which matrix @ T has orthonormal columns under the weights."""
     triangle, sizes = triangular_factor(matrix, shares)
     refuse_aliased(names, triangle)
@@ -130,8 +169,7 @@ def scale(structure: Structure, design: Design, fixed: np.ndarray) -> Scaled:
     for part, place in part_slices(design).items():
         block, own = design.blocks[part], free[place]
         if own.any():
-            whitening = _whitening(list(names[place][own]), block.matrix[:, own], shares)
-            transform[place, place][np.ix_(own, own)] = whitening
+            transform[place, place][np.ix_(own, own)] = whitening(list(names[place][own]), block.matrix[:, own], shares)
         matrices.append(block.matrix @ transform[place, place])
         offsets.append(linear_predictor(block, np.where(own, 0.0, fixed[place])))
     data: Any = design.y, design.weights, tuple(matrices), tuple(offsets)

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors, warn_of_formula
-from comjax.design.formula import is_empty
+from comjax.design.formulas.reader import is_empty
 from comjax.design.from_arrays import ArraySource
 from comjax.design.from_formulas import FormulaSource
 from comjax.design.variables import Variables
-from comjax.estimation.counts import require
+from comjax.estimation.counts import require, suggestion
 from comjax.estimation.families.catalogue import get_family
-from comjax.regression.likelihood.scaling import coefficient_names
+from comjax.regression.likelihood.scaling import check_random_terms, coefficient_names, effect_names
 from comjax.regression.likelihood.structure import Structure
 
+_EFFECTS = ("conditional", "zero", "average")
 _EMPTY_HURDLE = "leaves the zeros without a model. Write '~ 1', or truncated=True if zeros could not be observed."
 
 
@@ -33,6 +34,7 @@ class Specification:
             raise ValueError("The model has no coefficients.")
         if (repeated := Counter(self.names).most_common(1)[0])[1] > 1:
             raise ValueError(f"Two coefficients would be named {repeated[0]!r}. Rename the column.")
+        check_random_terms(self.structure, design)
 
     @property
     def design(self) -> Design:
@@ -42,19 +44,30 @@ class Specification:
     def names(self) -> list[str]:
         return coefficient_names(self.structure, self.design)
 
-    def predictors(self, data: Any, offset: Any, exposure: Any) -> Predictors:
+    @property
+    def effect_names(self) -> list[list[str]]:
+        return effect_names(self.structure, self.design)
+
+    def predictors(self, data: Any, offset: Any, exposure: Any, effects: str) -> Predictors:
         """The predictors of new data or, for None, of the model's own."""
+        grouped = _is_conditional(effects)
         if data is not None:
-            return self.source.predictors(data, {"offset": offset, "exposure": exposure})
+            return self.source.predictors(data, {"offset": offset, "exposure": exposure}, grouped)
         if offset is not None or exposure is not None:
             raise ValueError("offset and exposure belong to new data; pass the data too.")
         return self.design
 
-    def variables(self, data: Any, offset: Any, exposure: Any) -> Variables:
-        """The same rows, for effects."""
+    def variables(self, data: Any, offset: Any, exposure: Any, effects: str) -> Variables:
+        """The same rows, for marginal means."""
         if data is None:
-            self.predictors(data, offset, exposure)
-        return self.source.variables(data, {"offset": offset, "exposure": exposure})
+            self.predictors(data, offset, exposure, effects)
+        return self.source.variables(data, {"offset": offset, "exposure": exposure}, _is_conditional(effects))
+
+
+def _is_conditional(effects: str) -> bool:
+    if effects not in _EFFECTS:
+        raise ValueError(f"Unknown effects {effects!r}; choose from {list(_EFFECTS)}.{suggestion(effects, _EFFECTS)}")
+    return effects == "conditional"
 
 
 def _structure(family: str, dispersion: bool, zero_inflation: Any, hurdle: Any, truncated: bool) -> Structure:
@@ -72,7 +85,7 @@ def _specify(structure: Structure, source: FormulaSource | ArraySource, drop_ali
     if names := [repr(structure.prefix(part) + name) for part in dropped for name in dropped[part]]:
         warn_of_formula(f"Dropped {', '.join(names)}: aliased with the other columns, and so not identified.")
     gate = source.design.blocks.get(ZERO)
-    if gate is not None and not gate.names and not gate.offset.any():
+    if gate is not None and not gate.names and not gate.offset.any() and not gate.random:
         warn_of_formula(
             f"{structure.gate} has no columns, which holds the gate at one half. For no gate, leave it out."
         )

@@ -1,6 +1,7 @@
 """Maximum likelihood for a regression, as coefficients and their covariance."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +9,24 @@ from comjax.design.blocks import Design
 from comjax.regression.likelihood.row_laws import in_float64
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.boundary import boundary_diagnosis
-from comjax.regression.maximum.endings import Diagnosis
+from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.nested import search_above_simpler
 from comjax.regression.maximum.runs import Options, Run
+
+
+class Effects(NamedTuple):
+    """The random part of a fit.
+
+    Attributes:
+        entries: Those of each term's F, row by row, where F F' is the covariance of its effects.
+        root: The rows for them that go under the coefficients' in a root of the covariance of both.
+        modes: The conditional mode of u, where the effects are F u.
+    """
+
+    entries: np.ndarray
+    root: np.ndarray
+    modes: np.ndarray
+    quadrature: int
 
 
 @dataclass(frozen=True)
@@ -30,26 +46,29 @@ class Estimate:
     steps: int
     diagnosis: Diagnosis
     at_limit: bool = False
+    effects: Effects | None = None
 
 
 def _covariance_root(run: Run) -> np.ndarray:
+    """That of the free, scaled coefficients."""
     free = run.scaled.free
     hessian = np.asarray(run.solution.point.hessian)[np.ix_(free, free)]
     with np.errstate(all="ignore"):
         balance = 1 / np.sqrt(np.abs(np.diag(hessian)))
         if not np.isfinite(run.loss):
-            return np.where(free[:, None], np.nan, np.zeros((len(free), 1)))
+            return np.full((free.sum(), 1), np.nan)
         balance = np.where(np.isfinite(balance), balance, 1e150)
         values, vectors = np.linalg.eigh(hessian * balance * balance[:, None])
         # A direction that is flat to rounding gets a huge variance. One that curves the wrong way gets NaN.
         values = np.where(values > -1e-6, np.maximum(values, 1e-15), np.nan)
-        return run.scaled.transform[:, free] @ (vectors * balance[:, None] / np.sqrt(values))
+        return vectors * balance[:, None] / np.sqrt(values)
 
 
 def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
     """`fixed` and `start` have NaN where nothing is given."""
     # The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
-    gain = max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
+    # In a mixed model their total matters, beside the law of the effects.
+    gain = 1.0 if design.random else max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
     design = replace(design, weights=design.weights * gain)
     with in_float64():
         run, limit = search_above_simpler(structure, design, fixed, start, options)
@@ -57,5 +76,12 @@ def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.
     if limit is not None:
         diagnosis, steps = boundary_diagnosis(structure, limit), steps + int(limit.solution.steps)
     at_limit = final.scaled.structure != structure
-    root = _covariance_root(final) * np.sqrt(gain)
-    return Estimate(final.coefficients, fixed, root, -final.loss / gain, steps, diagnosis, at_limit)
+    free, scaled_root, effects = final.scaled.free, _covariance_root(final) * np.sqrt(gain), None
+    root = np.where(free[:, None], final.scaled.transform[:, free] @ scaled_root, 0.0)
+    if (found := final.variances) is not None:
+        own_root = np.hstack([found.follow[:, free] @ scaled_root, found.root])
+        root = np.hstack([root, np.zeros((len(root), found.root.shape[1]))])
+        effects = Effects(found.entries, own_root, found.modes, options.quadrature)
+        if diagnosis.converged and found.diagnosis.message:
+            diagnosis = Diagnosis(Ending.BOUNDARY, f"{diagnosis.message} {found.diagnosis.message}".strip())
+    return Estimate(final.coefficients, fixed, root, -final.loss / gain, steps, diagnosis, at_limit, effects)

@@ -18,6 +18,7 @@ from comjax.regression.maximum.runs import SAME_LIKELIHOOD, Options, Run
 Found = tuple[Run, Run | None]  # the best run, and the run on the boundary if that is as good
 # Predictors that stand for an infinite one: the first leaves a slope to follow, and the second is the limit.
 _NEARLY, _WHOLLY = 4.0, 32.0
+_NEARLY_NONE = 1e-3  # of the usual start of a standard deviation
 
 
 def _loss(found: Found) -> float:
@@ -40,7 +41,7 @@ def _simpler(structure: Structure, design: Design, fixed: np.ndarray) -> Iterato
         if part == LOCATION or separate or not np.isnan(fixed[place]).all() or _unit(block) is None:
             continue
         if len(block.names) > 1:
-            constant = Block((INTERCEPT,), np.ones((1, 1)), block.offset)
+            constant = block._replace(names=(INTERCEPT,), matrix=np.ones((1, 1)), terms=())
             yield part, structure, replace(design, blocks=design.blocks | {part: constant})
         elif part == ZERO:
             blocks = {name: other for name, other in design.blocks.items() if name != ZERO}
@@ -83,4 +84,10 @@ def search_above_simpler(
         done[sizes] = found
         return found
 
-    return best(structure, design, fixed)
+    found = best(structure, design, fixed)
+    if design.random:
+        plain = search(structure, design.with_random([]), fixed, start, options)
+        if _loss(plain) < _loss(found) - SAME_LIKELIHOOD:
+            again = search(structure, design, fixed, plain[0].coefficients, replace(options, shrink=_NEARLY_NONE))
+            found = min(found, again, key=_loss)
+    return found

@@ -12,6 +12,7 @@ from comjax.regression.likelihood.scaling import Scaled
 from comjax.regression.maximum.endings import Diagnosis, Ending, diagnose
 from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax
 from comjax.regression.maximum.starts import starting_points
+from comjax.regression.maximum.variances import MIXED_TOLERANCE, Problem, Variances
 
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
 SAME_LIKELIHOOD = 1e-6
@@ -19,15 +20,20 @@ SAME_LIKELIHOOD = 1e-6
 
 @dataclass(frozen=True)
 class Options:
+    """`shrink` scales the standard deviations that a mixed model starts from."""
+
     optimizer: Any = None
     max_steps: int | None = None
     mesh: Mesh | None = None
+    quadrature: int = 1
+    shrink: float = 1.0
 
 
 class Run(NamedTuple):
     scaled: Scaled
     solution: Solution
     diagnosis: Diagnosis
+    variances: Variances | None = None
 
     @property
     def loss(self) -> float:
@@ -46,17 +52,23 @@ def _rank(run: Run) -> float:
 def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
     on_devices, given = cache(partial(put_on_devices, scaled.data, options.mesh)), np.isfinite(start)
 
-    def solution_from(theta: np.ndarray) -> Solution:
-        if options.optimizer is not None:
-            steps = 10_000 if options.max_steps is None else options.max_steps
-            return solve_by_optax(scaled.structure, on_devices(), theta, steps, options.optimizer)
-        steps = 300 if options.max_steps is None else options.max_steps
-        return solve(scaled.structure, on_devices(), theta, steps)
+    problem = Problem(scaled, options.quadrature) if scaled.design.random else None
+    steps = options.max_steps if options.max_steps is not None else 300 if options.optimizer is None else 10_000
 
     def run(theta: np.ndarray) -> Run:
-        solution = jax.device_get(solution_from(theta))
-        tolerance = TOLERANCE if options.optimizer is None else _OPTAX_TOLERANCE
-        return Run(scaled, solution, diagnose(scaled, scaled.design.y, solution, tolerance))
+        variances = None
+        if problem is not None:
+            (solution, variances), tolerance = problem.solve(theta, steps, options.shrink), MIXED_TOLERANCE
+        elif options.optimizer is not None:
+            solution = solve_by_optax(scaled.structure, on_devices(), theta, steps, options.optimizer)
+            tolerance = _OPTAX_TOLERANCE
+        else:
+            solution, tolerance = solve(scaled.structure, on_devices(), theta, steps), TOLERANCE
+        solution = jax.device_get(solution)
+        diagnosis = diagnose(scaled, scaled.design.y, solution, tolerance)
+        if variances is not None and diagnosis.converged and not variances.diagnosis.converged:
+            diagnosis = variances.diagnosis
+        return Run(scaled, solution, diagnosis, variances)
 
     if given[scaled.free].all():
         first, fallbacks = [scaled.theta(start)], list[np.ndarray]()

@@ -11,8 +11,8 @@ from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from comjax.design.blocks import Block, check_size, make_block, warn_of_formula
-from comjax.design.expression import Expression, unwrapped
-from comjax.design.formula import Side
+from comjax.design.formulas.expression import Expression, unwrapped
+from comjax.design.formulas.reader import Side
 from comjax.design.levels import known_codes
 from comjax.estimation.counts import as_numbers, require
 

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 
-from comjax.design.spelling import Spelling, advice_on_code, advice_on_name, dotted_name, read_code
+from comjax.design.formulas.spelling import Spelling, advice_on_code, advice_on_name, dotted_name, read_code
 from comjax.design.table import unknown_column
 from comjax.estimation.counts import as_numbers
 

@@ -1,4 +1,4 @@
-"""The text of a formula as its outcome, its terms and its offsets.
+"""The text of a formula as its outcome, its terms, its offsets and its random terms.
 
 formulaic works out the terms, but sees only a placeholder for each column or expression. So it evaluates nothing,
 and no name of a user's can be taken for one of its own.
@@ -8,7 +8,7 @@ import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -17,8 +17,8 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from comjax.design.blocks import warn_of_formula
-from comjax.design.expression import Expression, Scope
-from comjax.design.spelling import read_code
+from comjax.design.formulas.expression import Expression, Scope
+from comjax.design.formulas.spelling import read_code
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")  # formulaic marks its messages for a terminal
 _PLACEHOLDER = re.compile(r"_factor_\d+_")
@@ -26,6 +26,25 @@ _PLACEHOLDER = re.compile(r"_factor_\d+_")
 
 def _is_operator(token: Token, symbol: str) -> bool:
     return token.kind is Token.Kind.OPERATOR and symbol in token.token
+
+
+def _enclosing(tokens: list[Token], place: int, direction: int) -> int | None:
+    """The nearest bracket in that direction that is open at `place`."""
+    depth = 0
+    while 0 <= (place := place + direction) < len(tokens):
+        if tokens[place].kind is Token.Kind.CONTEXT:
+            depth += direction if tokens[place].token in "([" else -direction
+        if depth < 0:
+            return place
+    return None
+
+
+class Bar(NamedTuple):
+    """A random term (columns | group). The group is the interaction of its `factors`."""
+
+    columns: "Side"
+    factors: list[Expression]
+    is_correlated: bool
 
 
 @dataclass
@@ -41,15 +60,18 @@ class Side:
     factors: dict[str, Expression]
     offsets: list[Expression]
     nested: list[tuple[str, str]]
+    bars: list[Bar]
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for x in (*self.factors.values(), *self.offsets) for name in x.columns))
+        """The columns that are read, but for those that only tell the groups."""
+        return list(dict.fromkeys([*self.variables, *(name for x in self.offsets for name in x.columns)]))
 
     @property
     def variables(self) -> list[str]:
         """The columns that have an effect, which leaves out those that only an offset reads."""
-        return [name for factor in self.factors.values() for name in factor.columns]
+        own = [name for factor in self.factors.values() for name in factor.columns]
+        return own + [name for bar in self.bars for name in bar.columns.variables]
 
     def spell(self, text: str) -> str:
         """formulaic's name of a column or term, or its message, in the user's words."""
@@ -68,6 +90,7 @@ class _Reader:
         self.factors: dict[str, Expression] = {}
         self.offsets: dict[str, Expression] = {}
         self.nested: list[tuple[str, str]] = []
+        self.bars: dict[str, list[Bar]] = {}
 
     def _key(self, factor: Expression) -> str:
         same = (key for key, x in self.factors.items() if (x.name, x.is_column) == (factor.name, factor.is_column))
@@ -87,6 +110,35 @@ class _Reader:
         key = next(same, f"_factor_{len(self.factors) + len(self.offsets)}_")
         self.offsets[key] = offset
         return key
+
+    def _bar(self, left: list[Token], right: list[Token], is_correlated: bool) -> Token:
+        """The placeholder of a random term."""
+        if any(_is_operator(token, "|") for token in left + right) or not left or not right:
+            raise ValueError(f"A random term of {self.text!r} must have one bar, as in (1 | group) or (1 + x | group).")
+        columns, groups = (_Reader(self.text, self.scope, []).side(tokens) for tokens in (left, right))
+        if columns.offsets or groups.offsets or not columns.terms or not groups.factors:
+            raise ValueError(
+                f"A random term of {self.text!r} needs terms left of its bar and a column right of it, and no offset."
+            )
+        keys = [[x.expr for x in term.factors] for term in groups.terms if str(term) != "1"]
+        key = f"_bar_{len(self.bars)}_"
+        self.bars[key] = [Bar(columns, [groups.factors[x] for x in own], is_correlated) for own in keys]
+        self.others = [name for name in self.others if name not in groups.columns]
+        return Token(key)
+
+    def _without_bars(self, tokens: list[Token]) -> list[Token]:
+        while (bar := next((i for i, token in enumerate(tokens) if _is_operator(token, "|")), None)) is not None:
+            first, last = _enclosing(tokens, bar, -1), _enclosing(tokens, bar, 1)
+            if first is None or last is None:
+                raise ValueError(
+                    f"{self.text!r} has several parts. Use the arguments dispersion, zero_inflation and hurdle, and "
+                    "put a random term in brackets, as in (1 | group)."
+                )
+            if tokens[bar].token not in ("|", "||"):
+                raise ValueError(f"Cannot parse the formula {self.text!r}: it has {tokens[bar].token}.")
+            placeholder = self._bar(tokens[first + 1 : bar], tokens[bar + 1 : last], tokens[bar].token == "|")
+            tokens = [*tokens[:first], placeholder, *tokens[last + 1 :]]
+        return tokens
 
     def _word(self, token: Token) -> str:
         if token.token == "." and token.kind is Token.Kind.VALUE:
@@ -117,40 +169,42 @@ class _Reader:
         elif symbol == "-":
             if any(key in term for key in self.offsets for term in right):
                 raise ValueError(f"Subtracting an offset would drop it from {self.text!r}. Write + offset(-x).")
+            if any(key in term for key in self.bars for term in right):
+                raise ValueError(f"A random term cannot be subtracted, as it is in {self.text!r}.")
             present = [set(term.split(":")) for term in left]
             for term in right:
                 if term != "1" and set(term.split(":")) not in present:
                     yield f"- {term} removes a term that is not there. For a difference, write I(x - {term})."
 
     def side(self, tokens: list[Token]) -> Side:
-        if any(_is_operator(token, "|") for token in tokens):
-            raise ValueError(
-                f"{self.text!r} has several parts. Use the arguments dispersion, zero_inflation and hurdle; there "
-                "are no random effects."
-            )
-        words = " ".join(map(self._word, tokens))
+        words = " ".join(map(self._word, self._without_bars(tokens)))
         try:
             terms = Formula(words)
             suspects = list(self._suspects(DefaultFormulaParser().get_ast(words)))
         except (FormulaicError, SyntaxError) as error:
             cause = _spell(str(error).split("\n")[0], self.factors | self.offsets)
+            cause = re.sub(r"_bar_\d+_", "(... | ...)", cause)
             raise ValueError(f"Cannot parse the formula {self.text!r}: {cause}") from None
         if not isinstance(terms, SimpleFormula):
             raise ValueError(f"Cannot parse the formula {self.text!r}: it has more than one ~.")
         for suspect in suspects:
             warn_of_formula(f"In {self.text!r}, {_spell(suspect, self.factors)}")
-        kept, offsets = [], []
+        kept, offsets, bars = [], [], []
         for term in terms:
             keys = [factor.expr for factor in term.factors]
-            if not self.offsets.keys() & keys:
+            if not (self.offsets.keys() | self.bars.keys()) & set(keys):
                 kept.append(term)
-            elif len(keys) == 1:
-                offsets.append(self.offsets[keys[0]])
+            elif len(keys) > 1:
+                kind = "An offset" if self.offsets.keys() & keys else "A random term"
+                raise ValueError(f"{kind} cannot be part of an interaction, as it is in {self.text!r}.")
+            elif keys[0] in self.bars:
+                bars += self.bars[keys[0]]
             else:
-                raise ValueError(f"An offset cannot be part of an interaction, as it is in {self.text!r}.")
+                offsets.append(self.offsets[keys[0]])
         used = {factor.expr for term in kept for factor in term.factors}
         factors = {key: factor for key, factor in self.factors.items() if key in used}
-        return Side(SimpleFormula(kept), factors, offsets, [pair for pair in self.nested if used.issuperset(pair)])
+        nested = [pair for pair in self.nested if used.issuperset(pair)]
+        return Side(SimpleFormula(kept), factors, offsets, nested, bars)
 
 
 def _sides(text: str) -> tuple[list[Token], list[Token]]:

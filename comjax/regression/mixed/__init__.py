@@ -1,0 +1,1 @@
+"""Random effects: their layout, their mode, and the likelihood with them integrated out."""

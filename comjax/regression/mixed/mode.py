@@ -1,0 +1,121 @@
+"""The conditional mode: the u that minimises the rows' loss plus half its own squared length."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from comjax.estimation.families.family import Derivatives
+from comjax.regression.likelihood.row_derivatives import row_derivatives
+from comjax.regression.likelihood.structure import Data, Structure
+from comjax.regression.mixed.elimination import Factor, Pattern
+from comjax.regression.mixed.layout import Layout, add_up
+
+_ROWS_A_CALL = 2**16  # enough to hide the cost of a call, and few enough to stay in the cache
+_TOLERANCE = 1e-10  # on the decrement; the step that is left enters the likelihood to first order
+_MOST_TRIALS = 80
+_LONGEST_STEP = 3.0  # in any row's predictor
+
+
+class Mode(NamedTuple):
+    """`rows` has the loss of each row, and `step` is Newton's next one."""
+
+    u: np.ndarray
+    loadings: np.ndarray
+    linear: list[np.ndarray]
+    rows: Derivatives
+    value: float
+    gradient: np.ndarray
+    factor: Factor
+    step: np.ndarray
+
+
+def _absolute(curve: np.ndarray, parts: list[int]) -> np.ndarray:
+    """Each row's Hessian in those parts, with negative curvature counted as positive."""
+    if len(parts) == 1:
+        return np.abs(curve)
+    values, vectors = np.linalg.eigh(np.moveaxis(curve[np.ix_(parts, parts)], -1, 0))
+    turned = np.zeros_like(curve)
+    turned[np.ix_(parts, parts)] = np.einsum("rik,rk,rjk->ijr", vectors, np.abs(values), vectors)
+    return turned
+
+
+class Joint:
+    """The joint density of the counts and u. Its parameters x are the entries of each F, then the coefficients."""
+
+    def __init__(self, structure: Structure, data: Data, layout: Layout) -> None:
+        self.structure, self.data, self.layout, self.pattern = structure, data, layout, Pattern(layout.slots)
+
+    def losses(self, cases: list[list[np.ndarray]]) -> Iterator[Derivatives]:
+        """The rows' weighted losses at each set of predictors. Small sets share a call."""
+        size, varied = len(self.data.y), self.layout.parts
+        count = max(_ROWS_A_CALL // size, 1)
+        for batch in (cases[first : first + count] for first in range(0, len(cases), count)):
+            linear = [
+                own[0] if len(own[0]) == 1 and part not in varied else np.concatenate(own)
+                for part, own in enumerate(zip(*batch, strict=True))
+            ]
+            y, pieces = np.tile(self.data.y, len(batch)), []
+            for rows in (slice(first, first + _ROWS_A_CALL) for first in range(0, len(y), _ROWS_A_CALL)):
+                pieces.append(row_derivatives(self.structure, [x if len(x) == 1 else x[rows] for x in linear], y[rows]))
+            whole = [np.concatenate(x, -1) if len(x) > 1 else x[0] for x in zip(*pieces, strict=True)]
+            for i in range(len(batch)):
+                yield Derivatives(*(-self.data.weights * x[..., i * size : (i + 1) * size] for x in whole))
+
+    def _factor(self, loadings: np.ndarray, curve: np.ndarray) -> Factor | None:
+        slots = self.layout.slots
+        with suppress(np.linalg.LinAlgError):
+            return Factor(self.pattern, lambda a, b: loadings[a] * loadings[b] * curve[slots[a].part, slots[b].part])
+        return None
+
+    def mode(self, x: np.ndarray, start: np.ndarray) -> Mode | None:
+        """By Newton's method from `start`; None if it finds no proper minimum."""
+        layout, count = self.layout, len(self.layout.entries)
+        loadings, fixed = layout.loadings(x[:count]), self.data.predictors(x[count:])  # type: ignore[arg-type]
+        u, step, lowest, expected = start, np.zeros(layout.size), np.inf, 0.0
+        for _ in range(_MOST_TRIALS):
+            linear = layout.added(fixed, loadings, trial := u + step)
+            (rows,) = self.losses([linear])
+            value = rows.value.sum() + trial @ trial / 2
+            if not value + 0 * rows.hessian.sum() <= lowest - 1e-4 * expected + 1e-12 * abs(value) or value == np.inf:
+                if not step.any():
+                    return None
+                step, expected = step / 3, expected / 3
+                continue
+            u, lowest, gradient = trial, value, layout.gathered(loadings, rows.gradient) + trial
+            # With a gate, or effects on the dispersion, the Hessian can be indefinite away from the mode.
+            observed = self._factor(loadings, rows.hessian)
+            if (factor := observed or self._factor(loadings, _absolute(rows.hessian, layout.parts))) is None:
+                return None
+            step = -factor.solve(gradient)
+            if (expected := -gradient @ step) <= _TOLERANCE + 1e-15 * abs(value):
+                return observed and Mode(u, loadings, linear, rows, value, gradient, observed, step)
+            moves = layout.added([0.0] * len(linear), loadings, step)
+            excess = max(np.max(np.abs(moves[i]) / (_LONGEST_STEP + np.abs(linear[i]) / 2)) for i in layout.parts)
+            step, expected = step / max(excess, 1), expected / max(excess, 1)
+        return None
+
+    def pulls(self, mode: Mode) -> list[np.ndarray]:
+        """For each entry of an F, the slope of each level's loss in that column's effect."""
+        pairs = ((column, self.layout.slots[a]) for column, a in self.layout.entries)
+        return [add_up(slot.codes, column * mode.rows.gradient[slot.part], slot.size) for column, slot in pairs]
+
+    def columns(self, mode: Mode) -> list[tuple[int, Any]]:
+        """For each entry of an F, the predictor that it moves and the slope of that in each row."""
+        u = self.layout.at_rows(mode.u)
+        return [(self.layout.slots[a].part, column * u[a]) for column, a in self.layout.entries]
+
+    def across(self, mode: Mode) -> np.ndarray:
+        """The second derivatives in x and u."""
+        layout, curve = self.layout, mode.rows.hessian
+        fixed = [(part, column) for part, matrix in enumerate(self.data.matrices) for column in matrix.T]
+        found = np.array(
+            [
+                layout.gathered(mode.loadings, {i: curve[part, i] * column for i in layout.parts})
+                for part, column in self.columns(mode) + fixed
+            ]
+        )
+        for row, (_, a), pull in zip(found, layout.entries, self.pulls(mode), strict=False):
+            row[layout.slots[a].place] += pull
+        return found

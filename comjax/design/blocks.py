@@ -42,12 +42,12 @@ def warn_of_formula(message: str) -> None:
 class RandomTerm(NamedTuple):
     """Normal effects of the columns of `matrix`, correlated within a level and independent across levels.
 
-    `codes` gives each row's place in `levels`. New data that were read without their groups have none.
+    `codes` gives each row's place in `levels`. For new groups it only tells which rows share one.
     """
 
     group: str
     levels: pd.Index
-    codes: Any
+    codes: np.ndarray
     names: tuple[str, ...]
     matrix: np.ndarray
 

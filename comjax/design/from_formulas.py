@@ -110,7 +110,7 @@ class FormulaSource(Source):
         }
         blocks = {}
         for part, groups in self._groups.items():
-            terms = [term for x in groups for term in x.terms(frame, labels, table if grouped else None, kept)]
+            terms = [term for x in groups for term in x.terms(frame, table, kept, grouped)]
             blocks[part] = built[part][0]._replace(random=tuple(terms))
         return Predictors(blocks, table.index, kept), built[LOCATION][1]
 
@@ -155,7 +155,7 @@ class FormulaSource(Source):
             if isinstance(name, str) and name in table.names:
                 weights = as_numbers(table.column(name), f"weights {name!r}", table.index)
             kept = complete_rows_of_new_data(rows.kept & ~np.isnan(weights))
-            groups = [term.take(kept[rows.kept]) if grouped else term for term in rows.random]
+            groups = [term.take(kept[rows.kept]) for term in rows.random]
             check_weights(weights := weights[kept], "weights", table.index[kept])
         named = [x for key, x in (self.vectors | given).items() if isinstance(x, str) and key != "weights"]
         columns = {name: table.column(name)[kept].array for name in (*self._columns(), *named)}

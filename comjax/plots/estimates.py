@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, plain
+from comjax.regression.inference.groups import level_labels
 from comjax.regression.inference.prediction import normal_quantile
 
 _POINTS, _MOST_LABELS = 41, 30
@@ -64,8 +65,7 @@ def caterpillar(
     ax.hlines(places, *(values + sign * normal_quantile(alpha) * errors for sign in (-1, 1)), color=DATA)
     ax.plot(values.to_numpy(), places, "o", color=MODEL, markersize=3)
     shown = places[:: -(-len(places) // _MOST_LABELS)]
-    labels = [":".join(map(str, level)) if isinstance(level, tuple) else level for level in values.index[shown]]
-    ax.set_yticks(shown, list(map(plain, labels)), fontsize="x-small")
+    ax.set_yticks(shown, list(map(plain, level_labels(values.index[shown]))), fontsize="x-small")
     return ax
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from comjax.design.blocks import warn_of_formula
@@ -12,15 +13,16 @@ from comjax.estimation.descent import check_optimizer
 from comjax.regression import storage
 from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
-from comjax.regression.bayes.coordinates import make_target
 from comjax.regression.bayes.mixing import SamplingWarning
+from comjax.regression.bayes.target import make_target
 from comjax.regression.inference.covariance import read_cov_type, read_groups
 from comjax.regression.likelihood.row_laws import in_float64, random_key
-from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale, unscaled_data
+from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.runs import Options
+from comjax.regression.mixed_posterior import MixedPosterior
 from comjax.regression.mixed_results import MixedResults, refuse_robust
 from comjax.regression.posterior import Posterior
 from comjax.regression.results import GLMResults
@@ -178,21 +180,22 @@ class GLM:
         self, priors: Mapping[str, Any] | None = None, *, fixed: Mapping[str, float] | None = None
     ) -> dict[str, str]:
         """The priors that `sample` would use with the same arguments, in words."""
-        return prior_model.describe_priors(prior_model.make_priors(self._scaled(fixed), priors), self.names)
+        scaled = self._scaled(fixed)
+        return prior_model.describe_priors(prior_model.make_priors(scaled, priors), scaled)
 
     def numpyro_model(
         self, priors: Mapping[str, Any] | None = None, *, fixed: Mapping[str, float] | None = None
     ) -> Callable[..., None]:
         """The posterior of `sample` as a numpyro model, for SVI or to build on.
 
-        It has a site for each coefficient and one for the outcome, under their own names. Call it with
-        `observed=False` to draw the outcome.
+        It has a site for each name in `priors` and one for the outcome. A random term's effects are at a site such as
+        "(Intercept + x | g)". Call it with `observed=False` to draw the outcome.
         """
         scaled = self._scaled(fixed)
-        chosen, data, names = prior_model.make_priors(scaled, priors), unscaled_data(scaled.design), self.names
+        chosen = prior_model.make_priors(scaled, priors)
 
         def model(observed: bool = True) -> None:
-            prior_model.model(scaled.structure, names, chosen, data, scaled.design.outcome, observed)
+            prior_model.model(scaled.structure, scaled.design, chosen, observed)
 
         return model
 
@@ -213,7 +216,7 @@ class GLM:
 
         Args:
             seed: An integer or a JAX key.
-            priors: numpyro distributions by coefficient, on the link scale, in place of the defaults.
+            priors: numpyro distributions in place of the defaults, by the names that `priors` gives.
             fixed: As in `fit`.
             chains, draws, warmup: The number of chains, and the iterations that each keeps and discards.
             progress: Whether to print the priors and show a progress bar.
@@ -225,17 +228,18 @@ class GLM:
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1; got {target_accept}.")
         scaled = self._scaled(fixed)
-        if not scaled.free.any():
+        if not scaled.free.any() and not scaled.design.random:
             raise ValueError("Every coefficient is fixed, so there is nothing to sample.")
         with in_float64():
             chosen = prior_model.make_priors(scaled, priors)
-            described = prior_model.describe_priors(chosen, self.names)
+            described = prior_model.describe_priors(chosen, scaled)
             if progress:
                 print("Priors:", *(f"  {name}: {text}" for name, text in described.items()), sep="\n", flush=True)
             target, settings = make_target(scaled, chosen), Settings(warmup, target_accept, max_tree_depth)
             statistics = run_chains(scaled.structure, target, settings, draws, chains, random_key(seed), progress)
-        coefficients = statistics.pop("values")
-        posterior = Posterior(self._specification, coefficients, statistics, described, scaled.free)
+        coefficients, effects = np.split(statistics.pop("values"), [len(self.names)], axis=-1)
+        kind = MixedPosterior if scaled.design.random else Posterior
+        posterior = kind(self._specification, coefficients, statistics, described, scaled.free, effects)
         for complaint in posterior._complaints():
             warnings.warn(complaint, SamplingWarning, stacklevel=2)
         return posterior

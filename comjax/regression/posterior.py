@@ -1,7 +1,8 @@
 """Draws from the posterior of a regression."""
 
+import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,25 +36,43 @@ class Posterior(Marginal):
         statistics: dict[str, np.ndarray],
         priors: dict[str, str],
         free: np.ndarray,
+        effects: np.ndarray | None = None,
     ) -> None:
         self._specification, self._draws, self._statistics, self._free = specification, draws, statistics, free
-        self.priors = priors
+        self.priors, self._effects = priors, effects
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"draws": self._draws, "statistics": self._statistics, "priors": self.priors, "free": self._free}
-        return storage.store_specification(self._specification) | own
+        return storage.store_specification(self._specification) | own | {"effects": self._effects}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Posterior.__init__(
-            self, storage.load_specification(state), state["draws"], state["statistics"], state["priors"], state["free"]
-        )
+        own = (state.get(key) for key in ("draws", "statistics", "priors", "free", "effects"))
+        type(self).__init__(self, storage.load_specification(state), *own)  # type: ignore[arg-type]
+
+    # A mixed model has its own version of these four.
+
+    def _parameters(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """Their names, their draws, and which are free."""
+        return self._specification.names, self._draws, self._free
+
+    def _linear(self, predictors: Predictors, draws: slice, effects: str, random: Any = None) -> list[np.ndarray]:
+        """The linear predictors, with one column a draw. New groups take their effects from `random`."""
+        return linear_predictors(predictors, self._draws.reshape(-1, self._draws.shape[-1])[draws].T)
+
+    def _moment(self, predictors: Predictors, draws: slice, effects: str, name: str) -> np.ndarray:
+        return ask(self._specification.structure, name, self._linear(predictors, draws, effects))
+
+    def _effect_draws(self) -> dict[str, tuple[np.ndarray, str, list[Any]]]:
+        """By name, the draws of each random effect, with its grouping factor and the levels."""
+        return {}
 
     @property
     def draws(self) -> pd.DataFrame:
-        """One column a coefficient, and one row a draw, indexed by chain and draw."""
-        axes = [unused_name(axis, self._specification.names) for axis in ("chain", "draw")]
-        index = pd.MultiIndex.from_product(map(range, self._draws.shape[:2]), names=axes)
-        return pd.DataFrame(self._draws.reshape(len(index), -1), index, self._specification.names, copy=True)
+        """One column a parameter, and one row a draw, indexed by chain and draw."""
+        names, draws, _ = self._parameters()
+        axes = [unused_name(axis, names) for axis in ("chain", "draw")]
+        index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=axes)
+        return pd.DataFrame(draws.reshape(len(index), -1), index, names, copy=True)
 
     @property
     def divergences(self) -> int:
@@ -62,10 +81,9 @@ class Posterior(Marginal):
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """The columns ess_bulk, ess_tail and r_hat, for the coefficients that are not fixed."""
-        return convergence_table(
-            self._draws[..., self._free], list(np.array(self._specification.names, object)[self._free])
-        )
+        """The columns ess_bulk, ess_tail and r_hat, for the parameters that are not fixed."""
+        names, draws, free = self._parameters()
+        return convergence_table(draws[..., free], list(np.array(names, object)[free]))
 
     def _complaints(self) -> list[str]:
         return complaints(self.diagnostics, self._statistics["diverging"])
@@ -73,7 +91,11 @@ class Posterior(Marginal):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, its priors, and for each coefficient the mean, the sd, an interval, the ESS and R-hat."""
         normal_quantile(alpha)
-        model, draws, (chains, length, _) = self._specification, self.draws.loc[:, self._free], self._draws.shape
+        model, draws, (chains, length, _) = (
+            self._specification,
+            self.draws.loc[:, self._parameters()[2]],
+            self._draws.shape,
+        )
         facts = describe(model.structure, model.design, model.source.formulas)
         facts |= {"Draws": f"{chains} chains of {length}", "Divergences": str(self.divergences)}
         ends = {f"{100 * q:g}%": draws.quantile(q) for q in (alpha / 2, 1 - alpha / 2)}
@@ -82,43 +104,56 @@ class Posterior(Marginal):
         shape = model.structure.family.shape
         intercept = f"{shape}_Intercept"
         block = model.design.blocks.get(DISPERSION)
-        if block is not None and block.names == (INTERCEPT,) and intercept in draws and not block.offset.any():
+        if (
+            block is not None
+            and block.names == (INTERCEPT,)
+            and intercept in draws
+            and not block.offset.any()
+            and not block.random
+        ):
             own = np.exp(draws[intercept])
             interval = f"{own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}"
             notes.insert(0, f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval {interval}.")
         return Summary("comjax posterior", facts, table, notes + self._complaints())
 
-    def _by_draw(self, predictors: Predictors, function: Callable[[list[np.ndarray]], np.ndarray]) -> np.ndarray:
-        """Apply `function` to the predictors of a batch of draws at a time. The result has one column a draw."""
-        draws = self._draws.reshape(-1, self._draws.shape[-1])
-        size = int(np.clip(_CELLS_A_BATCH // max(predictors.kept.sum(), 1), 1, len(draws)))
-        batches = (draws[first : first + size].T for first in range(0, len(draws), size))
-        return np.hstack([function(linear_predictors(predictors, batch)) for batch in batches])
+    def _by_draw(self, predictors: Predictors, function: Callable[[slice], np.ndarray]) -> np.ndarray:
+        """Apply `function` to a batch of draws at a time. The result has one column a draw."""
+        size, total = max(_CELLS_A_BATCH // max(predictors.kept.sum(), 1), 1), math.prod(self._draws.shape[:2])
+        return np.hstack([function(slice(first, min(first + size, total))) for first in range(0, total, size)])
 
-    def _simulate(self, predictors: Predictors, seed: Any) -> np.ndarray:
-        return self._by_draw(predictors, partial(draw, self._specification.structure, random=generator(seed)))
+    def _simulate(self, predictors: Predictors, seed: Any, effects: str) -> np.ndarray:
+        structure, random = self._specification.structure, generator(seed)
+        return self._by_draw(
+            predictors, lambda x: draw(structure, self._linear(predictors, x, effects, random), random)
+        )
 
     def _uncertainty(self, effects: str) -> Draws:
         def totals(predictors: Predictors, weights: np.ndarray) -> np.ndarray:
-            return self._by_draw(
-                predictors, lambda linear: weights @ ask(self._specification.structure, "mean", linear)
-            )
+            return self._by_draw(predictors, lambda draws: weights @ self._moment(predictors, draws, effects, "mean"))
 
         return Draws(totals)
 
     def predict(
-        self, data: Any = None, which: str = "mean", *, seed: Any = None, offset: Any = None, exposure: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        seed: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        effects: str = "conditional",
     ) -> pd.DataFrame:
         """One row for each row of `data`, or of the model's own, and one column a draw.
 
-        `which` is "mean" or "variance" for the draws of these, or "counts" for posterior predictive counts.
+        `which` is "mean" or "variance" for the draws of these, or "counts" for posterior predictive counts. The rest
+        is as in `GLMResults.predict`.
         """
         if which not in ("mean", "variance", "counts"):
             raise ValueError(f"which must be 'mean', 'variance' or 'counts'; got {which!r}.")
-        predictors, structure = self._specification.predictors(data, offset, exposure), self._specification.structure
+        predictors = self._specification.predictors(data, offset, exposure, effects)
         if which != "counts":
-            return predictors.aligned(self._by_draw(predictors, lambda linear: ask(structure, which, linear)))
-        counts = self._simulate(predictors, seed)
+            return predictors.aligned(self._by_draw(predictors, lambda x: self._moment(predictors, x, effects, which)))
+        counts = self._simulate(predictors, seed, effects)
         return pd.DataFrame(counts, predictors.index) if predictors.kept.all() else predictors.aligned(counts)
 
     def to_arviz(self, *, seed: Any = 0) -> Any:
@@ -140,21 +175,25 @@ class Posterior(Marginal):
         def by_chain(values: np.ndarray) -> np.ndarray:
             return values.T.reshape(*self._draws.shape[:2], -1)
 
-        log_likelihood = self._by_draw(
-            design, lambda linear: ask(model.structure, "log_prob", linear, design.y[:, None])
-        )
-        outcome = label(design.outcome)
+        def log_likelihood(draws: slice) -> np.ndarray:
+            return ask(model.structure, "log_prob", self._linear(design, draws, "conditional"), design.y[:, None])
+
+        outcome, (names, draws, free) = label(design.outcome), self._parameters()
+        posterior = {label(name): draws[..., i] for i, name in enumerate(names) if free[i]}
+        dims, coords, axes = {outcome: ["observation"]}, {}, dict[str, str]()
+        for name, (values, group, levels) in self._effect_draws().items():
+            axis, name = axes.setdefault(group, axes.get(group) or label(group)), label(name)
+            posterior[name], dims[name], coords[axis] = values, [axis], levels
         groups = {
-            "posterior": {label(name): self._draws[..., i] for i, name in enumerate(model.names) if self._free[i]},
+            "posterior": posterior,
             "sample_stats": self._statistics,
-            "log_likelihood": {outcome: by_chain(log_likelihood)},
-            "posterior_predictive": {outcome: by_chain(self._simulate(design, seed))},
+            "log_likelihood": {outcome: by_chain(self._by_draw(design, log_likelihood))},
+            "posterior_predictive": {outcome: by_chain(self._simulate(design, seed, "conditional"))},
             "observed_data": {outcome: design.y.astype(np.int64)},
         }
-        dims = {outcome: ["observation"]}
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, dims=dims)
-        return arviz.from_dict(groups, dims=dims)
+            return arviz.from_dict(**groups, dims=dims, coords=coords)
+        return arviz.from_dict(groups, dims=dims, coords=coords)
 
     def __repr__(self) -> str:
         chains, length, _ = self._draws.shape

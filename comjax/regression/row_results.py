@@ -187,7 +187,7 @@ class RowResults(Marginal):
     ) -> pd.DataFrame:
         """Counts from the fitted model, with one column a draw.
 
-        With effects="average" each draw has new random effects: for each group of the fit, or each row of `data`.
+        With effects="average" each draw has new random effects for each group, or for each row that names none.
         """
         check_count(draws, "draws")
         predictors, random = self._predictors(data, offset, exposure, effects), generator(seed)

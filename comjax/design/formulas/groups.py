@@ -1,7 +1,5 @@
 """A formula's random terms. A group is kept as one code a row, and never as columns."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -60,10 +58,17 @@ class Grouped:
             self._levels = pd.MultiIndex.from_arrays([levels[own[examples]] for own, levels in found])
         return codes
 
-    def terms(self, frame: pd.DataFrame, labels: pd.Index, table: Table | None, kept: Any) -> list[RandomTerm]:
-        """Uncorrelated columns are a term each. With no `table` the groups are not read."""
-        block, codes = self.predictor.block(frame, labels, {}, compact=False)[0], None
-        if table is not None:
-            codes = self._codes(table, kept)
+    def _new_groups(self, table: Table, kept: np.ndarray) -> np.ndarray:
+        """Rows that do not all say their group are in one each."""
+        if not set(self.columns) <= set(table.names) or not table.complete_rows(self.columns)[kept].all():
+            return np.arange(kept.sum())
+        return np.unique(
+            [pd.factorize(_values(x, table, kept))[0] for x in self._bar.factors], axis=1, return_inverse=True
+        )[1].ravel()
+
+    def terms(self, frame: pd.DataFrame, table: Table, kept: np.ndarray, grouped: bool) -> list[RandomTerm]:
+        """Uncorrelated columns are a term each. Unless they are `grouped`, the rows are in groups of their own."""
+        block = self.predictor.block(frame, table.index[kept], {}, compact=False)[0]
+        codes = self._codes(table, kept) if grouped else self._new_groups(table, kept)
         places = [slice(None)] if self._bar.is_correlated else [slice(j, j + 1) for j in range(len(block.names))]
         return [RandomTerm(self.name, self._levels, codes, block.names[j], block.matrix[:, j]) for j in places]

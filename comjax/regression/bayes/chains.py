@@ -74,13 +74,13 @@ def run_chains(
     """The drawn values and the sampler's statistics, with the axes chain and draw. Call it `in_float64`."""
     total, target, stop = settings.warmup + draws, jax.device_put(target), threading.Event()
 
-    random, floor = generator(key), point_at(structure, target, np.zeros(target.size), target.is_small).value
+    random, floor = generator(key), point_at(structure, target, np.zeros(target.size)).value
 
     def first_state(chain: int) -> Any:
         z = random.normal(0, _START_SPREAD, target.size)
         # Draw in toward the mode if the start is far down a wall, or has no density at all.
         for _ in range(60):
-            point = point_at(structure, target, z, target.is_small)
+            point = point_at(structure, target, z)
             if point.value < floor + 10 + 2 * z @ z:
                 break
             z = z / 2

@@ -1,6 +1,7 @@
-"""Priors on the coefficients, and the numpyro model that has them."""
+"""Priors on the coefficients and on the spreads of the random effects, and the numpyro model that has them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
@@ -9,19 +10,41 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, unused_name
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, unused_name
 from comjax.estimation.counts import suggestion
-from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
+from comjax.regression.bayes.hierarchy import factors_of
+from comjax.regression.inference.groups import spread_names, term_names
+from comjax.regression.likelihood.scaling import Scaled, coefficient_names, effect_names, part_slices, unscaled_data
 from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.starts import pilot
 
 # Standard deviations of an intercept, and of the effect of one standard deviation of a covariate.
 _WIDTHS = {LOCATION: (2.5, 2.5), DISPERSION: (2.0, 1.0), ZERO: (2.5, 1.5)}
+_LKJ = 2.0  # the concentration of the prior on a matrix of correlations
+
+
+class SymmetricBeta(dist.Distribution):
+    """On -1 to 1. Under an LKJ law the partial correlations are independent, and each has such a law."""
+
+    arg_constraints = {"concentration": dist.constraints.positive}
+    support = dist.constraints.interval(-1.0, 1.0)
+
+    def __init__(self, concentration: float) -> None:
+        self.concentration = concentration
+        super().__init__()
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return 2 * jax.random.beta(key, self.concentration, self.concentration, sample_shape) - 1
+
+    def log_prob(self, value: Array) -> Array:
+        scale = gammaln(self.concentration + 0.5) - gammaln(self.concentration) - np.log(np.pi) / 2
+        return scale + (self.concentration - 1) * jnp.log1p(-value * value)
 
 
 class Priors(NamedTuple):
-    """Independent priors on b + centring @ b, where b holds the coefficients.
+    """Independent priors on b + centring @ b, where b holds the coefficients and then any random terms' spreads.
 
     Attributes:
         laws: A distribution for each coefficient, and None for a fixed one.
@@ -34,11 +57,32 @@ class Priors(NamedTuple):
     fixed: Any
 
 
+def prior_names(structure: Structure, design: Design) -> list[str]:
+    """A pair of effects that leaves out its term's first has its prior on the correlation given those before it."""
+    spreads = spread_names(design.random, effect_names(structure, design))
+    later = [i > 0 for term in design.random for i, _ in combinations(range(len(term.names)), 2)]
+    kinds = zip([False] * (len(spreads) - len(later)) + later, spreads, strict=True)
+    return coefficient_names(structure, design) + ["partial_" * is_later + name for is_later, name in kinds]
+
+
+def _spread_priors(design: Design, widths: Mapping[str, float]) -> list[dist.Distribution]:
+    """A standard deviation is as wide as the effect of a covariate. An intercept's allows for covariates far from 0."""
+    shares, sds, correlations = design.weights / design.weights.sum(), [], []
+    for part, term in ((part, term) for part, block in design.blocks.items() for term in block.random):
+        means, ones = shares @ term.matrix, (term.matrix == 1).all(0)
+        sizes = np.where(ones, 1.0, np.sqrt(shares @ (term.matrix - means * ones.any()) ** 2))
+        sds += [
+            dist.HalfNormal(float(x)) for x in widths[part] * np.where(ones, np.linalg.norm(means / sizes), 1 / sizes)
+        ]
+        correlations += [SymmetricBeta(_LKJ + (len(ones) - 2 - i) / 2) for i, _ in combinations(range(len(ones)), 2)]
+    return sds + correlations
+
+
 def _check(given: Mapping[str, Any], names: list[str], free: np.ndarray) -> None:
     for name, law in given.items():
         if name not in names:
             raise ValueError(f"Unknown coefficient {name!r} in priors; the model has {names}.{suggestion(name, names)}")
-        if not free[names.index(name)]:
+        if not free[names.index(name) :][:1].all():
             raise ValueError(f"{name!r} is fixed, so it cannot have a prior.")
         if not isinstance(law, dist.Distribution) or law.shape() != () or law.is_discrete:
             raise TypeError(
@@ -46,12 +90,17 @@ def _check(given: Mapping[str, Any], names: list[str], free: np.ndarray) -> None
             )
 
 
+def _ends(law: dist.Distribution) -> tuple[float, float]:
+    return getattr(law.support, "lower_bound", -np.inf), getattr(law.support, "upper_bound", np.inf)
+
+
 def make_priors(scaled: Scaled, given: Mapping[str, Any] | None) -> Priors:
     """Weakly informative normal priors in the units of the data, except where `given` has others."""
     structure, design, given = scaled.structure, scaled.design, given or {}
-    names, shares = coefficient_names(structure, design), design.weights / design.weights.sum()
+    names, shares = prior_names(structure, design), design.weights / design.weights.sum()
     _check(given, names, scaled.free)
     laws, centring = list[dist.Distribution | None](), np.zeros((len(names), len(names)))
+    slope_widths = {}
     for part, place in part_slices(design).items():
         block, widths, centre = design.blocks[part], np.array(_WIDTHS[part]), 0.0
         if part == LOCATION:
@@ -60,6 +109,7 @@ def make_priors(scaled: Scaled, given: Mapping[str, Any] | None) -> Priors:
                 shape = max(pilot(scaled).shape, 1.0)
                 widths *= shape * np.array([max(abs(centre), 1.0), 1.0])
                 centre = 0.0
+        slope_widths[part] = widths[1]
         centre -= float(shares @ (block.offset + np.zeros(len(shares))))
         matrix = np.broadcast_to(block.matrix, (len(shares), len(block.names)))
         means, ones = shares @ matrix, (block.matrix == 1).all(0)
@@ -73,10 +123,18 @@ def make_priors(scaled: Scaled, given: Mapping[str, Any] | None) -> Priors:
                 laws.append(dist.Normal(centre, float(widths[0])))
             else:
                 laws.append(dist.Normal(0.0, float((widths[1] + abs(centre) * (not ones.any())) / sizes[j])))
-    return Priors(tuple(laws), centring, np.where(scaled.free, 0.0, scaled.fixed))
+    for name, default in zip(names[len(laws) :], _spread_priors(design, slope_widths), strict=True):
+        laws.append(law := given.get(name, default))
+        (low, high), (lowest, highest) = _ends(law), _ends(default)
+        if low < lowest or high > highest:
+            raise ValueError(
+                f"The prior of {name!r} must lie between {lowest:g} and {highest:g}; got {type(law).__name__}."
+            )
+    fixed = np.where(scaled.free, 0.0, scaled.fixed)
+    return Priors(tuple(laws), centring, np.pad(fixed, (0, len(laws) - len(fixed))))
 
 
-def describe_priors(priors: Priors, names: list[str]) -> dict[str, str]:
+def describe_priors(priors: Priors, scaled: Scaled) -> dict[str, str]:
     def value(x: Any) -> str:
         return f"{float(x):.4g}" if np.shape(x) == () else str(x)
 
@@ -90,7 +148,7 @@ def describe_priors(priors: Priors, names: list[str]) -> dict[str, str]:
         name: f"fixed at {fixed:g}"
         if law is None
         else text(law) + ", with the covariates at their means" * bool(row.any())
-        for name, law, row, fixed in zip(names, *priors, strict=True)
+        for name, law, row, fixed in zip(prior_names(scaled.structure, scaled.design), *priors, strict=True)
     }
 
 
@@ -99,8 +157,17 @@ def uncentre(priors: Priors, centred: Array) -> Array:
     return centred - jnp.where(jnp.isinf(centred), 0.0, centred) @ priors.centring.T
 
 
-def model(structure: Structure, names: list[str], priors: Priors, data: Data, outcome: str, observed: bool) -> None:
-    """One sample site for each free coefficient, and one for the counts."""
+def _random_effects(design: Design, spreads: list[Array], names: list[str]) -> Iterator[Array]:
+    """Each term's effects, by level and column, in the non-centred form."""
+    factors = factors_of([len(term.names) for term in design.random], spreads)
+    for term, name, factor in zip(design.random, names, factors, strict=True):
+        unit = dist.Normal().expand((len(term.levels), len(term.names))).to_event(2)
+        yield numpyro.deterministic(name, numpyro.sample(f"standardised {name}", unit) @ factor.T)
+
+
+def model(structure: Structure, design: Design, priors: Priors, observed: bool) -> None:
+    """One sample site for each free coefficient and each spread, one for each random term, and one for the counts."""
+    names = prior_names(structure, design)
     centring, values = np.asarray(priors.centring), list(priors.fixed)
     for i in np.argsort(centring.any(1), kind="stable"):  # an intercept comes after the slopes it is centred on
         if (law := priors.laws[i]) is None:
@@ -109,9 +176,11 @@ def model(structure: Structure, names: list[str], priors: Priors, data: Data, ou
             shift = sum(float(centring[i, j]) * values[j] for j in np.flatnonzero(centring[i]))
             law = dist.Normal(law.loc - shift, law.scale)
         values[i] = numpyro.sample(names[i], law)
-    outcome = unused_name(outcome, names)
-    data = Data(*jax.tree.map(jnp.asarray, data))
+    outcome, data = unused_name(design.outcome, names), Data(*jax.tree.map(jnp.asarray, unscaled_data(design)))
+    count = len(coefficient_names(structure, design))
+    linear = dict(zip(design.blocks, data.predictors(jnp.array(values[:count])), strict=True))
+    effects = _random_effects(design, values[count:], term_names(design.random, effect_names(structure, design)))
+    for part, term in ((part, term) for part, block in design.blocks.items() for term in block.random):
+        linear[part] = linear[part] + (term.matrix * next(effects)[term.codes]).sum(1)
     with numpyro.plate(unused_name("rows", [*names, outcome]), len(data.y)), numpyro.handlers.scale(scale=data.weights):
-        numpyro.sample(
-            outcome, structure.distribution(data.predictors(jnp.array(values))), obs=data.y if observed else None
-        )
+        numpyro.sample(outcome, structure.distribution(list(linear.values())), obs=data.y if observed else None)

@@ -10,6 +10,10 @@ import scipy.linalg
 from comjax.design.blocks import RandomTerm
 
 
+def term_names(terms: list[RandomTerm], names: list[list[str]]) -> list[str]:
+    return [f"({' + '.join(own)} | {term.group})" for term, own in zip(terms, names, strict=True)]
+
+
 def sd_names(terms: list[RandomTerm], names: list[list[str]]) -> list[str]:
     return [f"{name} | {term.group}" for term, own in zip(terms, names, strict=True) for name in own]
 
@@ -18,6 +22,11 @@ def spread_names(terms: list[RandomTerm], names: list[list[str]]) -> list[str]:
     """The names of all the standard deviations, and then of the correlations."""
     pairs = [(term.group, *pair) for term, own in zip(terms, names, strict=True) for pair in combinations(own, 2)]
     return [f"sd({name})" for name in sd_names(terms, names)] + [f"corr({a}, {b} | {group})" for group, a, b in pairs]
+
+
+def level_labels(levels: pd.Index) -> list[Any]:
+    """Those of an interaction are joined by colons."""
+    return [":".join(map(str, level)) for level in levels] if levels.nlevels > 1 else levels.tolist()
 
 
 def correlation(factor: np.ndarray) -> np.ndarray:

@@ -79,10 +79,8 @@ class Layout:
         return [factor @ own for factor, own in zip(self.factors(entries), self.by_term(u), strict=True)]
 
     def new_groups(self, random: np.random.Generator, draws: int) -> list[np.ndarray]:
-        """As `at_rows`, for draws of u from its own law. A row with no group is in one of its own."""
-        rows = len(self.terms[0].matrix)
-        codes = [np.arange(rows) if slot.codes is None else slot.codes for slot in self.slots]
-        return [random.normal(size=(draws, own.max(initial=0) + 1))[:, own] for own in codes]
+        """As `at_rows`, for draws of u from its own law."""
+        return [random.normal(size=(draws, slot.codes.max(initial=0) + 1))[:, slot.codes] for slot in self.slots]
 
     def at_rows(self, u: np.ndarray) -> list[np.ndarray]:
         """For each slot, each row's entry of u."""

@@ -22,7 +22,7 @@ FREIGHT = pd.DataFrame({"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "trans
 def public_data(name):
     if name == "freight":
         return FREIGHT.copy()
-    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    path = (ROOT / "tests" / "reference" if name == "clutches" else ROOT.parent / "shared" / "data") / f"{name}.csv"
     if not path.exists():
         pytest.skip(f"the public data set {name}.csv is not distributed with comjax")
     return pd.read_csv(path)
@@ -56,6 +56,17 @@ def wide(rows=300, seed=0, theta=1.5):
     data = simulated(rows, seed)
     mean = np.exp(1.2 + 0.3 * data.x + 0.4 * (data.group == "b"))
     return data.assign(y=np.random.default_rng(seed + 1).negative_binomial(theta, theta / (theta + mean)))
+
+
+def grouped(rows=360, seed=0, sd=0.4):
+    """Poisson counts in 24 groups g, which are nested in `top` and crossed with h."""
+    rng = np.random.default_rng(seed)
+    g, h, x = rng.integers(0, 24, rows), rng.integers(0, 6, rows), rng.normal(size=rows)
+    effects = (
+        rng.normal(size=24)[g] + rng.normal(size=24)[g] * x / 2 + rng.normal(size=6)[h] + rng.normal(size=8)[g // 3]
+    )
+    y = rng.poisson(np.exp(1.2 + 0.3 * x + sd * effects))
+    return pd.DataFrame({"y": y, "x": x, "g": [f"g{i:02}" for i in g], "top": g // 3, "inner": g % 3, "h": h})
 
 
 def start_python(*arguments, **environment):

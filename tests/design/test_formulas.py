@@ -161,7 +161,7 @@ def test_aliased_columns_can_be_dropped():
 
 @pytest.mark.parametrize("term", ["poly(x, 3000)", "bs(x, df=degree)", "poly(x, 50):poly(x + 1, degree=50)"])
 def test_a_huge_basis_is_refused_before_it_is_computed(term, monkeypatch):
-    monkeypatch.setattr("comjax.design.expression.Expression.evaluate", None)
+    monkeypatch.setattr("comjax.design.formulas.expression.Expression.evaluate", None)
     with pytest.raises(ValueError, match="too large"):
         fit(f"y ~ {term}", {"y": np.ones(300_000), "x": np.arange(300_000.0)}, context={"degree": 3000})
 

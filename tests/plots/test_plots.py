@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import poisson
 
 import comjax
-from tests.support import simulated
+from tests.support import grouped, simulated
 
 matplotlib.use("Agg")
 DATA = simulated()
@@ -63,3 +63,13 @@ def test_effects_draw_the_marginal_means(result, ax):
     np.testing.assert_allclose(mean, result.predict({"x": x, "group": "b"}))
     comjax.plots.effects(result, "group", ax=ax)
     np.testing.assert_allclose(ax.lines[-1].get_ydata(), result.marginal_means("group").estimate)
+
+
+def test_a_caterpillar_is_the_effects_in_order(result, ax):
+    mixed = comjax.glm("y ~ x + (1 | top / inner)", grouped(), family="poisson").fit()
+    comjax.plots.caterpillar(mixed, "top:inner", ax=ax)
+    effects = mixed.random_effects["top:inner"].Intercept
+    np.testing.assert_allclose(ax.lines[-1].get_xdata(), np.sort(effects))
+    assert ax.get_yticklabels()[0].get_text() == "{}:{}".format(*effects.idxmin())
+    with pytest.raises(ValueError, match="no random effects"):
+        comjax.plots.caterpillar(result, ax=ax)

@@ -94,6 +94,7 @@ class RandomFit:
         slopes = np.array([slope(part, False) for part in range(len(linear))])
         return mean, np.column_stack([*own, to_coefficients(predictors, slopes)]) @ self._root
 
+    @in_float64()
     def means_and_errors(self, predictors: Predictors, is_averaged: bool) -> tuple[np.ndarray, np.ndarray]:
         if is_averaged:
             mean, gradient = self._averaged(predictors)

@@ -14,6 +14,7 @@ from comjax.regression.likelihood.scaling import linear_predictor, part_slices
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.boundary import search
 from comjax.regression.maximum.runs import SAME_LIKELIHOOD, Options, Run
+from comjax.regression.maximum.variances import BROKEN_DOWN
 
 Found = tuple[Run, Run | None]  # the best run, and the run on the boundary if that is as good
 # Predictors that stand for an infinite one: the first leaves a slope to follow, and the second is the limit.
@@ -22,7 +23,8 @@ _NEARLY_NONE = 1e-3  # of the usual start of a standard deviation
 
 
 def _loss(found: Found) -> float:
-    return (found[1] or found[0]).loss
+    final = found[1] or found[0]
+    return final.rank if final.diagnosis is BROKEN_DOWN else final.loss
 
 
 def _unit(block: Block) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,11 @@ from comjax.regression.likelihood.scaling import Scaled
 from comjax.regression.maximum.endings import Diagnosis, Ending, diagnose
 from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax
 from comjax.regression.maximum.starts import starting_points
-from comjax.regression.maximum.variances import MIXED_TOLERANCE, Problem, Variances
+from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Problem, Variances
 
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
 SAME_LIKELIHOOD = 1e-6
+_LAST = 1e300
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,13 @@ class Run(NamedTuple):
         return float(self.solution.point.value)
 
     @property
+    def rank(self) -> float:
+        """Lower is better, and convergence breaks a tie. The loss of a run that broke down means nothing."""
+        return _LAST if self.diagnosis is BROKEN_DOWN else self.loss - SAME_LIKELIHOOD * self.diagnosis.converged
+
+    @property
     def coefficients(self) -> np.ndarray:
         return self.scaled.coefficients(np.asarray(self.solution.point.x))
-
-
-def _rank(run: Run) -> float:
-    """Lower is better, and convergence breaks a tie."""
-    return run.loss - SAME_LIKELIHOOD * run.diagnosis.converged
 
 
 def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
@@ -66,8 +68,8 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
             solution, tolerance = solve(scaled.structure, on_devices(), theta, steps), TOLERANCE
         solution = jax.device_get(solution)
         diagnosis = diagnose(scaled, scaled.design.y, solution, tolerance)
-        if variances is not None and diagnosis.converged and not variances.diagnosis.converged:
-            diagnosis = variances.diagnosis
+        if variances is not None and not variances.diagnosis.converged and np.isfinite(solution.point.value):
+            diagnosis = variances.diagnosis if diagnosis.converged or variances.diagnosis is BROKEN_DOWN else diagnosis
         return Run(scaled, solution, diagnosis, variances)
 
     if given[scaled.free].all():
@@ -76,7 +78,7 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
         first, fallbacks = starting_points(scaled)
         if given.any():
             first = [scaled.theta(np.where(given, start, scaled.coefficients(first[0])))]
-    best = min(map(run, first), key=_rank)
+    best = min(map(run, first), key=attrgetter("rank"))
     if not np.isfinite(best.loss) and not fallbacks:
         first, fallbacks = starting_points(scaled)
         fallbacks = first + fallbacks
@@ -84,5 +86,5 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
         stopped_by_user = options.max_steps is not None and np.isfinite(best.loss)
         if best.diagnosis.ending is not Ending.NOT_CONVERGED or stopped_by_user:
             break
-        best = min(best, run(theta), key=_rank)
+        best = min(best, run(theta), key=attrgetter("rank"))
     return best

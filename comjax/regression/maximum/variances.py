@@ -18,6 +18,11 @@ from comjax.regression.mixed.mode import Joint
 MIXED_TOLERANCE = 1e-8  # on the decrement: within 1e-4 standard errors
 _NULL = 3e-3  # a column of a factor that is fewer standard errors than this from 0 is 0
 _FLAT = 1e-4  # the least curvature that measurement can tell from none, on a unit diagonal
+BROKEN_DOWN = Diagnosis(
+    Ending.NOT_CONVERGED,
+    "The fit did not converge: it reached values at which the random effects have no single clear mode, so that "
+    "Laplace's approximation fails. Try family='cmp_mean', fewer random terms, or GLM.sample, which does not use it.",
+)
 
 
 class Variances(NamedTuple):
@@ -134,6 +139,8 @@ class Problem:
                 f"The fit did not converge in {steps} steps: the log-likelihood can still rise, by about "
                 f"{gain / 2:.2g}. Raise max_steps, or simplify the random terms.",
             )
+        if integral.has_broken_down:
+            diagnosis = BROKEN_DOWN
         profile: Any = (
             x[count:],
             point.value,

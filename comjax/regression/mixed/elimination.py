@@ -18,6 +18,9 @@ from comjax.regression.mixed.layout import Slot, add_up
 MOST_CROSSED = 5000  # effects in the corner, which then takes 200 MB and some seconds to invert
 _DENSE_SHARE = 1 / 16  # with more of its cells filled than this, a dense product is the faster
 _CELLS_A_BATCH = 2**21
+# The effects' own law gives a pivot of 1. Where the counts all but cancel that, the mode is about to split in two, and
+# Laplace's approximation has a pole that is no maximum of the likelihood.
+_LEAST_PIVOT = 0.05
 
 ByPair = Callable[[int, int], np.ndarray]  # from two slots to a value for each row
 
@@ -83,9 +86,10 @@ class Pattern:
 
 
 class Factor:
-    """H = L L'. `weight` gives each row's share of an entry. Raises LinAlgError unless H is positive definite.
+    """H = L L'. `weight` gives each row's share of an entry.
 
-    Vectors in the space of u have that on their last axis.
+    With a gate, or effects on the dispersion, H can be indefinite away from the mode. A pivot that is too small is
+    then replaced, which still gives a step downhill, and `is_exact` is false. A vector like u is on the last axis.
     """
 
     def __init__(self, pattern: Pattern, weight: ByPair) -> None:
@@ -100,11 +104,10 @@ class Factor:
             for j, c in enumerate(pattern.crossed[: i + 1]):  # the lower triangle is all that is read
                 cells = pattern.columns[i] * width + pattern.columns[j]
                 corner += add_up(cells, weight(b, c), width * width).reshape(width, width)
+        self.is_exact = True
         self._pivots, self._leans, self._arms, self._matrices = {}, {}, {}, {}
         for a in pattern.chain:
-            pivot, levels = links[a, a], pattern.arms[a].levels
-            if not (pivot > 0).all():
-                raise np.linalg.LinAlgError
+            pivot, levels = self._positive(links[a, a]), pattern.arms[a].levels
             for b in pattern.later(a):
                 lean = self._leans[a, b] = links[a, b] / pivot
                 for c in (b, *pattern.later(b)):
@@ -113,9 +116,15 @@ class Factor:
             self._pivots[a], self._arms[a] = pivot, arms[a] / pivot[levels]
             self._matrices[a] = root = pattern.matrix(a, arms[a] / np.sqrt(pivot)[levels])
             corner = corner - root.T @ root
-        self._corner = np.linalg.cholesky(corner)
-        self.log_determinant = sum(np.log(x).sum() for x in self._pivots.values())
-        self.log_determinant += 2 * np.log(np.diag(self._corner)).sum()
+        self._corner, failure = scipy.linalg.lapack.dpotrf(corner, lower=True)
+        if failure or (np.diag(self._corner) ** 2 < _LEAST_PIVOT).any():
+            values, vectors = np.linalg.eigh(np.nan_to_num(corner))
+            self._corner, self.is_exact = np.linalg.qr((vectors * self._positive(values) ** 0.5).T, "r").T, False
+        self.log_determinant = np.log(np.concatenate([*self._pivots.values(), np.diag(self._corner) ** 2])).sum()
+
+    def _positive(self, pivots: np.ndarray) -> np.ndarray:
+        self.is_exact &= bool((pivots > _LEAST_PIVOT).all())
+        return np.maximum(np.abs(pivots), _LEAST_PIVOT)
 
     def _through_corner(self, v: np.ndarray, transposed: bool = False) -> np.ndarray:
         if not v.size:

@@ -15,6 +15,7 @@ from comjax.regression.likelihood.row_derivatives import chain_to_coefficients, 
 from comjax.regression.mixed.layout import add_up
 from comjax.regression.mixed.mode import Joint, Mode
 
+_MOST_FAILURES = 10  # to find a mode, after which a run is given up
 _NUDGE = 5e-4  # for third derivatives, in the width of a row's likelihood
 
 
@@ -43,7 +44,7 @@ class Integral:
         self.joint, self._layout, self._count = joint, joint.layout, nodes
         size = len(joint.layout.entries) + sum(matrix.shape[1] for matrix in joint.data.matrices)
         self._lowest, self._x, self._u = np.inf, np.zeros(size), np.zeros(joint.layout.size)
-        self._drift = np.zeros((size, joint.layout.size))
+        self._drift, self._failures = np.zeros((size, joint.layout.size)), 0
 
     def _one_node(self, mode: Mode) -> _Nodes:
         pairs = zip(self._layout.slots, self._layout.at_rows(mode.u), strict=True)
@@ -71,9 +72,8 @@ class Integral:
         parts, cases, steps = self._layout.parts, [], {}
         for i in parts:
             information = np.abs(mode.rows.hessian[i, i]) / self.joint.data.weights
-            steps[i] = _NUDGE / np.sqrt(
-                information + 4 / (1 + 1e-3 * np.abs(np.nan_to_num(mode.linear[i], posinf=0, neginf=0))) ** 2
-            )
+            widest = 0.5 + 5e-4 * np.abs(np.nan_to_num(mode.linear[i], posinf=0, neginf=0))
+            steps[i] = _NUDGE / np.sqrt(information + widest**-2)
             cases += [[x + sign * steps[i] if j == i else x for j, x in enumerate(mode.linear)] for sign in (1, -1)]
         found = self.joint.losses(cases)
         return {i: (next(found).hessian - next(found).hessian) / (2 * steps[i]) for i in parts}
@@ -118,13 +118,20 @@ class Integral:
         fixed, gram = chain_to_coefficients(self.joint.data, mode.rows.gradient, curve)[1], whitened @ whitened.T
         return scipy.linalg.block_diag((own - gram[:count, :count]) / 2, fixed - gram[count:, count:])
 
+    @property
+    def has_broken_down(self) -> bool:
+        return self._failures >= _MOST_FAILURES
+
     def mode(self, x: np.ndarray) -> Mode | None:
         start = self._u + (x - self._x) @ self._drift
-        return self.joint.mode(x, start) or (self.joint.mode(x, 0 * self._u) if start.any() else None)
+        if (mode := self.joint.mode(x, start)) is not None:
+            return mode
+        self._failures += 1
+        return self.joint.mode(x, 0 * self._u) if start.any() else None
 
     def at(self, x: np.ndarray, is_probe: bool = False) -> Point:
         """The loss, its gradient and a rough Hessian. A probe beside the best point has no Hessian."""
-        mode, hessian = self.mode(x), np.zeros((len(x), len(x)))
+        mode, hessian = None if self.has_broken_down else self.mode(x), np.zeros((len(x), len(x)))
         if mode is None:
             return Point(x, np.inf, np.full(len(x), np.nan), hessian, 0.0)  # type: ignore[arg-type]
         value, gradient = self._value_and_gradient(mode)

@@ -1,7 +1,6 @@
 """The conditional mode: the u that minimises the rows' loss plus half its own squared length."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from comjax.regression.mixed.layout import Layout, add_up
 
 _ROWS_A_CALL = 2**16  # enough to hide the cost of a call, and few enough to stay in the cache
 _TOLERANCE = 1e-10  # on the decrement; the step that is left enters the likelihood to first order
-_MOST_TRIALS = 80
+_MOST_TRIALS = 40
 _LONGEST_STEP = 3.0  # in any row's predictor
 
 
@@ -29,16 +28,6 @@ class Mode(NamedTuple):
     gradient: np.ndarray
     factor: Factor
     step: np.ndarray
-
-
-def _absolute(curve: np.ndarray, parts: list[int]) -> np.ndarray:
-    """Each row's Hessian in those parts, with negative curvature counted as positive."""
-    if len(parts) == 1:
-        return np.abs(curve)
-    values, vectors = np.linalg.eigh(np.moveaxis(curve[np.ix_(parts, parts)], -1, 0))
-    turned = np.zeros_like(curve)
-    turned[np.ix_(parts, parts)] = np.einsum("rik,rk,rjk->ijr", vectors, np.abs(values), vectors)
-    return turned
 
 
 class Joint:
@@ -63,11 +52,9 @@ class Joint:
             for i in range(len(batch)):
                 yield Derivatives(*(-self.data.weights * x[..., i * size : (i + 1) * size] for x in whole))
 
-    def _factor(self, loadings: np.ndarray, curve: np.ndarray) -> Factor | None:
+    def _factor(self, loadings: np.ndarray, curve: np.ndarray) -> Factor:
         slots = self.layout.slots
-        with suppress(np.linalg.LinAlgError):
-            return Factor(self.pattern, lambda a, b: loadings[a] * loadings[b] * curve[slots[a].part, slots[b].part])
-        return None
+        return Factor(self.pattern, lambda a, b: loadings[a] * loadings[b] * curve[slots[a].part, slots[b].part])
 
     def mode(self, x: np.ndarray, start: np.ndarray) -> Mode | None:
         """By Newton's method from `start`; None if it finds no proper minimum."""
@@ -84,13 +71,10 @@ class Joint:
                 step, expected = step / 3, expected / 3
                 continue
             u, lowest, gradient = trial, value, layout.gathered(loadings, rows.gradient) + trial
-            # With a gate, or effects on the dispersion, the Hessian can be indefinite away from the mode.
-            observed = self._factor(loadings, rows.hessian)
-            if (factor := observed or self._factor(loadings, _absolute(rows.hessian, layout.parts))) is None:
-                return None
+            factor = self._factor(loadings, rows.hessian)
             step = -factor.solve(gradient)
             if (expected := -gradient @ step) <= _TOLERANCE + 1e-15 * abs(value):
-                return observed and Mode(u, loadings, linear, rows, value, gradient, observed, step)
+                return Mode(u, loadings, linear, rows, value, gradient, factor, step) if factor.is_exact else None
             moves = layout.added([0.0] * len(linear), loadings, step)
             excess = max(np.max(np.abs(moves[i]) / (_LONGEST_STEP + np.abs(linear[i]) / 2)) for i in layout.parts)
             step, expected = step / max(excess, 1), expected / max(excess, 1)

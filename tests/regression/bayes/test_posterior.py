@@ -56,6 +56,15 @@ def test_constrained_priors_fixed_coefficients_weights_and_seeds():
     assert any("effective sample size" in str(w.message) for w in warned)
 
 
+@pytest.mark.slow
+def test_names_that_libraries_use():
+    data = simulated().rename(columns={"y": "rows", "x": "chain"}).assign(draw=np.linspace(0, 1, 120))
+    model = comjax.glm("rows ~ chain + draw", data, family="poisson")
+    posterior = model.sample(seed=0, chains=2, progress=False)
+    np.testing.assert_allclose(posterior.to_arviz().posterior["chain_"].to_numpy().ravel(), posterior.draws["chain"])
+    assert numpyro.infer.Predictive(model.numpyro_model(), num_samples=2)(jax.random.key(0))["rows"].shape == (2, 120)
+
+
 def test_the_numpyro_model():
     model = comjax.glm("broken ~ transfers", FREIGHT, family="cmp_rate")
     values = {"Intercept": 4.0, "transfers": 0.5, "nu_Intercept": 0.5}

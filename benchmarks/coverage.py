@@ -9,6 +9,7 @@ import pandas as pd
 import comjax
 
 REPLICATES, ROWS, LEVEL = 300, 150, 0.9
+_NAMES = ["intercept", "slope", "dispersion"]
 STUDIES = {"cmp_mean": (comjax.COMPoissonMean, 0.6), "double_poisson": (comjax.DoublePoisson, 1.6)}
 
 
@@ -25,11 +26,28 @@ def coverage(family: str) -> pd.DataFrame:
             model.fit().conf_int(1 - LEVEL).to_numpy().T,
         )
         hits.append([(low <= truth) & (truth <= high) for low, high in intervals])
-    return pd.DataFrame(np.mean(hits, axis=0), ["posterior", "Wald"], ["intercept", "slope", "dispersion"])
+    return pd.DataFrame(np.mean(hits, axis=0), ["posterior", "Wald"], _NAMES)
+
+
+def location_scale_coverage() -> pd.DataFrame:
+    """A double Poisson with a random intercept in both formulas: 30 groups of 10 rows, with new effects each time."""
+    rng, group = np.random.default_rng(0), np.arange(300) // 10
+    x, truth, hits = rng.normal(size=300), np.array([1.8, 0.3, 0.7, 0.4, 0.6]), []
+    for seed in range(REPLICATES):
+        location, shape = (truth[3:, None] * rng.normal(size=(2, 30)))[:, group]
+        law = comjax.DoublePoisson(np.exp(truth[0] + truth[1] * x + location), np.exp(truth[2] + shape))
+        data = {"y": np.asarray(law.sample(jax.random.key(seed))), "x": x, "g": group}
+        model = comjax.glm("y ~ x + (1 | g)", data, family="double_poisson", dispersion="~ 1 + (1 | g)")
+        draws = model.sample(seed, chains=1, warmup=150, draws=600, progress=False).draws
+        summary = model.fit().summary(1 - LEVEL)
+        wald = np.vstack([summary.table.iloc[:, -2:], summary.random.iloc[:, -2:]]).T
+        intervals = draws.quantile([(1 - LEVEL) / 2, (1 + LEVEL) / 2]).to_numpy(), wald
+        hits.append([(low <= truth) & (truth <= high) for low, high in intervals])
+    return pd.DataFrame(np.mean(hits, axis=0), ["posterior", "Wald"], [*_NAMES, "sd of location", "sd of dispersion"])
 
 
 if __name__ == "__main__":
-    rates = pd.concat({family: coverage(family) for family in STUDIES})
+    rates = pd.concat({family: coverage(family) for family in STUDIES} | {"mixed": location_scale_coverage()})
     error = np.sqrt(LEVEL * (1 - LEVEL) / REPLICATES)
-    print(rates.round(3), f"{REPLICATES} replicates of {ROWS} rows; standard error {error:.3f}", sep="\n")
+    print(rates.round(3), f"{REPLICATES} replicates; standard error {error:.3f}", sep="\n")
     sys.exit(bool(((rates - LEVEL).abs() > 3 * error).any(axis=None)))

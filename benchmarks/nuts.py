@@ -66,11 +66,11 @@ def nuts() -> Iterator[Line]:
     if (peer := run_in_r("brms", data)) is None:
         yield Line(f"NUTS, {name}: brms", "not installed")
         return
-    seconds, sampling, their_total, intercept, *slopes, nu = peer[0]
+    seconds, sampling, _, is_by_mode, their_total, intercept, *slopes, nu = peer[0]
     with jax.enable_x64(True):
-        exact = float(
-            comjax.COMPoissonLogRate(intercept + data[COVARIATES].to_numpy() @ slopes, nu).log_prob(data.y).sum()
-        )
+        eta = intercept + data[COVARIATES].to_numpy() @ slopes
+        law = comjax.COMPoissonMode(np.exp(eta), nu) if is_by_mode else comjax.COMPoissonLogRate(eta, nu)
+        exact = float(law.log_prob(data.y).sum())
     note = f"{sampling:.1f} s of it sampling; llf error {abs(their_total - exact):.0e} at its last draw"
     yield Line(f"NUTS, {name}: brms", f"{seconds:.1f} s", seconds / poisson, "NUTS, Poisson", None, note)
 

@@ -10,11 +10,11 @@ import pandas as pd
 from benchmarks.measure import numbers_from
 
 
-def run_in_r(package: str, data: pd.DataFrame) -> tuple[list[float], float] | None:
-    """What the package's script prints for the regression of y on the other columns, and its process's seconds."""
+def run_in_r(package: str, data: pd.DataFrame, *arguments: str) -> tuple[list[float], float] | None:
+    """What the package's script prints for these data, and its process's seconds."""
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True, check=False).returncode:
         return None
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
-        return numbers_from("Rscript", Path(__file__).parent / "r" / f"{package.lower()}.R", path)
+        return numbers_from("Rscript", Path(__file__).parent / "r" / f"{package.lower()}.R", path, *arguments)

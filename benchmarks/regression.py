@@ -39,7 +39,7 @@ def regression() -> Iterator[Line]:
 
     (first, _, _, llf), cold = min((fresh(10_000, 0) for _ in range(2)), key=lambda run: run[1])
     warm, data = fresh(10_000, 9)[0][1], data_set(10_000)
-    peer, ratios = run_in_r("glmmTMB", data), (None, None)
+    peer, ratios = run_in_r("glmmTMB", data, "y ~ a + b + c + d + e", "compois"), (None, None)
     if peer is None:
         yield Line("glmmTMB, 10,000 rows", "not installed")
     else:

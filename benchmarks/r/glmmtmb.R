@@ -1,6 +1,6 @@
-# Fit y ~ . with glmmTMB's CMP, and print the seconds, the log-likelihood, the coefficients and log nu.
+# Fit a formula in a family, and print the seconds, the log-likelihood, the coefficients and, for the CMP, log nu.
 suppressMessages(library(glmmTMB))
-data <- read.csv(commandArgs(trailingOnly = TRUE)[1])
-formula <- reformulate(setdiff(names(data), "y"), "y")
-seconds <- system.time(fit <- glmmTMB(formula, data, family = compois))[["elapsed"]]
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[1])
+seconds <- system.time(fit <- glmmTMB(as.formula(arguments[2]), data, family = get(arguments[3])))[["elapsed"]]
 cat(sprintf("%.17g", c(seconds, logLik(fit), fixef(fit)$cond, -fixef(fit)$disp)), "\n")

@@ -47,6 +47,7 @@ def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
     return total
 
 
+@with_slopes(lambda dx, *_: dx)
 def computed_once(x: Array) -> Array:
     """x, computed once. XLA repeats cheap arithmetic inside each kernel that uses it, but never a division.
 

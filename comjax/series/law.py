@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array
 
 from comjax.series.arrays import held_constant, xp
-from comjax.series.elementary import epsilon, largest, log_one_minus_exp, log_ratio, near_zero, stirling_part
+from comjax.series.elementary import (
+    computed_once,
+    epsilon,
+    largest,
+    log_one_minus_exp,
+    log_ratio,
+    near_zero,
+    stirling_part,
+)
 from comjax.series.frame import Frame, in_range, locate, log_term, retilt, statistics
 from comjax.series.methods.apply import is_valid
 from comjax.series.mode import find_mode
@@ -84,7 +92,7 @@ class Law:
 
     def _log_prob(self, frame: Frame, sums: Sums, count: Array) -> Array:
         at = statistics(self.kind, frame.anchor, count, count - frame.anchor)
-        log_prob = log_term(self.kind, frame, at) - sums.log_total
+        log_prob = computed_once(log_term(self.kind, frame, at) - sums.log_total)
         # Far enough out both parts of the log term overflow, and the second is always the larger.
         return xp.where(~(log_prob > -np.inf) & (sums.log_total > -np.inf), -np.inf, log_prob)
 

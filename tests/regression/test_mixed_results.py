@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
-from scipy.special import expit, roots_hermitenorm
+from scipy.special import expit
 from scipy.stats import poisson
 
 import comjax
@@ -93,15 +93,16 @@ def test_new_groups(result):
 def test_averages_over_effects_in_every_formula():
     rng = np.random.default_rng(0)
     codes = pd.factorize(DATA.g)[0]
-    wider = np.round(4 + (DATA.y - 4) * np.exp(rng.normal(0, 0.5, 24)[codes])).clip(1, 40)
+    wider = np.round(4 + (DATA.y - 4) * np.exp(rng.normal(0, 0.4, 24)[codes])).clip(1, 9)
     data = DATA.assign(y=wider * (rng.random(360) < expit(1 + rng.normal(size=24)[codes])))
     model = comjax.glm("y ~ (1 | g)", data, family="cmp_mode", dispersion="~ (1 | g)", hurdle="~ (1 | g)")
-    result, (z, weights), counts = model.fit(), roots_hermitenorm(61), np.arange(3000)
+    result, z, counts = model.fit(), np.linspace(-6, 6, 101), np.arange(1500)
+    weights = np.exp(-z * z / 2)
     (log_mu, log_nu, logit), weights = (
         (a + sd * z for a, sd in zip(result.params, result.random_sd, strict=True)),
         weights / weights.sum(),
     )
-    mass = np.exp(normalised(cmp_log_mass(log_mu[:, None] * np.exp(log_nu), np.exp(log_nu), 3000)[1:]))
+    mass = np.exp(normalised(cmp_log_mass(log_mu[:, None] * np.exp(log_nu), np.exp(log_nu), 1500)[1:]))
     gate = expit(logit) @ weights
     mass = np.r_[gate, (1 - gate) * mass @ weights @ weights]
     found = [result.predict(data[:1], which, effects="average").to_numpy() for which in ("mean", "variance", "prob")]

@@ -1,20 +1,20 @@
 """A row's law in a group that was not seen: its mean, variance or mass, averaged over the random effects.
 
 The effects add an independent normal to each predictor. The law is linear in the gate, so that is averaged first. The
-location takes the trapezoid rule, whose error on such integrands squares each time that its step is halved.
+others take the trapezoid rule, whose error on such integrands squares each time that its step is halved.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import log_expit, roots_hermitenorm
+from scipy.special import log_expit
 
 from comjax.regression.likelihood.row_laws import ask, in_float64
 from comjax.regression.likelihood.structure import Structure
 
 _STEP, _REACH, _FARTHEST = 0.8, 8.0, 38.0  # in standard deviations
-_SHAPE_NODES = 15
+_SHAPE_REACH = 6.5
 _MOST_NODES = 50_000
 _CELLS_A_BATCH = 2**17
 
@@ -106,7 +106,8 @@ def average(structure: Structure, variances: list[Any], name: str, linear: Linea
     if structure.family.shape is None or not np.any(deviations[1]):
         value = at_shape(linear)
     else:
-        points, weights = roots_hermitenorm(_SHAPE_NODES)
+        points = np.linspace(-_SHAPE_REACH, _SHAPE_REACH, int(np.clip(40 * np.max(deviations[1]), 17, 161)))
+        weights = np.exp(-points * points / 2)
         shapes = ([linear[0], linear[1] + deviations[1] * z, *linear[2:]] for z in points)
         value = sum(weight * at_shape(at) for weight, at in zip(weights / weights.sum(), shapes, strict=True))
     return np.log(value) if counts else value

@@ -50,7 +50,9 @@ def _sum_terms(
 ) -> tuple[dict[Power, Array], Array]:
     """The sums of the terms times powers of k, T and S, less the anchor's own term, and which rows were finished."""
     (anchor, tilt, shape), (low, high) = frame, limits
-    block, exact = tuning.table_block, _columns(kind.stirling_share)
+    # With few rows the steps of the loop cost more than the terms, so the blocks are longer.
+    block = min(tuning.table_block * (4 if tilt.size <= 64 else 2 if tilt.size <= 256 else 1), _SHORT)
+    exact = _columns(kind.stirling_share)
     statistic, stirling, log_pivot = _at_anchor(kind, anchor)
     slope, bend = (tilt + shape * log_pivot) * LOG2_E, shape * LOG2_E
 

@@ -177,9 +177,13 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
     results = jnp.zeros((count + size, layout.num_leaves), rows.location.dtype)
     _, results, sweep = lax.while_loop(lambda state: state[0], one_pass, (np.True_, results, fast.start()))
     sums, covered = fast.evaluate(sweep)
-    rest = layout.unflatten([results[:count, i] for i in range(layout.num_leaves)])
-    rest = rest._replace(moments={power: rest.moments[power] for power in sums.moments})
-    return jax.tree.map(partial(jnp.where, covered), sums, rest)
+
+    def with_the_rest() -> Sums:
+        rest = layout.unflatten([results[:count, i] for i in range(layout.num_leaves)])
+        rest = rest._replace(moments={power: rest.moments[power] for power in sums.moments})
+        return jax.tree.map(partial(jnp.where, covered), sums, rest)
+
+    return only_if(~fast.covers_all(sweep), with_the_rest, sums)
 
 
 def _compiled(request: Request, tuning: Tuning, rows: Rows) -> Sums:

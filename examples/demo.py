@@ -1,68 +1,62 @@
-"""Fit the CMP to real counts by Newton's method, by optax and by NUTS, and print the results side by side."""
+"""One analysis of real counts: fit several families, compare them, check the best, and report its effects."""
 
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-import jax
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-import optax
 import pandas as pd
-from numpyro.infer import MCMC, NUTS
 from statsmodels.datasets import randhie
 
 import comjax
 
-# Kutner, Nachtsheim and Neter (2003): ampules broken in ten air shipments.
-FREIGHT = np.array([16, 9, 17, 12, 22, 13, 8, 15, 19, 11])
-LBFGS, ADAM = optax.lbfgs(), optax.adam(0.05)
+FORMULA = "visits ~ coinsurance + diseases + limited + health"
+MODELS = {
+    "Poisson": {"family": "poisson"},
+    "CMP": {"family": "cmp_mean"},
+    "Negative binomial": {"family": "negative_binomial"},
+    "Negative binomial, linear variance": {"family": "negative_binomial_1"},
+    "Negative binomial, hurdle": {"family": "negative_binomial", "hurdle": "~ coinsurance + diseases + health"},
+}
 
 
-def by_likelihood(y: np.ndarray, optimizer: optax.GradientTransformation | None) -> dict[str, object]:
-    result = comjax.fit(y, "cmp_mean", optimizer=optimizer)
-    numbers = {
-        "mean": result.params["mean"],
-        "± mean": result.bse["mean"],
-        "nu": result.params["nu"],
-        "± nu": result.bse["nu"],
-        "llf": result.llf,
-    }
-    return {name: float(x) for name, x in numbers.items()} | {"status": comjax.Status(int(result.status)).name.lower()}
+def doctor_visits() -> pd.DataFrame:
+    """The RAND Health Insurance Experiment, as Cameron and Trivedi (2005) give it and statsmodels ships it."""
+    raw = randhie.load_pandas().data
+    health = pd.Categorical.from_codes(raw.hlthg + 2 * raw.hlthf + 3 * raw.hlthp, ["excellent", "good", "fair", "poor"])
+    coinsurance = pd.Categorical(np.round(np.expm1(raw.lncoins)).astype(int))  # the percentage that patients pay
+    columns = {"visits": raw.mdvis, "diseases": raw.disea, "limited": raw.physlm > 0.5}
+    return pd.DataFrame(columns | {"coinsurance": coinsurance, "health": health})
 
 
-def by_nuts(y: np.ndarray) -> dict[str, object]:
-    counts, frequencies = np.unique(y, return_counts=True)
-
-    def model() -> None:
-        mean, nu = numpyro.sample("mean", dist.LogNormal(1, 2)), numpyro.sample("nu", dist.HalfNormal(3))
-        with numpyro.plate("counts", len(counts)), numpyro.handlers.scale(scale=frequencies):
-            numpyro.sample("y", comjax.COMPoissonMean(mean, nu), obs=counts)
-
-    mcmc = MCMC(NUTS(model, target_accept_prob=0.9), num_warmup=500, num_samples=2000, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    draws, row = mcmc.get_samples(), {}
-    for name in ("mean", "nu"):
-        row |= {name: float(draws[name].mean()), f"± {name}": float(draws[name].std())}
-    return row | {"status": f"{int(mcmc.get_extra_fields()['diverging'].sum())} divergences"}
+@contextmanager
+def step(title: str) -> Iterator[None]:
+    print(f"\n{title}")
+    start = time.perf_counter()
+    yield
+    print(f"({time.perf_counter() - start:.1f} s)")
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    visits = randhie.load_pandas().data["mdvis"].to_numpy()
-    methods = {"Newton": None, "optax L-BFGS": LBFGS, "optax Adam": ADAM, "NUTS": None}
-    for title, y in {
-        "Broken ampules": FREIGHT,
-        "Doctor visits in the RAND Health Insurance Experiment": visits,
-    }.items():
-        rows = {}
-        for name, optimizer in methods.items():
-            start = time.perf_counter()
-            row = by_nuts(y) if name == "NUTS" else by_likelihood(y, optimizer)
-            rows[name] = row | {"seconds": time.perf_counter() - start}
-        print(f"\n{title}: {len(y):,} counts, mean {y.mean():.2f}, variance {y.var():.2f}")
-        print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.4f}".format, na_rep="-"))
-    print("\n± is a standard error, or for NUTS a posterior standard deviation. The seconds include compilation.")
-    print("nu = 0 is the boundary of the family, the geometric law.")
+    data, glm = doctor_visits(), comjax.glm
+    print(f"{len(data):,} yearly counts of doctor visits: mean {data.visits.mean():.1f}, var {data.visits.var():.1f}")
+    with step("1. Fit five models and compare them"), warnings.catch_warnings(record=True) as warned:
+        fits = {name: glm(FORMULA, data, **options).fit() for name, options in MODELS.items()}
+        table = comjax.compare(fits)
+        print(table.round(1).to_string(), *(f"Warning: {warning.message}" for warning in warned), sep="\n")
+    best = fits[table.index[0]]
+    with step("2. Check the Poisson and the best fit against counts simulated from them"):
+        checks = {name: fits[name].simulation_test(100, seed=0) for name in ("Poisson", table.index[0])}
+        print(pd.concat(checks).round(2).to_string())
+    with step("3. Test the best fit's terms"):
+        print(best.wald_test_terms().round(3).to_string())
+    with step("4. Report its effects, in visits a year"):
+        print(
+            best.marginal_effects().round(3).to_string(),
+            best.marginal_means("coinsurance").round(3).to_string(),
+            sep="\n\n",
+        )
 
 
 if __name__ == "__main__":

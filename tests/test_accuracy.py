@@ -4,10 +4,15 @@ import pytest
 from tests.reference.tables import SECTIONS, Tables
 from tests.support import both_precisions
 
+QUICK = ("log_prob", "shared_nu", "mean_form")  # the sections that compile in a few seconds
+
 
 @both_precisions
-@pytest.mark.parametrize("section", SECTIONS)
-@pytest.mark.parametrize("compiled", [True, False], ids=["jax", "numpy"])
+@pytest.mark.parametrize(
+    ("section", "compiled"),
+    [pytest.param(name, False, id=f"numpy-{name}") for name in SECTIONS]
+    + [pytest.param(name, True, id=f"jax-{name}", marks=[pytest.mark.slow] * (name not in QUICK)) for name in SECTIONS],
+)
 def test_reference_tables(section, compiled, x64):
     tables = Tables(single=not x64, compiled=compiled)
     for name, rows, got, want, allowed in SECTIONS[section](tables):

@@ -41,7 +41,10 @@ def test_notebook(path):
 
 def test_demo():
     printed = output_of(start_python("examples/demo.py"))
-    assert len(re.findall(r"^(Newton|optax \S+|NUTS) +(14\.|2\.8)", printed, re.MULTILINE)) == 8
+    assert re.search(r"^CMP +cmp_mean .* boundary$", printed, re.MULTILINE)
+    assert re.search(r"^Poisson +zeros +6308.* 0\.02$", printed, re.MULTILINE)
+    assert re.search(r"^health\[T.poor\] +[01]\.\d", printed, re.MULTILINE)
+    assert "NaN" not in printed
 
 
 def test_the_readme_runs_from_a_wheel_and_from_git_with_only_the_core(tmp_path):

@@ -107,7 +107,7 @@ class ArraySource(Source):
         kept = check_rows_remain(complete, len(index)) if fitting else np.logical_and.reduce(list(complete.values()))
         labels, blocks = index[kept], dict[str, Block]()
         for part in self._arguments:
-            row = np.ones((1, 1)) if fitting else self._constant.get(self._arguments[part])
+            row: Any = np.ones((1, 1)) if fitting else self._constant.get(self._arguments[part])
             names, matrix = matrices[part] if part in matrices else (None, np.repeat(row, len(index), axis=0))
             matrix = matrix if kept.all() else matrix[kept]
             if fitting:
@@ -143,7 +143,7 @@ class ArraySource(Source):
                 own = block.names[j] if block.names[j] not in fitted else f"{part}_{block.names[j]}"
                 name = next((name for name, x in fitted.items() if np.array_equal(x, block.matrix[:, j])), own)
                 fitted[name] = block.matrix[:, j]
-                places.setdefault(name, []).append((part, j))
+                places.setdefault(name, []).append((part, int(j)))
 
         def column(name: str) -> pd.Series:
             if name not in places:

@@ -213,7 +213,7 @@ class CountDistribution(Distribution):
         return self._ask(queries.method("entropy"))
 
     @derived
-    def mean(self) -> Array:  # type: ignore[override]
+    def mean(self) -> Array:
         """E[X]."""
         return self._ask(queries.method("moments", 1))[0]
 
@@ -243,7 +243,7 @@ class CountDistribution(Distribution):
         return self._ask(queries.mode)
 
     @property
-    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+    def has_enumerate_support(self) -> bool:
         limits = self._limits()
         return is_known(*limits) and bool(np.isfinite(np.asarray(limits[1])).all())
 
@@ -299,7 +299,7 @@ class ExpandedCounts(Derived, ExpandedDistribution):
         self._align_base()
 
     @property
-    def _expansion(self) -> tuple[int, ...]:
+    def _expansion(self) -> Any:
         return self._batch_shape
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)

@@ -125,9 +125,9 @@ class COMPoissonMean(COMPoissonBase):
 
 def _divergence(p: Recipe, q: Recipe) -> Array:
     leaves, laws = jax.tree.flatten((p(), q()))
-    return Law.divergence_from(*laws.unflatten(as_floats(*leaves)))
+    return Law.divergence_from(*jax.tree.unflatten(laws, as_floats(*leaves)))
 
 
-@kl_divergence.register(COMPoissonBase, COMPoissonBase)  # type: ignore[attr-defined]
+@kl_divergence.register(COMPoissonBase, COMPoissonBase)
 def _kl_divergence(p: COMPoissonBase, q: COMPoissonBase) -> Array:
     return run(_divergence, p._recipe(), q._recipe(), shape=np.broadcast_shapes(p.batch_shape, q.batch_shape))

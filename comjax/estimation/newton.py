@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import while_loop, xp
+from comjax.series.arrays import Array, while_loop, xp
 from comjax.series.elementary import epsilon
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant

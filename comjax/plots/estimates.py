@@ -24,7 +24,8 @@ def effects(
     variables.check(variable)
     at, is_number = dict(at or {}), variables.levels[variable] is None
     if is_number:
-        at.setdefault(variable, np.linspace(*variables.ranges[variable], _POINTS))
+        lowest, highest = variables.ranges[variable]
+        at.setdefault(variable, np.linspace(lowest, highest, _POINTS))
     means = result.marginal_means(variable, by=by, at=at, **options)
     ax = labelled_axes(ax, variable, f"Mean of {result._specification.design.outcome}", "Marginal means")
     names = means.index.names[:-1]

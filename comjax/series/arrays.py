@@ -9,15 +9,16 @@ from contextlib import contextmanager, nullcontext
 from functools import reduce, wraps
 from operator import add
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
-from jax import Array, lax
+from jax import lax
 
+Array: TypeAlias = Any  # of either library
 _Tree = TypeVar("_Tree")
 _PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, int, bool, type(None)})
 
@@ -29,7 +30,7 @@ def on_host(*values: Any) -> bool:
             continue
         if isinstance(x, dict):
             x = tuple(x.values())
-        if not on_host(*x) if isinstance(x, list | tuple) else isinstance(x, Array):
+        if not on_host(*x) if isinstance(x, list | tuple) else isinstance(x, jax.Array):
             return False
     return True
 
@@ -155,3 +156,9 @@ def with_slopes(*rules: Callable[..., Array]) -> Callable[[Callable[..., Array]]
         return wraps(function)(lambda *arrays: (function if on_host(*arrays) else differentiable)(*arrays))
 
     return decorate
+
+
+def traced_once(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For a long formula with many calls: JAX then traces and differentiates it once for each shape."""
+    jitted = jax.jit(function)
+    return wraps(function)(lambda *arrays: (function if on_host(*arrays) else jitted)(*arrays))

@@ -11,10 +11,10 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
-from comjax.series.arrays import on_host, with_slopes, xp
+from comjax.series.arrays import Array, on_host, with_slopes, xp
 
 LOG2_E = 1 / math.log(2)
 # From here on, the first term left out of _STIRLING_SERIES is below 3e-17.

@@ -14,9 +14,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import xp
+from comjax.series.arrays import Array, xp
 from comjax.series.elementary import (
     computed_once,
     epsilon,

@@ -7,9 +7,8 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import held_constant, xp
+from comjax.series.arrays import Array, held_constant, xp
 from comjax.series.elementary import (
     computed_once,
     epsilon,

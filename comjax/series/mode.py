@@ -1,9 +1,8 @@
 """The most probable count."""
 
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import repeat, xp
+from comjax.series.arrays import Array, repeat, xp
 from comjax.series.frame import Frame, in_range, log_term, statistics
 from comjax.series.terms import Terms
 

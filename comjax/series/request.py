@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jax import Array
-
+from comjax.series.arrays import Array
 from comjax.series.frame import Frame
 from comjax.series.terms import Terms
 

@@ -12,9 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
-from jax import Array
 
-from comjax.series.arrays import xp
+from comjax.series.arrays import Array, xp
 from comjax.series.elementary import log_one_plus, log_ratio
 
 

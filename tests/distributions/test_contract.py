@@ -70,7 +70,10 @@ def test_values_match_brute_force(case, library):
     )
 
 
-@every_class
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, id=name, marks=[pytest.mark.slow] * ("_negative" in name)) for name, case in CASES.items()],
+)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_shapes_and_dtypes_survive_expand_and_plates(case, dtype):
     def results(x, key):

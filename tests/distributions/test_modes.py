@@ -23,7 +23,13 @@ FORMS = {
     "double": comjax.DoublePoisson,
     "negative_binomial": comjax.NegativeBinomial,
 }
-EVERY_CASE = pytest.mark.parametrize("case", [*CASES.values(), NESTED], ids=[*CASES, "nested"])
+EVERY_CASE = pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=[pytest.mark.slow] * (name not in ("mean", "hurdle")))
+        for name, case in (CASES | {"nested": NESTED}).items()
+    ],
+)
 
 
 def everything(law, y):

@@ -4,7 +4,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy.special import logsumexp
 
-from comjax import COMPoisson, COMPoissonLogRate, Hurdle, Truncated, ZeroInflated
+from comjax import COMPoisson, COMPoissonLogRate, Hurdle, NegativeBinomial, Truncated, ZeroInflated
 from tests.support import both_precisions, cmp_log_mass
 
 
@@ -51,3 +51,9 @@ def test_ranges_that_need_both_ends_corrected():
 def test_bad_arguments(make, error, words):
     with pytest.raises(error, match=words):
         make(COMPoisson(2.0, 1.0))
+
+
+def test_the_closed_moments_of_a_positive_negative_binomial_equal_its_sums():
+    law = NegativeBinomial(np.logspace(-14, 4, 40)[:, None], np.logspace(-3, 14, 30))
+    closed, summed = Truncated(law, low=1), Truncated(law, low=np.ones(30))
+    np.testing.assert_allclose([closed.mean, closed.variance], [summed.mean, summed.variance], rtol=1e-11)

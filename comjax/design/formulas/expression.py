@@ -175,7 +175,7 @@ class Expression:
                     keywords = {str(keyword.arg): keyword.value for keyword in node.keywords}
                     given = inspect.signature(functions[name]).bind_partial(*node.args, **keywords).arguments
                     sizes = [eval(ast.unparse(given[key]), dict(functions)) for key in _WIDTH_ARGUMENTS if key in given]
-                    widths += [len(size) if np.iterable(size) else int(size or 1) for size in sizes]
+                    widths += [len(list(size)) if np.iterable(size) else int(size or 1) for size in sizes]
                 except Exception:  # it depends on the columns, or fails again with a message when it is evaluated
                     continue
         return max(widths)
@@ -199,7 +199,7 @@ class Expression:
             if isinstance(function, np.ufunc) and len(arguments) > function.nin:
                 raise TypeError(f"{function.__name__} takes {function.nin} argument, and would write into the next")
             value = _without_wrapping(function, arguments, options)
-            inputs = (getattr(function, "__self__", None), *arguments)
+            inputs: Any = (getattr(function, "__self__", None), *arguments)
             from_rows = any(_kind(x) and np.shape(x)[:1] == (rows,) for x in inputs)
             is_summary = np.isscalar(value) or (type(value) is np.ndarray and value.shape[:1] != (rows,))
             if state.setdefault("summarises", from_rows and is_summary):

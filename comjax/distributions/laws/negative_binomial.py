@@ -5,18 +5,17 @@ the result, so it is exact up to the Poisson limit. Tails, and the moments of a 
 of the general method. The nodes are constants, so JAX differentiates the sums as they stand.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from jax import Array
 
 from comjax.distributions.laws.quantile import quantile
 from comjax.distributions.laws.randomness import Source
 from comjax.distributions.laws.sampling import INVALID, as_integers, draw
-from comjax.series.arrays import held_constant, only_if, repeat_at_most, xp
+from comjax.series.arrays import Array, held_constant, on_host, only_if, repeat_at_most, traced_once, xp
 from comjax.series.elementary import (
     epsilon,
     gamma_remainder,
@@ -33,6 +32,7 @@ from comjax.series.law import Law, Tails, positive_range, shifted_moments
 from comjax.series.methods.quadrature import JUNCTION, block_nodes, route_over
 from comjax.series.terms import CMP
 
+_ROWS_A_CHUNK = 512  # whose terms stay in the cache, in NumPy
 _MOST_BLOCKS = 48  # enough for a window of 1e20 counts; a longer one gives NaN
 
 
@@ -42,6 +42,7 @@ def finite_theta(theta: Array) -> Array:
     return xp.where(theta > most, most, theta)
 
 
+@traced_once
 def log_mass_at(count: Array, mean: Array, theta: Array) -> Array:
     """For a mean above 0, and a count that is whole or above 10."""
     k, odds = xp.maximum(count, 1), mean / theta
@@ -73,6 +74,41 @@ def _reach(peak: Array, direction: int, room: Array, mean: Array, theta: Array) 
         )
     # The spare counts keep moments exact even where the peak is all of the sum, to rounding.
     return xp.minimum(xp.where(theta < 1, xp.ceil(drop / decay), distance) + 3, room)
+
+
+def _add_up(
+    functions: Sequence[Callable[..., Array]], peak: Array, low: Array, high: Array, mean: Array, theta: Array
+) -> list[Array]:
+    back, ahead = (_reach(peak, *side, *held_constant((mean, theta))) for side in ((-1, peak - low), (1, high - peak)))
+    route = route_over(peak - back, back, back + ahead, xp.ones_like(peak), np.True_, two_ends=True)
+    top, affordable = log_mass_at(peak, mean, theta), route.blocks <= _MOST_BLOCKS
+
+    def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        distance, weight, position = block_nodes(route, block, state[0], two_ends=True)
+        u = xp.where(weight == 0, 0.0, distance - back)
+        count = xp.where(weight == 0, peak, route.first + distance)
+        log = log_mass_at(count, mean, theta) - top
+        weight = weight * xp.exp(log)
+        return position, state[1] + xp.stack([weight, *(weight * f(count, u, log) for f in functions)]).sum(1)
+
+    blocks = xp.max(xp.where(affordable, route.blocks, 0.0), initial=0).astype(np.int32)
+    start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + len(functions), len(peak)))
+    total, *totals = repeat_at_most(_MOST_BLOCKS, blocks, step, start)[1]
+    log_total = top + xp.log(total * xp.where(route.integrates, route.length, 1.0))
+    return [xp.where(affordable, x, np.nan) for x in (log_total, *(x / total for x in totals))]
+
+
+def _moments_if_positive(mean: Array, theta: Array) -> list[Array]:
+    """The mean and the variance. Where zeros are the rule they are taken about 1, so that nothing cancels."""
+    odds = mean / theta
+    hazard = theta * log_one_plus(odds)
+    positive, is_rare = -xp.expm1(-hazard), hazard < 0.5
+    beyond = xp.where(is_rare, log_shortfall(-positive, xp.exp(-xp.minimum(hazard, 1))), hazard - positive)
+    excess, whole = (theta * log_shortfall(odds, 1 + odds) + beyond) / positive, mean / positive
+    variance = xp.where(
+        is_rare, whole * (mean + odds) - excess * (1 + excess), whole * (1 + odds - whole * xp.exp(-hazard))
+    )
+    return [1 + excess, variance]
 
 
 @dataclass(frozen=True)
@@ -117,27 +153,16 @@ class NegativeBinomialLaw:
         """The log of the mass from `low` to `high`, and the mean there of each function of the count, its
         distance from the peak and its log mass less the peak's."""
         peak = self._peak(low, high)
-        shape = peak.shape
-        peak, low, high, mean, theta = (xp.broadcast_to(x, shape).ravel() for x in (peak, low, high, *self._safe))
-        back, ahead = (
-            _reach(peak, *side, *held_constant((mean, theta))) for side in ((-1, peak - low), (1, high - peak))
+        rows = [xp.broadcast_to(x, peak.shape).ravel() for x in (peak, low, high, *self._safe)]
+        if not on_host(rows) or peak.size <= _ROWS_A_CHUNK:
+            return [x.reshape(peak.shape) for x in _add_up(functions, *rows)]
+        order, sums = (
+            np.argsort(np.minimum(rows[2] - rows[1], 1e3 + rows[3])),
+            np.empty((1 + len(functions), peak.size), self.dtype),
         )
-        route = route_over(peak - back, back, back + ahead, xp.ones_like(peak), np.True_, two_ends=True)
-        top, affordable = log_mass_at(peak, mean, theta), route.blocks <= _MOST_BLOCKS
-
-        def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            distance, weight, position = block_nodes(route, block, state[0], two_ends=True)
-            u = xp.where(weight == 0, 0.0, distance - back)
-            count = xp.where(weight == 0, peak, route.first + distance)
-            log = log_mass_at(count, mean, theta) - top
-            weight = weight * xp.exp(log)
-            return position, state[1] + xp.stack([weight, *(weight * f(count, u, log) for f in functions)]).sum(1)
-
-        blocks = xp.max(xp.where(affordable, route.blocks, 0.0), initial=0).astype(np.int32)
-        start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + len(functions), len(peak)))
-        total, *totals = repeat_at_most(_MOST_BLOCKS, blocks, step, start)[1]
-        log_total = top + xp.log(total * xp.where(route.integrates, route.length, 1.0))
-        return [xp.where(affordable, x, np.nan).reshape(shape) for x in (log_total, *(x / total for x in totals))]
+        for chunk in np.array_split(order, peak.size // _ROWS_A_CHUNK):  # rows of like length go together
+            sums[:, chunk] = _add_up(functions, *(x[chunk] for x in rows))
+        return list(sums.reshape(-1, *peak.shape))
 
     @cached_property
     def _log_total(self) -> Any:
@@ -182,7 +207,12 @@ class NegativeBinomialLaw:
             # The law can be so skewed that either tail is the small one, on either side of the mean.
             count = count + xp.zeros_like(self._poison)
             zero = xp.zeros_like(count)
-            lower, upper = self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
+            if on_host(count):  # where it costs no compilation to leave out the long sums that are not needed
+                lower = self.log_mass(zero, count)
+                is_needed = ~(lower < -0.1)
+                upper = xp.where(is_needed, self.log_mass(count + 1, xp.where(is_needed, np.inf, zero - 1)), zero)
+            else:
+                lower, upper = self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
             rest = log_one_minus_exp(xp.where(lower < upper, lower, upper))
             lower, upper = xp.where(lower < upper, lower, rest), xp.where(lower < upper, rest, upper)
             return xp.where(self.mean == np.inf, -np.inf, lower), xp.where(self.mean == np.inf, 0.0, upper)
@@ -200,9 +230,16 @@ class NegativeBinomialLaw:
             odds = mean / theta
             variance = mean * (1 + odds)
             moments = [mean, variance, variance * (1 + 2 * odds), variance * (1 + 6 * odds * (1 + odds) + 3 * variance)]
+        elif (
+            order <= 2
+            and on_host(self.low, self.high)
+            and np.shape(self.low + self.high) == ()
+            and self.limits() == (1, np.inf)
+        ):
+            moments = _moments_if_positive(*self._safe)
         else:
             ends = self._range(self.low, self.high)
-            raw = self._sums(*ends, *(lambda k, u, log, n=n: u**n for n in range(1, order + 1)))[1:]  # type: ignore[misc]
+            raw = self._sums(*ends, *(lambda k, u, log, n=n: u**n for n in range(1, order + 1)))[1:]
             moments = [self._peak(*ends) + raw[0], *shifted_moments(raw, -raw[0])[1:]]
         return [self._at_the_ends(x, 0.0 if n else self.limits()[0]) for n, x in enumerate(moments[:order])]
 

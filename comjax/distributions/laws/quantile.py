@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from comjax.distributions.laws.zero_mixture import AnyLaw
-from comjax.series.arrays import special, while_loop, xp
+from comjax.series.arrays import Array, special, while_loop, xp
 from comjax.series.elementary import epsilon
 
 _GROWTH = 4.0

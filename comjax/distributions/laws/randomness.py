@@ -6,8 +6,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from comjax.series.arrays import Array
 from comjax.series.dispatch import is_known
 
 

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from comjax.distributions.laws.randomness import KeySource, Source, can_be_padded
+from comjax.distributions.laws.randomness import HostSource, KeySource, Source, can_be_padded
 from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.queries import Recipe
-from comjax.series.arrays import held_constant, own_rules, while_loop, xp
+from comjax.series.arrays import Array, held_constant, own_rules, while_loop, xp
 from comjax.series.dispatch import fits_on_host, is_known, to_jax
 from comjax.series.elementary import computed_once, log_one_plus, stirling_part
 from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
@@ -25,6 +24,7 @@ from comjax.series.law import Law
 from comjax.series.terms import Terms
 
 INVALID = -1  # the draw for invalid parameters, as in jax.random.poisson
+_LARGEST_HOST_MEAN = 1e9  # for NumPy's own Poisson sampler, which is far faster than ours is in NumPy
 _MOST_ROUNDS = 256  # a round accepts at least a quarter of the rows
 _PADDED_SIZES = (2**11, 2**14, 2**16)
 _DROP, _LEAST_DROP = 1.0, 0.6  # how far g has fallen where a tail starts
@@ -126,6 +126,9 @@ def as_integers(anchor: Array, u: Array) -> Array:
 
 def _draw(law: Law, source: Source) -> Array:
     frame = law.peak_frame()
+    is_poisson = isinstance(source, HostSource) and law.rows.low is None and (frame.shape == 1).all()
+    if is_poisson and ((mean := frame.pivot * np.exp(frame.tilt)) < _LARGEST_HOST_MEAN).all():
+        return source.generator.poisson(mean, source.shape)  # type: ignore[union-attr]
     pieces = jax.tree.map(computed_once, _envelope(law.kind, frame, *law.limits()))
     invalid = xp.isnan(frame.anchor) | xp.isnan(frame.shape)
     usable = in_range(frame.anchor) & in_range(pieces[0].length) & ~invalid

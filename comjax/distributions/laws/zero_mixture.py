@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import held_constant, xp
+from comjax.series.arrays import Array, held_constant, xp
 from comjax.series.elementary import largest, log_one_minus_exp, log_one_plus
 from comjax.series.law import Tails, positive_range, shifted_moments
 

@@ -63,15 +63,11 @@ def _unpack(structure: Structure, target: Target, z: Array) -> tuple[Array, list
     first, count = target.root.shape[1], sum(matrix.shape[1] for matrix in target.data.matrices)
     values, log_prior = constrain(structure, target, z[:first])
     coefficients, factors = values[:count], factors_of([len(level.pull) for level in target.levels], values[count:])
-    predictors, finite, standard = (
-        target.data.predictors(coefficients),
-        jnp.where(jnp.isinf(coefficients), 0, coefficients),
-        [],
-    )
+    predictors, standard = target.data.predictors(coefficients), list[Array]()
+    finite = jnp.where(jnp.isinf(coefficients), 0, coefficients)
     for level, factor in zip(target.levels, factors, strict=True):
-        u, log_density = level.effects(
-            factor, finite, z[first : (first := first + level.pull.size)].reshape(level.pull.shape)
-        )
+        own, first = z[first : first + level.pull.size], first + level.pull.size
+        u, log_density = level.effects(factor, finite, own.reshape(level.pull.shape))
         predictors[level.part] += jnp.sum(level.columns * (factor @ u)[:, level.codes], axis=0)
         standard, log_prior = [*standard, u], log_prior + log_density
     return jnp.concatenate([x.ravel() for x in (coefficients, *factors, *standard)]), predictors, log_prior

@@ -65,7 +65,7 @@ class _Integrated:
         # A guess at what the prior and the bend of the maps add.
         own = 0.1 + np.abs(gradient) * (np.arange(len(z)) >= self._scaled.free.sum())
         hessian = slopes[1:].T @ point.hessian @ slopes[1:] + np.diag(own)
-        return Point(z, point.value + prior, gradient + slopes[0], hessian, point.noise)  # type: ignore[arg-type]
+        return Point(z, point.value + prior, gradient + slopes[0], hessian, point.noise)
 
     def first_spreads(self, theta: np.ndarray) -> np.ndarray:
         sds = first_sizes(self._joint, theta, [column for term in self._layout.terms for column in term.matrix.T])
@@ -98,7 +98,7 @@ def _shear(scaled: Scaled, to_values: np.ndarray, mode: np.ndarray, rows: int) -
     structure, design, places = scaled.structure, scaled.design, part_slices(scaled.design)
     if structure.family.drift == 0:
         return np.zeros((len(mode), rows))
-    location, log_shape = (np.asarray(x) for x in unscaled_data(design).predictors(mode)[:2])  # type: ignore[arg-type]
+    location, log_shape = (np.asarray(x) for x in unscaled_data(design).predictors(mode)[:2])
     mean = pilot(scaled, positives_only=structure.gate is not None).mean
     slope = np.log(np.maximum(mean + 0.5, 1))  # of the log rate in the shape, at a fixed mean
     pull = np.exp(log_shape) * slope if structure.family.drift > 0 else location - slope
@@ -119,7 +119,7 @@ def _best_mode(scaled: Scaled, flat: Target, free: np.ndarray, integrated: _Inte
         if integrated:
             found = integrated.mode(direction, start)
         else:
-            found = newton(partial(point_at, scaled.structure, flat), direction, start, _TOLERANCE, _MOST_STEPS)[0]  # type: ignore[arg-type]
+            found = newton(partial(point_at, scaled.structure, flat), direction, start, _TOLERANCE, _MOST_STEPS)[0]
         if np.isfinite(found.value + found.hessian.sum()) and (best is None or found.value < best.value):
             best = found
     if best is None:

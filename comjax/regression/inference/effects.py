@@ -63,7 +63,8 @@ def marginal_effects(variables: Variables, uncertainty: Uncertainty, alpha: floa
             higher, lower = (uncertainty.totals(rows, shares / distance)[0] for rows in (above, below))
             found[name] = higher - lower
             continue
-        if levels is None and len(levels := np.unique(variables.column(name)).tolist()) > _FEW_VALUES:
+        levels, is_number = levels or np.unique(variables.column(name)).tolist(), levels is None
+        if is_number and len(levels) > _FEW_VALUES:
             warn_of_formula(f"{name!r} enters the model only by steps, so it has no slope. Use marginal_means with at.")
             found[name] = uncertainty.totals(variables.build({}), shares)[0] * np.nan
             continue

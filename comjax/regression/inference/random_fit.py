@@ -87,7 +87,7 @@ class RandomFit:
         def slope(part: int, of_variance: bool) -> np.ndarray:
             moved = [x + _NUDGE * (i == part) for i, x in enumerate(variances if of_variance else linear)]
             arguments = (moved, "mean", linear) if of_variance else (variances, "mean", moved)
-            return (average(self._structure, *arguments) - mean) / _NUDGE  # type: ignore[arg-type]
+            return (average(self._structure, *arguments) - mean) / _NUDGE
 
         by_variance = {part: slope(part, True) for part in layout.parts}
         own = [2 * by_variance[layout.slots[a].part] * column * loadings[a] for column, a in layout.entries]

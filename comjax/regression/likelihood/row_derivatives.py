@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from comjax.estimation.families.family import Derivatives, RowLaws
 from comjax.estimation.newton import Point
 from comjax.regression.likelihood.structure import Data, Structure
-from comjax.series.arrays import special, xp
+from comjax.series.arrays import Array, special, xp
 from comjax.series.elementary import epsilon, log_one_minus_exp
 
 

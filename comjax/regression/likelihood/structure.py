@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO
 from comjax.distributions.base import CountDistribution
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
 from comjax.estimation.families.family import Family
-from comjax.series.arrays import xp
+from comjax.series.arrays import Array, xp
 
 
 @dataclass(frozen=True)

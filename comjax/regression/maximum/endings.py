@@ -71,7 +71,7 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
             Ending.SEPARATION, f"No maximum exists, because of complete separation: every count is {y.max():g}."
         )
     data, parts = scaled.data, scaled.structure.parts
-    moves = {part: np.asarray(m) @ s for part, m, s in zip(parts, data.matrices, data.split(step), strict=True)}  # type: ignore[arg-type]
+    moves = {part: np.asarray(m) @ s for part, m, s in zip(parts, data.matrices, data.split(step), strict=True)}
     gain = -float(np.asarray(point.gradient) @ step)
     arrived = gain <= tolerance + 4 * float(point.noise)
     # An optimizer that is merely close leaves a step of sqrt(gain) standard errors, which is not a runaway.
@@ -79,7 +79,7 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
 
     vanishing = np.zeros(len(y), bool)
     if DISPERSION in parts and scaled.free[part_slices(scaled.design)[DISPERSION]].any():
-        log_shape = np.asarray(data.predictors(np.asarray(point.x))[1]) + np.zeros(len(y))  # type: ignore[arg-type]
+        log_shape = np.asarray(data.predictors(np.asarray(point.x))[1]) + np.zeros(len(y))
         inward, move = -edge.sign * log_shape, -edge.sign * moves[DISPERSION]  # both grow away from the boundary
         excess = inward - (np.inf if family.collapsed_at is None else np.log(family.collapsed_at(y)))
         rising = (move > moving) & (inward > 1) if arrived else excess > 0

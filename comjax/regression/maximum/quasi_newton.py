@@ -42,7 +42,7 @@ def _corrected(hessian: Any, changes: list[tuple[Any, Any]]) -> Any:
 def _measured(objective: Objective, point: Point, free: np.ndarray) -> Point:
     """The probes go along directions that the point's Hessian finds independent, so a ridge loses no digits."""
     order = np.array([i for i in np.argsort(-np.diag(point.hessian)) if free[i]])
-    root = np.linalg.qr(np.vstack([_root(point.hessian)[order].T, 1e-30 * np.eye(len(order))]), "r").T
+    root = np.transpose(np.linalg.qr(np.vstack([_root(point.hessian)[order].T, 1e-30 * np.eye(len(order))]), "r"))
     directions = scipy.linalg.solve_triangular(root, np.eye(len(order)), lower=True) @ np.eye(len(free))[order]
     lengths = np.minimum(_PROBE, _NEAR / np.abs(directions / (1 + np.abs(point.x))).max(1))
     base = objective(point.x, is_probe=True).gradient
@@ -53,7 +53,7 @@ def _measured(objective: Objective, point: Point, free: np.ndarray) -> Point:
     halves = changes @ directions.T * lengths[:, None] / (lengths[:, None] ** 2 + lengths**2)
     hessian = np.zeros_like(point.hessian)
     hessian[np.ix_(order, order)] = root @ (halves + halves.T) @ root.T
-    return point._replace(gradient=base, hessian=hessian)  # type: ignore[arg-type]
+    return point._replace(gradient=base, hessian=hessian)
 
 
 def _search(objective: Objective, point: Point, step: Any, least_fall: float = 0.0) -> Point | None:
@@ -86,9 +86,9 @@ def quasi_newton(
 ) -> Solution:
     """Only the `free` entries have a gradient. `tolerance` is on the Newton decrement."""
     point, changes = objective(start), list[tuple[Any, Any]]()
-    steps: Any = 0
+    steps = 0
     if not np.isfinite(point.value + point.gradient.sum() + point.hessian.sum()):
-        return Solution(Point(start, np.inf, 0 * start, np.eye(len(start)), 0.0), 0 * start, steps)  # type: ignore[arg-type]
+        return Solution(Point(start, np.inf, 0 * start, np.eye(len(start)), 0.0), 0 * start, steps)
     measured, idle, is_stuck = point._replace(x=start + np.inf), 0, False
     while True:
         is_measured = _is_near(point, measured)

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from comjax.estimation.descent import descend
 from comjax.estimation.newton import Point, newton
 from comjax.regression.likelihood.row_derivatives import loss_at
 from comjax.regression.likelihood.structure import Data, Structure, log_likelihood
-from comjax.series.arrays import on_host, xp
+from comjax.series.arrays import Array, on_host, xp
 from comjax.series.dispatch import MOST_ON_HOST
 
 TOLERANCE = 1e-9  # on the Newton decrement: the step before the last is within 3e-5 standard errors

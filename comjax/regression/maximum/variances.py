@@ -45,7 +45,7 @@ class Variances(NamedTuple):
 
 def first_sizes(joint: Joint, theta: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
     """For a column in each slot, a standard deviation to start from: by moments, and clear of 0."""
-    linear = [x + np.zeros(len(joint.data.y)) for x in joint.data.predictors(theta)]  # type: ignore[arg-type]
+    linear = [x + np.zeros(len(joint.data.y)) for x in joint.data.predictors(theta)]
     ((_, slope, curve),), sizes = joint.losses([linear]), []
     for slot, column in zip(joint.layout.slots, columns, strict=True):
         pull = add_up(slot.codes, column * slope[slot.part], slot.size)
@@ -65,7 +65,7 @@ class Problem:
             Joint(scaled.structure, scaled.data, Layout(design)),
             design.weights / design.weights.sum(),
         )
-        bases, slots, diagonal, self._columns = [], [], [], []
+        bases, slots, diagonal, self._columns = [], list[int](), list[bool](), []
         for term, span in zip(design.random, self._joint.layout.spans, strict=True):
             transform, (rows, columns) = whitening(list(term.names), term.matrix, shares), np.tril_indices(len(span))
             bases.append(np.kron(transform, np.eye(len(span)))[:, rows * len(span) + columns])
@@ -80,7 +80,7 @@ class Problem:
         # The loss is even in each column of a factor, so near 0 its curvature is its slope over its distance.
         lean = np.bincount(self._slots, gradient[: self._count] * own) / (np.bincount(self._slots, own * own) + 1e-300)
         hessian[np.diag_indices(self._count)] += np.abs(lean)[self._slots]
-        return Point(x, point.value, gradient, hessian, point.noise)  # type: ignore[arg-type]
+        return Point(x, point.value, gradient, hessian, point.noise)
 
     def _diagnosis(self, entries: np.ndarray, null: np.ndarray, hessian: np.ndarray) -> Diagnosis:
         layout, scaled, sentences = self._joint.layout, self._scaled, []

@@ -104,7 +104,7 @@ def average(structure: Structure, variances: list[Any], name: str, linear: Linea
         return _over_location(function, at, deviations[0], step, 1e-14 if counts else 0.0)
 
     if structure.family.shape is None or not np.any(deviations[1]):
-        value = at_shape(linear)
+        value: Any = at_shape(linear)
     else:
         points = np.linspace(-_SHAPE_REACH, _SHAPE_REACH, int(np.clip(40 * np.max(deviations[1]), 17, 161)))
         weights = np.exp(-points * points / 2)

@@ -119,7 +119,10 @@ class Factor:
         self._corner, failure = scipy.linalg.lapack.dpotrf(corner, lower=True)
         if failure or (np.diag(self._corner) ** 2 < _LEAST_PIVOT).any():
             values, vectors = np.linalg.eigh(np.nan_to_num(corner))
-            self._corner, self.is_exact = np.linalg.qr((vectors * self._positive(values) ** 0.5).T, "r").T, False
+            self._corner, self.is_exact = (
+                np.transpose(np.linalg.qr((vectors * self._positive(values) ** 0.5).T, "r")),
+                False,
+            )
         self.log_determinant = np.log(np.concatenate([*self._pivots.values(), np.diag(self._corner) ** 2])).sum()
 
     def _positive(self, pivots: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ Laplace's approximation is the rule of one node. The nodes follow the mode and t
 the rows' third derivatives, and one solve with the Hessian carries the movement of the mode.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -92,7 +92,7 @@ class Integral:
         variances = {
             (i, j): sum(z[a] * spread[a][j] for a, x in enumerate(slots) if x.part == i) for i in thirds for j in thirds
         }
-        skew = sum(thirds[i][j] * variance for (i, j), variance in variances.items()) / 2
+        skew: Any = sum(thirds[i][j] * variance for (i, j), variance in variances.items()) / 2
         pull = layout.gathered(z, skew) + nodes.pull
         adjoint = mode.factor.solve(pull)
         moves = layout.added([0.0] * len(curve), z, adjoint)
@@ -133,7 +133,7 @@ class Integral:
         """The loss, its gradient and a rough Hessian. A probe beside the best point has no Hessian."""
         mode, hessian = None if self.has_broken_down else self.mode(x), np.zeros((len(x), len(x)))
         if mode is None:
-            return Point(x, np.inf, np.full(len(x), np.nan), hessian, 0.0)  # type: ignore[arg-type]
+            return Point(x, np.inf, np.full(len(x), np.nan), hessian, 0.0)
         value, gradient = self._value_and_gradient(mode)
         size = np.abs(mode.rows.value).sum() + np.abs(mode.rows.gradient[0]) @ (1 + np.abs(mode.linear[0]))
         noise = 1e-10 + 1e-14 * size
@@ -143,4 +143,4 @@ class Integral:
             if value <= self._lowest + noise:
                 self._lowest, self._x, self._u = value, x, mode.u + mode.step
                 self._drift = -mode.factor.backward(whitened)
-        return Point(x, value, gradient, hessian, noise)  # type: ignore[arg-type]
+        return Point(x, value, gradient, hessian, noise)

@@ -59,7 +59,7 @@ class Joint:
     def mode(self, x: np.ndarray, start: np.ndarray) -> Mode | None:
         """By Newton's method from `start`; None if it finds no proper minimum."""
         layout, count = self.layout, len(self.layout.entries)
-        loadings, fixed = layout.loadings(x[:count]), self.data.predictors(x[count:])  # type: ignore[arg-type]
+        loadings, fixed = layout.loadings(x[:count]), self.data.predictors(x[count:])
         u, step, lowest, expected = start, np.zeros(layout.size), np.inf, 0.0
         for _ in range(_MOST_TRIALS):
             linear = layout.added(fixed, loadings, trial := u + step)

@@ -2,9 +2,8 @@
 
 import jax
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import only_if, xp
+from comjax.series.arrays import Array, only_if, xp
 from comjax.series.elementary import epsilon
 from comjax.series.frame import Frame, in_range, locate
 from comjax.series.methods.mean import first_guess

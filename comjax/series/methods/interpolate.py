@@ -12,9 +12,8 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import combination, look_up, product, repeat, with_entry, xp
+from comjax.series.arrays import Array, combination, look_up, product, repeat, with_entry, xp
 from comjax.series.elementary import computed_once, epsilon, is_double, largest, log_ratio
 from comjax.series.frame import retilt
 from comjax.series.methods.moments import at_anchor, powers_below

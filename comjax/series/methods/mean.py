@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import only_if, while_loop, xp
+from comjax.series.arrays import Array, only_if, while_loop, xp
 from comjax.series.elementary import epsilon, horner, log_one_plus, log_ratio
 from comjax.series.frame import Frame, pivot_of
 from comjax.series.request import UU, UUU, UUUU, Method, Power, Sums, U, ordered, times

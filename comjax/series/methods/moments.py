@@ -3,8 +3,7 @@
 import itertools
 from functools import cache
 
-from jax import Array
-
+from comjax.series.arrays import Array
 from comjax.series.elementary import log_ratio
 from comjax.series.frame import Frame, log_term, pivot_of, statistics
 from comjax.series.request import ONE, Power, Sums, times

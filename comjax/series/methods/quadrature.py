@@ -6,9 +6,8 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import look_up, xp
+from comjax.series.arrays import Array, look_up, xp
 from comjax.series.elementary import computed_once
 
 BLOCK = 16  # nodes in one step of the loop, and in one Gauss-Legendre panel

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from comjax.series.arrays import look_up, on_host, only_if, repeat, with_entry, xp
+from comjax.series.arrays import Array, look_up, on_host, only_if, repeat, with_entry, xp
 from comjax.series.frame import Frame
 from comjax.series.methods.apply import frame_of, with_limits
 from comjax.series.methods.interpolate import Interpolation, Sweep
@@ -138,7 +138,7 @@ def _general_pass(request: Request, tuning: Tuning, rows: Rows, progress: Progre
 
         def step(index: Array, progress: Progress) -> Progress:
             part = _select(rows, partial(look_up, index=index))
-            left = jax.tree.map(partial(look_up, index=index), progress[0]._replace(log_total=None, moments=None))
+            left = jax.tree.map(partial(look_up, index=index), progress[0]._replace(log_total=None, moments={}))
             return _store(progress, index, _resume(request, tuning, part, left, most_blocks))
 
         return turn + 1, _in_chunks(_queue(~progress[1]), tuning.walk_chunk, step, progress)
@@ -153,13 +153,13 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
     """
     rows, request, count, size = fast.rows, fast.node_request, fast.rows.location.size, max(fast.size, tuning.few_rows)
     rows = rows if request.by_mean or rows.pivot is not None else rows._replace(pivot=jnp.ones_like(rows.shape))
-    layout = jax.tree.structure(_blank(request, np.zeros(()), 0)[0])
+    layout: Any = jax.tree.structure(_blank(request, np.zeros(()), 0)[0])
 
     def one_pass(state: tuple[Array, Array, Sweep]) -> tuple[Array, Array, Sweep]:
         _, results, sweep = state
         plan = fast.plan(sweep)
         nodes = (
-            jax.tree.map(lambda x: jnp.resize(x, size), fast.nodes(plan)[0]),
+            jax.tree.map(lambda x: jnp.resize(x, (size,)), fast.nodes(plan)[0]),
             count + np.arange(size, dtype=np.int32),
         )
 

@@ -5,9 +5,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from comjax.series.arrays import look_up, product, while_loop, xp
+from comjax.series.arrays import Array, look_up, product, while_loop, xp
 from comjax.series.elementary import LOG2_E, computed_once, epsilon, exact_parts, horner, is_double, log_one_plus
 from comjax.series.frame import Frame, depth
 from comjax.series.methods.moments import centred, powers_below

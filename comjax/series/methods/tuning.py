@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from jax import Array
-
+from comjax.series.arrays import Array
 from comjax.series.elementary import native_exp2, polynomial_exp2
 
 

@@ -13,9 +13,9 @@ from functools import reduce
 from operator import add
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from comjax.series.arrays import on_host, repeat, xp
+from comjax.series.arrays import Array, on_host, repeat, xp
 from comjax.series.elementary import LOG2_E, computed_once, log_one_plus, stirling_remainder
 from comjax.series.frame import Frame, Statistics, depth, in_range, log_term, monomial, statistics, window
 from comjax.series.methods.quadrature import BLOCK, JUNCTION, Route, block_nodes, route_over

@@ -7,7 +7,7 @@ import pytest
 import scipy.special
 
 import comjax
-from tests.support import FREIGHT, simulated
+from tests.support import FREIGHT, grouped, simulated
 
 # Written by release 0.1.0. Never write it anew: add a file beside it when the format changes.
 STORED = Path(__file__).parent / "format_1.pickle"
@@ -44,6 +44,14 @@ def test_format_1_opens():
     assert stored["posterior"].draws["transfers"].mean() == pytest.approx(0.26, abs=0.03)
     assert "Prior of transfers" in str(stored["posterior"].summary())
     assert stored["fit"].distribution.mean == pytest.approx(14.2)
+
+
+def test_format_2_opens():
+    stored, data = pickle.loads(STORED.with_name("format_2.pickle").read_bytes()), grouped(90)
+    numbers = stored["numbers"]
+    assert (stored["model"].names, stored["law"].variance) == (numbers["names"], 7.5)
+    np.testing.assert_allclose(stored["result"].get_prediction(data).summary_frame()[:3], numbers["prediction"])
+    np.testing.assert_allclose(stored["posterior"].predict(data.head(2)), numbers["posterior"])
 
 
 def test_a_newer_format_is_refused():

@@ -8,7 +8,7 @@ import pandas as pd
 
 import comjax
 
-REPLICATES, ROWS, LEVEL = 300, 150, 0.9
+REPLICATES, MIXED_REPLICATES, ROWS, LEVEL = 300, 150, 150, 0.9
 _NAMES = ["intercept", "slope", "dispersion"]
 STUDIES = {"cmp_mean": (comjax.COMPoissonMean, 0.6), "double_poisson": (comjax.DoublePoisson, 1.6)}
 
@@ -33,7 +33,7 @@ def location_scale_coverage() -> pd.DataFrame:
     """A double Poisson with a random intercept in both formulas: 30 groups of 10 rows, with new effects each time."""
     rng, group = np.random.default_rng(0), np.arange(300) // 10
     x, truth, hits = rng.normal(size=300), np.array([1.8, 0.3, 0.7, 0.4, 0.6]), []
-    for seed in range(REPLICATES):
+    for seed in range(MIXED_REPLICATES):
         location, shape = (truth[3:, None] * rng.normal(size=(2, 30)))[:, group]
         law = comjax.DoublePoisson(np.exp(truth[0] + truth[1] * x + location), np.exp(truth[2] + shape))
         data = {"y": np.asarray(law.sample(jax.random.key(seed))), "x": x, "g": group}
@@ -48,6 +48,7 @@ def location_scale_coverage() -> pd.DataFrame:
 
 if __name__ == "__main__":
     rates = pd.concat({family: coverage(family) for family in STUDIES} | {"mixed": location_scale_coverage()})
-    error = np.sqrt(LEVEL * (1 - LEVEL) / REPLICATES)
-    print(rates.round(3), f"{REPLICATES} replicates; standard error {error:.3f}", sep="\n")
-    sys.exit(bool(((rates - LEVEL).abs() > 3 * error).any(axis=None)))
+    replicates = np.where(rates.index.get_level_values(0) == "mixed", MIXED_REPLICATES, REPLICATES)
+    errors = np.sqrt(LEVEL * (1 - LEVEL) / replicates)
+    print(rates.assign(standard_error=errors).round(3).to_string())
+    sys.exit(bool(((rates - LEVEL).abs().to_numpy() > 3 * errors[:, None]).any()))

@@ -105,4 +105,4 @@ def test_enumeration_inside_scan():
     model = funsor.enum(lambda: scan(step, 0, (x, y)), first_available_dim=-1)
     k = np.arange(5)[:, None]
     joint = Truncated(COMPoissonMean(x, 1.5), high=4).log_prob(k) + dist.Normal(k, 1.0).log_prob(y)
-    assert funsor.log_density(model, (), {}, {})[0] == pytest.approx(jax.nn.logsumexp(joint, 0).sum(), rel=1e-12)
+    assert funsor.log_density(model, (), {}, {})[0] == pytest.approx(float(jax.nn.logsumexp(joint, 0).sum()), rel=1e-12)

@@ -96,7 +96,7 @@ def test_fit_under_vmap_and_by_optax():
     want = [comjax.fit(row, "negative_binomial").params["theta"] for row in y]
     np.testing.assert_allclose(jax.vmap(lambda y: comjax.fit(y, "negative_binomial"))(y).params["theta"], want)
     found = comjax.fit(y[0], "negative_binomial", optimizer=optax.lbfgs())
-    assert found.params["theta"] == pytest.approx(want[0], rel=1e-3)
+    assert found.params["theta"] == pytest.approx(float(want[0]), rel=1e-3)
 
 
 @pytest.mark.slow

@@ -32,6 +32,7 @@ from comjax.series.law import Law, Tails, positive_range, shifted_moments
 from comjax.series.methods.quadrature import JUNCTION, block_nodes, route_over
 from comjax.series.terms import CMP
 
+_LEAVES_ENOUGH = -0.1  # a log lower tail below which the upper one is exact as the rest
 _ROWS_A_CHUNK = 512  # whose terms stay in the cache, in NumPy
 _MOST_BLOCKS = 48  # enough for a window of 1e20 counts; a longer one gives NaN
 
@@ -209,10 +210,10 @@ class NegativeBinomialLaw:
             zero = xp.zeros_like(count)
             if on_host(count):  # where it costs no compilation to leave out the long sums that are not needed
                 lower = self.log_mass(zero, count)
-                is_needed = ~(lower < -0.1)
-                upper = xp.where(is_needed, self.log_mass(count + 1, xp.where(is_needed, np.inf, zero - 1)), zero)
+                upper = self.log_mass(count + 1, xp.where(lower < _LEAVES_ENOUGH, zero - 1, np.inf))
             else:
                 lower, upper = self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
+            upper = xp.where(lower < _LEAVES_ENOUGH, zero, upper)
             rest = log_one_minus_exp(xp.where(lower < upper, lower, upper))
             lower, upper = xp.where(lower < upper, lower, rest), xp.where(lower < upper, rest, upper)
             return xp.where(self.mean == np.inf, -np.inf, lower), xp.where(self.mean == np.inf, 0.0, upper)

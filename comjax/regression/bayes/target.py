@@ -49,6 +49,7 @@ class _Integrated:
     def __init__(self, scaled: Scaled, flat: Target) -> None:
         self._scaled, self._flat, self._layout = scaled, flat, Layout(scaled.design)
         self._joint, self._count = Joint(scaled.structure, scaled.data, self._layout), len(self._layout.entries)
+        self._integrals: list[Integral] = []
         self._to_scaled = np.array([scaled.theta(unit) for unit in np.eye(len(scaled.free))]).T
 
     def _at(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -72,13 +73,17 @@ class _Integrated:
         return np.pad(sds, (0, len(self._flat.centre) - len(theta) - len(sds)))
 
     def mode(self, direction: Any, start: np.ndarray) -> Point:
-        objective = partial(self._point, Integral(self._joint))
-        return quasi_newton(objective, direction, start, np.ones(len(start), bool), _TOLERANCE, _MOST_STEPS).point
+        """Where Laplace's approximation breaks down, the last point before that serves, with a rough Hessian."""
+        self._integrals.append(integral := Integral(self._joint))
+        objective, free = partial(self._point, integral), np.ones(len(start), bool)
+        point = quasi_newton(objective, direction, start, free, _TOLERANCE, _MOST_STEPS).point
+        integral.forget_failures()
+        return point if point.hessian.any() else objective(point.x)
 
     def levels(self, z: np.ndarray) -> tuple[Level, ...]:
         """Their pulls are given for coefficients of 0."""
         x = self._at(z)[1]
-        if (mode := self._joint.mode(x, np.zeros(self._layout.size))) is None:
+        if (mode := next(filter(None, (integral.mode(x) for integral in self._integrals)), None)) is None:
             raise ValueError("The random effects have no mode to start from. Simplify the random terms.")
         coefficients = self._scaled.transform @ x[self._count :]
         levels = make_levels(self._joint, mode, x[: self._count], self._to_scaled)

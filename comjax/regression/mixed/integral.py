@@ -122,6 +122,9 @@ class Integral:
     def has_broken_down(self) -> bool:
         return self._failures >= _MOST_FAILURES
 
+    def forget_failures(self) -> None:
+        self._failures = 0
+
     def mode(self, x: np.ndarray) -> Mode | None:
         start = self._u + (x - self._x) @ self._drift
         if (mode := self.joint.mode(x, start)) is not None:

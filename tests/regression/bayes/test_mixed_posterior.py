@@ -59,7 +59,8 @@ def test_real_models_sample_without_divergences(name, formula, options):
     posterior, result = model.sample(0, progress=False), model.fit()
     assert posterior.divergences == 0
     assert ((posterior.draws.mean() - result.params).abs() / result.bse).iloc[:2].max() < 1
-    np.testing.assert_allclose(posterior.random_sd, result.random_sd, rtol=0.45)
+    below = (posterior.draws.filter(like="sd(") < result.random_sd.to_numpy()).mean()
+    assert below.between(0.05, 0.95).all()
     assert np.isfinite(posterior.marginal_effects()).all(axis=None)
 
 

@@ -101,7 +101,7 @@ def test_bad_arguments(arguments, message):
 
 @pytest.mark.slow
 def test_a_posterior_has_the_effects_of_its_draws():
-    posterior = comjax.glm("y ~ x + group", DATA, family="poisson").sample(0, chains=2, draws=500, progress=False)
+    posterior = comjax.glm("y ~ x + group", DATA, family="poisson").sample(0, progress=False)
     slopes = posterior.predict().mean().to_numpy() * posterior.draws["x"].to_numpy()
     want = [slopes.mean(), slopes.std(ddof=1), *np.quantile(slopes, [0.025, 0.975])]
     np.testing.assert_allclose(posterior.marginal_effects().loc["x"], want, rtol=1e-6)

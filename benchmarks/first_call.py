@@ -1,9 +1,14 @@
 """How long a newcomer waits: everyday work in a fresh process, against that process's import of comjax."""
 
+import os
 import sys
 import time
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
+import comjax
 from benchmarks.measure import Line, numbers_from, report
 
 _FRAME = """
@@ -39,16 +44,20 @@ _WORK = {
 
 
 def _bootstrap() -> Line:
-    import comjax
-    from benchmarks.regression import data_set
-
-    model, seconds = comjax.glm("y ~ a + b + c + d + e", data_set(314)), []
+    """Set ATTENDANCE to the CSV of UCLA's school attendance data, or simulated counts as wide as those stand in."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"gender": rng.choice(2, 314), "math": rng.normal(size=314), "prog": rng.choice(list("abc"), 314)}
+    )
+    data["daysabs"] = rng.negative_binomial(1.2, 1.2 / (1.2 + np.exp(1.2 + 0.2 * data.math + (data.prog == "a"))))
+    path, seconds = os.environ.get("ATTENDANCE"), []
+    model = comjax.glm("daysabs ~ gender + math + prog", pd.read_csv(path) if path else data)
     result = model.fit()
-    for work in (lambda: [model.fit() for _ in range(200)], lambda: result.bootstrap(200, seed=0, progress=False)):
+    for work in (lambda: [model.fit() for _ in range(300)], lambda: result.bootstrap(300, seed=0, progress=False)):
         start = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - start)
-    return Line("Bootstrap, 200 replicates of 314 rows", f"{seconds[1]:.1f} s", seconds[1] / seconds[0], "200 fits", 1)
+    return Line("Bootstrap, 300 replicates of 314 rows", f"{seconds[1]:.1f} s", seconds[1] / seconds[0], "300 fits", 1)
 
 
 def first_calls() -> Iterator[Line]:

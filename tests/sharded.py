@@ -41,7 +41,7 @@ def regression(mesh):
     data = put_on_devices(scale(structure, model._specification.design, np.full(3, np.nan)).data, mesh)
     assert len(data.y.sharding.device_set) == 4
     error = max((spread.params - single.params).abs().max(), (spread.bse - single.bse).abs().max())
-    return error, collectives(compiled_newton.lower(structure, data, np.zeros(3), 300).compile())
+    return error, collectives(compiled_newton.lower(structure, data, np.zeros(3), 300, 1e-9).compile())
 
 
 def make_mesh(kind):

@@ -14,16 +14,18 @@ from comjax.design.blocks import DISPERSION, Design
 from comjax.regression.inference.groups import spreads
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.simulation import CELLS_A_BATCH
+from comjax.regression.likelihood.row_derivatives import family_rows, loss_at
 from comjax.regression.likelihood.row_laws import draw, generator, in_float64, linear_predictors
 from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.endings import Ending, diagnose
 from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.runs import Options
-from comjax.regression.maximum.solver import TOLERANCE, put_on_devices, solve
+from comjax.regression.maximum.solver import TOLERANCE, damped_step, put_on_devices, solve
 from comjax.regression.mixed.layout import Layout
 
 _MOST_STEPS = 100
+_ROUGH_TOLERANCE = 1e-4  # on the decrement. At an inner maximum two more steps follow, and each squares the error.
 _NO_LOG_MU = "mu runs to 0"  # the status of a replicate on a boundary where log mu has no finite value
 _OFF_THE_BOUNDARY = 8.0  # the size of the log shape from which replicates of a boundary fit start
 
@@ -80,8 +82,16 @@ def bootstrap(scaled: Scaled, coefficients: np.ndarray, replicates: int, seed: A
             yield from draw(structure, linear, random, (max(CELLS_A_BATCH // len(design.y), 1), len(design.y))) * 1.0
 
     def refit(y: np.ndarray) -> tuple[np.ndarray, str]:
-        solution = jax.device_get(solve(structure, put_on_devices(scaled.data._replace(y=y), None), start, _MOST_STEPS))
-        diagnosis, found = diagnose(scaled, y, solution, TOLERANCE), scaled.coefficients(solution.point.x)
+        data = scaled.data._replace(y=y)
+        # The first step needs no sums of its own, since every replicate starts from the same laws.
+        step = damped_step(loss_at(structure, data, start, laws), data.matrices[0].shape[1])
+        theta = start + step
+        for tolerance in (_ROUGH_TOLERANCE, TOLERANCE):
+            solution = jax.device_get(solve(structure, put_on_devices(data, None), theta, _MOST_STEPS, tolerance))
+            if (diagnosis := diagnose(scaled, y, solution, tolerance)).ending is Ending.CONVERGED:
+                break
+            theta = solution.point.x if np.isfinite(solution.point.value) else start
+        found = scaled.coefficients(solution.point.x + solution.step * (diagnosis.ending is Ending.CONVERGED))
         if diagnosis.ending is Ending.BOUNDARY and structure.family.limit is not None:
             return found * np.nan, _NO_LOG_MU
         if diagnosis.ending is Ending.BOUNDARY and constant:
@@ -89,6 +99,7 @@ def bootstrap(scaled: Scaled, coefficients: np.ndarray, replicates: int, seed: A
         return found if diagnosis.converged else found * np.nan, diagnosis.ending.value
 
     with in_float64():
+        laws = family_rows(structure, scaled.data.predictors(start), design.y)
         return _collect(map(refit, outcomes()), coefficient_names(structure, design), replicates, progress)
 
 

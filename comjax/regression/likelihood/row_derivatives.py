@@ -48,8 +48,11 @@ def _gated(base: Derivatives, logit: Any, is_zero: Any, hurdle: bool) -> Derivat
     return Derivatives(value, gradient, xp.array([*hessian, [*across, both - gate * rest]]))
 
 
-def row_derivatives(structure: Structure, predictors: Sequence[Any], y: Any) -> Derivatives:
-    at = family_rows(structure, predictors, y).at
+def row_derivatives(
+    structure: Structure, predictors: Sequence[Any], y: Any, laws: RowLaws | None = None
+) -> Derivatives:
+    """`laws` are the `family_rows` of these predictors, if they are at hand."""
+    at = (laws or family_rows(structure, predictors, y)).at
     rows = given_positive(at(y), at(xp.zeros_like(y))) if structure.excludes_zero else at(y)
     return rows if structure.gate is None else _gated(rows, predictors[-1], y == 0, structure.gate == "hurdle")
 
@@ -83,9 +86,9 @@ def chain_to_coefficients(data: Data, slope: Array, curve: Array) -> tuple[Array
     return gradient, xp.block([[upper[i, j] if i <= j else upper[j, i].T for j in parts] for i in parts])
 
 
-def loss_at(structure: Structure, data: Data, coefficients: Array) -> Point:
+def loss_at(structure: Structure, data: Data, coefficients: Array, laws: RowLaws | None = None) -> Point:
     """Minus the log-likelihood, with its gradient and Hessian."""
     predictors = data.predictors(coefficients)
-    value, slope, curve = (-data.weights * x for x in row_derivatives(structure, predictors, data.y))
+    value, slope, curve = (-data.weights * x for x in row_derivatives(structure, predictors, data.y, laws))
     size = xp.sum(xp.abs(value) + xp.abs(slope[0]) * (1 + xp.abs(predictors[0])))
     return Point(coefficients, value.sum(), *chain_to_coefficients(data, slope, curve), 16 * epsilon(size) * size)

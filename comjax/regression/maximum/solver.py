@@ -47,17 +47,19 @@ def damped_step(point: Point, location_size: int) -> Array:
     return step / xp.maximum(xp.linalg.norm(step / reach), 1)
 
 
-def _newton(structure: Structure, data: Data, start: Any, max_steps: Array | int) -> Solution:
+def _newton(structure: Structure, data: Data, start: Any, max_steps: Array | int, tolerance: float) -> Solution:
     direction = partial(damped_step, location_size=data.matrices[0].shape[1])
-    return Solution(*newton(partial(loss_at, structure, data), direction, start, TOLERANCE, max_steps))
+    return Solution(*newton(partial(loss_at, structure, data), direction, start, tolerance, max_steps))
 
 
 compiled_newton = jax.jit(_newton, static_argnums=0)
 
 
-def solve(structure: Structure, data: Data, start: np.ndarray, max_steps: int) -> Solution:
+def solve(
+    structure: Structure, data: Data, start: np.ndarray, max_steps: int, tolerance: float = TOLERANCE
+) -> Solution:
     """Newton's method, in NumPy or compiled, according to where the data are."""
-    return (_newton if on_host(data) else compiled_newton)(structure, data, start, max_steps)
+    return (_newton if on_host(data) else compiled_newton)(structure, data, start, max_steps, tolerance)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

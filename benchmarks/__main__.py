@@ -37,7 +37,7 @@ def draw(lines: list[Line], path: Path) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}. This takes about half an hour.", flush=True)
+    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}. This takes about twenty minutes.", flush=True)
     first = list(inner_loop())
     draw(first, Path(__file__).parents[1] / "docs" / "speed.png")
     others = cases, sampling, first_calls, nuts, posterior, regression, mixed, scaling

@@ -165,8 +165,21 @@ class NegativeBinomialLaw:
             sums[:, chunk] = _add_up(functions, *(x[chunk] for x in rows))
         return list(sums.reshape(-1, *peak.shape))
 
+    @property
+    def _is_positive(self) -> bool:
+        """Whether the range is known to be all counts but 0, which has closed forms."""
+        limits = self.limits()
+        return on_host(limits) and np.shape(sum(limits)) == () and limits == (1, np.inf)
+
+    def _log_positive(self) -> Array:
+        mean, theta = self._safe
+        positive = -xp.expm1(-theta * log_one_plus(mean / theta))
+        return log_ratio(positive, xp.ones_like(positive))
+
     @cached_property
     def _log_total(self) -> Any:
+        if self._is_positive:
+            return self._log_positive()
         return 0.0 if self.low is None else self._sums(*self._range(self.low, self.high))[0]
 
     def _range(self, low: Any, high: Any) -> tuple[Array, Array]:
@@ -191,9 +204,7 @@ class NegativeBinomialLaw:
     def log_prob_if_positive(self, count: Array) -> Array:
         if self.low is not None:
             return self.restrict(*positive_range(self)).log_prob(count)
-        mean, theta = self._safe
-        positive = -xp.expm1(-theta * log_one_plus(mean / theta))
-        return self._log_prob(count, 1, np.inf, log_ratio(positive, xp.ones_like(positive)))
+        return self._log_prob(count, 1, np.inf, self._log_positive())
 
     def log_mass(self, low: Array, high: Array) -> Array:
         lowest, highest = self.limits()
@@ -231,12 +242,7 @@ class NegativeBinomialLaw:
             odds = mean / theta
             variance = mean * (1 + odds)
             moments = [mean, variance, variance * (1 + 2 * odds), variance * (1 + 6 * odds * (1 + odds) + 3 * variance)]
-        elif (
-            order <= 2
-            and on_host(self.low, self.high)
-            and np.shape(self.low + self.high) == ()
-            and self.limits() == (1, np.inf)
-        ):
+        elif order <= 2 and self._is_positive:
             moments = _moments_if_positive(*self._safe)
         else:
             ends = self._range(self.low, self.high)

@@ -4,7 +4,7 @@ import pytest
 from tests.reference.tables import SECTIONS, Tables
 from tests.support import both_precisions
 
-QUICK = ("log_prob", "shared_nu", "mean_form")  # the sections that compile in a few seconds
+QUICK = ("log_prob", "mean_form")  # the sections that compile in a few seconds
 
 
 @both_precisions

@@ -39,7 +39,7 @@ def library(request, monkeypatch):
 
 BOTH_LIBRARIES = [
     pytest.param(
-        case, library, id=f"{name}-{library}", marks=[pytest.mark.slow] * (library == "jax" and name != "inflated")
+        case, library, id=f"{name}-{library}", marks=[pytest.mark.slow] * (library == "jax" and name != "rate")
     )
     for name, case in (CASES | {"nested": NESTED}).items()
     for library in ("numpy", "jax")
@@ -153,7 +153,8 @@ def test_validation_on_and_off(case, library):
     assert np.isnan(invalid.mode).all()
 
 
-@every_class_compiled
+@every_class
+@pytest.mark.slow
 def test_svi_predictive_and_log_likelihood(case):
     def model(y=None):
         x = numpyro.sample("x", dist.LogNormal(0, 3))

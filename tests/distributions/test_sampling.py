@@ -27,7 +27,7 @@ def p_value(observed, probabilities):
 
 
 @both_precisions
-@pytest.mark.parametrize("family", ["cmp", "double_poisson", "negative_binomial"])
+@pytest.mark.parametrize("family", ["cmp", "double_poisson", pytest.param("negative_binomial", marks=pytest.mark.slow)])
 def test_chi_squared_in_every_region(family, x64):
     t = getattr(Tables(False), family)()
     make, *names = {

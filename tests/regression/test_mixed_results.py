@@ -90,6 +90,7 @@ def test_new_groups(result):
     )
 
 
+@pytest.mark.slow
 def test_averages_over_effects_in_every_formula():
     rng = np.random.default_rng(0)
     codes = pd.factorize(DATA.g)[0]

@@ -64,6 +64,7 @@ def test_real_models_sample_without_divergences(name, formula, options):
     assert np.isfinite(posterior.marginal_effects()).all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_default_prior_of_the_correlations_is_lkj_2():
     model = comjax.glm("y ~ (x + h + inner | g)", grouped(), family="poisson")
     laws = numpyro.handlers.trace(numpyro.handlers.seed(model.numpyro_model(), 0)).get_trace(observed=True)

@@ -16,7 +16,7 @@ from tests.support import simulated
 
 ZEROS = {"plain": (None, False), "truncated": (None, True), "hurdle": ("hurdle", False)}
 ZEROS["inflated"] = ("zero_inflation", False)
-QUICK = [("cmp_mean", "inflated"), ("double_poisson", "hurdle"), ("negative_binomial_1", "hurdle")]
+QUICK = [("cmp_mean", "inflated"), ("double_poisson", "hurdle"), ("negative_binomial_1", "plain")]
 
 
 def by_autodiff(structure, predictors, y):

@@ -31,8 +31,8 @@ class Variables:
     weights: np.ndarray
     build: Callable[[Mapping[str, Any]], Predictors]
 
-    def check(self, name: str, others: Any = ()) -> None:
-        if name not in self.levels and name not in others:
+    def check(self, name: str) -> None:
+        if name not in self.levels:
             raise ValueError(
                 f"{name!r} is no variable of the model, which has {list(self.levels)}.{suggestion(name, self.levels)}"
             )

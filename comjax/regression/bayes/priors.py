@@ -15,8 +15,15 @@ from jax.scipy.special import gammaln
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, unused_name
 from comjax.estimation.counts import suggestion
 from comjax.regression.bayes.hierarchy import factors_of
-from comjax.regression.inference.groups import spread_names, term_names
-from comjax.regression.likelihood.scaling import Scaled, coefficient_names, effect_names, part_slices, unscaled_data
+from comjax.regression.inference.groups import spread_names
+from comjax.regression.likelihood.scaling import (
+    Scaled,
+    coefficient_names,
+    effect_names,
+    part_slices,
+    term_names,
+    unscaled_data,
+)
 from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.starts import pilot
 
@@ -179,7 +186,7 @@ def model(structure: Structure, design: Design, priors: Priors, observed: bool) 
     outcome, data = unused_name(design.outcome, names), Data(*jax.tree.map(jnp.asarray, unscaled_data(design)))
     count = len(coefficient_names(structure, design))
     linear = dict(zip(design.blocks, data.predictors(jnp.array(values[:count])), strict=True))
-    effects = _random_effects(design, values[count:], term_names(design.random, effect_names(structure, design)))
+    effects = _random_effects(design, values[count:], term_names(structure, design))
     for part, term in ((part, term) for part, block in design.blocks.items() for term in block.random):
         linear[part] = linear[part] + (term.matrix * next(effects)[term.codes]).sum(1)
     with numpyro.plate(unused_name("rows", [*names, outcome]), len(data.y)), numpyro.handlers.scale(scale=data.weights):

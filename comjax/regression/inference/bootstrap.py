@@ -116,11 +116,12 @@ def bootstrap_mixed(
     assert fit.effects is not None
     names, options = coefficient_names(structure, design), Options(quadrature=fit.effects.quadrature)
     start = np.nan_to_num(fit.coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY)
+    layout = Layout(design)
 
     def refit(_: int) -> tuple[np.ndarray, str]:
         found = estimate(structure, replace(design, y=outcome() * 1.0), fit.fixed, start, options)
         assert found.effects is not None
-        values = np.r_[found.coefficients, spreads(Layout(design).factors(found.effects.entries))[: len(sd_names)]]
+        values = np.r_[found.coefficients, spreads(layout.factors(found.effects.entries))[: len(sd_names)]]
         if found.at_limit:
             return values * np.nan, _NO_LOG_MU
         return values if found.diagnosis.converged else values * np.nan, found.diagnosis.ending.value

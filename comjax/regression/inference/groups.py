@@ -10,10 +10,6 @@ import scipy.linalg
 from comjax.design.blocks import RandomTerm
 
 
-def term_names(terms: list[RandomTerm], names: list[list[str]]) -> list[str]:
-    return [f"({' + '.join(own)} | {term.group})" for term, own in zip(terms, names, strict=True)]
-
-
 def sd_names(terms: list[RandomTerm], names: list[list[str]]) -> list[str]:
     return [f"{name} | {term.group}" for term, own in zip(terms, names, strict=True) for name in own]
 

@@ -81,7 +81,8 @@ class RandomFit:
 
     def _averaged(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
         layout, linear = Layout(predictors), linear_predictors(predictors, self._coefficients)
-        loadings, variances = layout.loadings(self.entries), self.variances(predictors)
+        loadings = layout.loadings(self.entries)
+        variances = layout.variances(loadings, len(linear))
         mean = average(self._structure, variances, "mean", linear)
 
         def slope(part: int, of_variance: bool) -> np.ndarray:

@@ -25,6 +25,12 @@ def effect_names(structure: Structure, design: Predictors) -> list[list[str]]:
     return [[structure.prefix(part) + name for name in term.names] for part, x in blocks for term in x.random]
 
 
+def term_names(structure: Structure, design: Predictors) -> list[str]:
+    """Each random term as a formula writes it."""
+    pairs = zip(design.random, effect_names(structure, design), strict=True)
+    return [f"({' + '.join(own)} | {term.group})" for term, own in pairs]
+
+
 def check_random_terms(structure: Structure, design: Design) -> None:
     """`design` has only rows with weight."""
     if (count := sum(len(term.names) for term in design.random)) > MOST_RANDOM_COLUMNS:

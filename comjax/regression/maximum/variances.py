@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from comjax.estimation.newton import Point
-from comjax.regression.likelihood.scaling import Scaled, effect_names, whitening
+from comjax.regression.likelihood.scaling import Scaled, term_names, whitening
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.quasi_newton import quasi_newton
 from comjax.regression.maximum.solver import Solution, balanced_eigen, damped_step
@@ -84,9 +84,8 @@ class Problem:
 
     def _diagnosis(self, entries: np.ndarray, null: np.ndarray, hessian: np.ndarray) -> Diagnosis:
         layout, scaled, sentences = self._joint.layout, self._scaled, []
-        names = effect_names(scaled.structure, scaled.design)
-        for term, span, factor, own in zip(layout.terms, layout.spans, layout.factors(entries), names, strict=True):
-            text = f"({' + '.join(own)} | {term.group})"
+        names = term_names(scaled.structure, scaled.design)
+        for span, factor, text in zip(layout.spans, layout.factors(entries), names, strict=True):
             if not factor.any():
                 sentences.append(
                     f"The variance of {text} is on its boundary at 0, so the fit is that without the term."

@@ -128,14 +128,6 @@ def look_up(table: Any, index: Any) -> Any:
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def with_entry(table: Any, index: Any, value: Any) -> Any:
-    """`table` with `value` at one `index` that lies in it. A NumPy table is changed in place."""
-    if not on_host(table, index, value):  # a scatter would check its bounds, in several kernels
-        return lax.dynamic_update_index_in_dim(table, value, index, 0, allow_negative_indices=False)
-    table[index] = value
-    return table
-
-
 def same_bits(x: Any, dtype: Any) -> Any:
     return x.view(dtype) if on_host(x) else lax.bitcast_convert_type(x, dtype)
 

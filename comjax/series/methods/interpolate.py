@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from comjax.series.arrays import Array, combination, look_up, product, repeat, with_entry, xp
+from comjax.series.arrays import Array, combination, only_if, product, xp
 from comjax.series.elementary import epsilon, is_double
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once, kept_in_loop
@@ -52,6 +52,13 @@ def _polynomials(t: Array, count: int) -> list[Array]:
     return values
 
 
+def _series(coefficients: Array, t: Array) -> Array:
+    """A row of values at t for each row of coefficients."""
+    *inner, outer = _polynomials(t, _INNER + 1)
+    blocks = coefficients.reshape(len(coefficients), -1, _INNER)
+    return sum(x * combination(blocks[:, j], inner) for j, x in enumerate(_polynomials(outer, blocks.shape[1])))
+
+
 class Segment(NamedTuple):
     """The middle and the radius are in the variable of interpolation, and the top is a place."""
 
@@ -78,14 +85,12 @@ def _segment(line: Line, low: Array, highest: Array, caution: Array, nodes: int)
 
 
 class Sweep(NamedTuple):
-    """The rows up to `reached` lie in the first `kept` of the `segments`."""
+    """The rows up to the place `reached` have their `values`."""
 
     turns: Array
-    kept: Array
     reached: Array
     caution: Array  # the share of the usual width that the next segment takes
-    segments: Array
-    coefficients: Array
+    values: Array
 
 
 class Plan(NamedTuple):
@@ -131,8 +136,7 @@ class Interpolation:
 
     def start(self) -> Sweep:
         zero, outputs = xp.zeros_like(self._highest), self.request.by_mean + 1 + len(self._line.powers)
-        tables = (xp.zeros_like(zero, shape=(_MOST_TURNS + 1, *shape)) for shape in ((3,), (outputs, self.size)))
-        return Sweep(zero, zero.astype(np.int32), zero - np.inf, zero + 1, *tables)
+        return Sweep(zero, zero - np.inf, zero + 1, xp.zeros_like(zero, shape=(outputs, self._place.size)))
 
     def plan(self, sweep: Sweep) -> Plan:
         """Fewer rows than nodes are left to the other methods."""
@@ -149,8 +153,8 @@ class Interpolation:
         shape, *limits = (None if x is None else xp.broadcast_to(x, location.shape) for x in self._line[1:])
         return Plan(goes_on, segment, rare, points, Rows(location, shape, pivot, *limits), rows_left)
 
-    def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:
-        """Keep the segment if the sums of its nodes pass the check, and else try half of it."""
+    def _fit(self, plan: Plan, sums: Sums) -> tuple[Array, Array]:
+        """A segment's coefficients from the sums of its nodes, and whether they pass the check."""
         values, powers = xp.stack(self._line.to_values(plan.points, sums)), self._line.powers
         level = values[:, :1]  # taken out first, so that the rounding of the product scales with the variation
         coefficients = product(values - level, _chebyshev(self.size)[1].astype(values.dtype))
@@ -166,14 +170,19 @@ class Interpolation:
         tolerance = epsilon(values) * _TOLERANCE * _ROUNDING_AN_ORDER**orders
         good = plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
         good = good & (most[int(self.request.by_mean), 0] < _HIGHEST_EXCESS + xp.log1p(plan.points.anchor[0]))
-        coefficients = coefficients[:, :-4] + level * (np.arange(self.size) == 0)
-        reached = xp.where(good, plan.segment.top, sweep.reached)
+        return coefficients[:, :-4] + level * (np.arange(self.size) == 0), good
+
+    def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:
+        """Give the segment's rows their values if it passes the check, and else try half of it."""
+        (coefficients, good), (middle, radius, top) = self._fit(plan, sums), plan.segment
+
+        def filled() -> Array:
+            series = _series(coefficients, (self._points.variable - middle) * (1 / radius))
+            return xp.where(self.covers(sweep), sweep.values, series)
+
+        reached = xp.where(good, top, sweep.reached)
         caution = xp.where(good, xp.minimum(sweep.caution * 1.25, 1), sweep.caution / 2)
-        return Sweep(
-            *computed_once((sweep.turns + 1, sweep.kept + good, reached, caution)),
-            with_entry(sweep.segments, sweep.kept, xp.stack(plan.segment)),
-            with_entry(sweep.coefficients, sweep.kept, coefficients),
-        )
+        return Sweep(*computed_once((sweep.turns + 1, reached, caution)), only_if(good, filled, sweep.values))
 
     def covers(self, sweep: Sweep) -> Array:
         return self._place <= sweep.reached
@@ -183,14 +192,4 @@ class Interpolation:
 
     def evaluate(self, sweep: Sweep) -> Progress:
         """The sums of the rows, and those for which they hold."""
-        place, variable, *_ = self._points
-
-        def fill(i: Array, values: Array) -> Array:
-            middle, radius, top = look_up(sweep.segments, sweep.kept - 1 - i)
-            *inner, outer = _polynomials((variable - middle) * (1 / radius), _INNER + 1)
-            coefficients = look_up(sweep.coefficients, sweep.kept - 1 - i).reshape(len(values), -1, _INNER)
-            factors = enumerate(_polynomials(outer, self.size // _INNER))
-            return xp.where(place <= top, sum(x * combination(coefficients[:, j], inner) for j, x in factors), values)
-
-        values = repeat(sweep.kept, fill, xp.zeros_like(place, shape=(sweep.coefficients.shape[1], place.size)))
-        return self._line.from_values(self._points, values, self.rows.location, self._tilt), self.covers(sweep)
+        return self._line.from_values(self._points, sweep.values, self.rows.location, self._tilt), self.covers(sweep)

@@ -12,7 +12,7 @@ from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once
 from comjax.series.fusion.reductions import any_row
 from comjax.series.methods.interpolate import Interpolation
-from comjax.series.methods.mean import first_guess, solve_mean
+from comjax.series.methods.mean import first_guess, in_turns, solve_mean
 from comjax.series.methods.table import from_table
 from comjax.series.methods.tuning import Tuning
 from comjax.series.methods.walk import walk
@@ -55,8 +55,10 @@ def _with_limits(request: Request, rows: Rows, sums: Sums) -> Sums:
 
 
 def by_table(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Progress:
-    offset = rows.location - frame.anchor if request.by_mean else None
-    return from_table(request.kind, frame, offset, request.powers, tuning, (rows.low, rows.high))
+    table = partial(from_table, request.kind, powers=request.powers, tuning=tuning, limits=(rows.low, rows.high))
+    return (
+        in_turns(table, frame, rows.location - frame.anchor, request.powers) if request.by_mean else table(frame, None)
+    )
 
 
 def by_walk(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Sums:

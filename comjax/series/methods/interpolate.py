@@ -22,6 +22,7 @@ from comjax.series.request import Progress, Request, Rows, Sums
 
 _INNER = 8  # the basis is T_i(t) T_j(T_8(t)) for i < 8: short sums side by side, where Clenshaw's is one long chain
 _MANY_ROWS = 8192  # from here on more nodes pay, since they save a second segment
+_MOST_BY_TABLE = 2**16  # beside more rows, the nodes cost too little to repay compiling the table
 _WIDTH_A_NODE = 0.135  # in shape * log mu, at which ordinary laws pass the check. Only the speed depends on it.
 _MOST_TURNS = 24  # of the sweep; with as many segments, the general method would be no slower
 _TOLERANCE = 24  # the last coefficients, in roundings; the error is the next, far smaller ones
@@ -126,9 +127,9 @@ class Interpolation:
 
     @property
     def takes_table(self) -> bool:
-        """Whether the table may sum the nodes. It is quicker, which counts with few rows. But the rounding that it
-        leaves in the higher moments of v would fail the check."""
-        return self.rows.location.size < _MANY_ROWS and all(i + 2 * j + n <= 3 for i, j, n in self.request.powers)
+        """Whether the table may sum the nodes. It is quicker, but the rounding that it leaves in
+        the higher moments of v would fail the check."""
+        return self.rows.location.size < _MOST_BY_TABLE and all(i + 2 * j + n <= 3 for i, j, n in self.request.powers)
 
     @property
     def node_request(self) -> Request:

@@ -11,18 +11,25 @@ from comjax.series.elementary import epsilon, exponential, horner, log_one_plus,
 from comjax.series.frame import Frame, pivot_of
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import kept_in_loop
-from comjax.series.fusion.reductions import any_row
-from comjax.series.request import UU, UUU, UUUU, Power, Sums, U, ordered, times
+from comjax.series.fusion.reductions import over_rows
+from comjax.series.request import UU, UUU, UUUU, Power, Progress, Sums, U, ordered, times
 
 _MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
+_SHORT_CHUNK = 2048  # a turn of this many rows costs about as much as sending one of them to the general method
 
 
 class _Solve(NamedTuple):
     passes: Array
-    goes_on: Array
+    left: Array  # how many rows another pass would serve
     settled: Array
     sums: Sums
+
+
+def _start(guess: Frame, powers: tuple[Power, ...]) -> _Solve:
+    anchor, tilt, _ = guess
+    sums = Sums(anchor, tilt, tilt, dict.fromkeys(powers, tilt))
+    return _Solve(np.int32(0), np.int32(tilt.size), xp.zeros_like(tilt, bool), sums)
 
 
 def _fitted_lag(mean: Array, nu: Array) -> Array:
@@ -90,16 +97,34 @@ def solve_mean(
     method: Callable[[Frame, tuple[Power, ...]], Sums], guess: Frame, offset: Array, powers: tuple[Power, ...]
 ) -> Sums:
     """The sums, by `method`, of the CMP whose mean is `offset` above the anchor."""
-    anchor, tilt, nu = guess
+    anchor, _, nu = guess
     needed = ordered([U, UU, UUU, UUUU, *powers, *(times(power, U) for power in powers)])
 
     def improve(state: _Solve) -> _Solve:
         sums = method(kept_in_loop(Frame(anchor, state.sums.tilt, nu)), needed)
         *results, settled = _take_step(offset, sums._replace(anchor=None), state.settled, powers)
-        return _Solve(state.passes + 1, any_row(~settled), settled, Sums(anchor, *results))
+        return _Solve(state.passes + 1, *over_rows(totals=[~settled]), settled, Sums(anchor, *results))
 
-    start = _Solve(
-        np.int32(0), np.True_, xp.zeros_like(offset, bool), Sums(anchor, tilt, tilt, dict.fromkeys(powers, tilt))
-    )
-    *_, settled, sums = while_loop(lambda state: state.goes_on & (state.passes < _MOST_PASSES), improve, start)
+    start = _start(guess, powers)
+    *_, settled, sums = while_loop(lambda state: (state.left > 0) & (state.passes < _MOST_PASSES), improve, start)
     return jax.tree.map(lambda x: xp.where(settled, x, np.nan), sums)._replace(anchor=anchor)
+
+
+def in_turns(
+    table: Callable[[Frame, Array], Progress], guess: Frame, offset: Array, powers: tuple[Power, ...]
+) -> Progress:
+    """The same by the table, which takes its own last step. A second turn settles what the first has brought closer.
+
+    That is usual from nu = 3 on, at means below 4. A long chunk leaves up to an eighth of its rows unsettled instead.
+    """
+    (anchor, _, nu), spare = guess, max(offset.size - _SHORT_CHUNK, 0) // 8
+
+    def turn(state: _Solve) -> _Solve:
+        frame, distance = kept_in_loop((Frame(anchor, state.sums.tilt, nu), offset))
+        sums, holds = table(frame, distance)
+        (closer,) = over_rows(totals=[~holds & (xp.abs(sums.tilt - frame.tilt) > 0)])
+        return _Solve(state.passes + 1, closer, holds, sums._replace(anchor=anchor))
+
+    start = _start(guess, powers)
+    *_, holds, sums = while_loop(lambda state: (state.left > spare) & (state.passes < 2), turn, start)
+    return sums._replace(anchor=anchor), holds

@@ -43,12 +43,8 @@ def _on_host(request: Request, tuning: Tuning, rows: Rows) -> Sums:
     if len(pending) > tuning.walk_chunk:  # rows of like length go together
         part, frame = at(pending)
         pending = pending[np.argsort(blocks_needed(frame, part.low, part.high))]
-    turn = pending
-    for _ in range(1 + request.by_mean):  # a mean that the table has only come closer to gets a second turn
-        guess = results[1, turn]
-        for index in chunks(turn, tuning.table_chunk):
-            results[:, index] = stacked(by_table(request, tuning, *at(index)))
-        turn = turn[(results[-1, turn] == 0) & (results[1, turn] != guess)]
+    for index in chunks(pending, tuning.table_chunk):
+        results[:, index] = stacked(by_table(request, tuning, *at(index)))
     for index in chunks(pending[results[-1, pending] == 0], tuning.walk_chunk):
         results[:-1, index] = stacked(by_walk(request, tuning, *at(index)))
     return layout.unflatten(results[:-1])

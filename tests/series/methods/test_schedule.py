@@ -160,3 +160,13 @@ def test_memory_is_linear_in_the_rows():
     rows = jax.ShapeDtypeStruct((10**6,), np.float64)
     gradient = jax.jit(jax.grad(lambda a, nu: comjax.log_normalizer(a, nu).sum(), (0, 1)))
     assert gradient.lower(rows, rows).compile().memory_analysis().temp_size_in_bytes < 12 * 8 * 10**6
+
+
+@both_precisions
+@pytest.mark.parametrize("nu", [3.0, 4.0, 6.0, 8.0])
+def test_the_table_alone_reaches_the_small_means_of_a_narrow_law(nu, x64, monkeypatch):
+    monkeypatch.setattr(schedule, "by_walk", None)
+    mean = np.linspace(0.05, 6, 200)
+    law = comjax.COMPoissonMean(mean, nu)
+    mass = np.exp(cmp_log_mass(np.asarray(law.log_rate, float), nu + 0 * mean, 40))
+    np.testing.assert_allclose(np.arange(40) @ mass, mean, rtol=1e-13 if x64 else 1e-5)

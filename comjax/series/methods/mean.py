@@ -15,6 +15,7 @@ from comjax.series.fusion.reductions import over_rows
 from comjax.series.request import UU, UUU, UUUU, Power, Progress, Sums, U, ordered, times
 
 _MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
+_MOST_TURNS = 3  # of the table
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
 _SHORT_CHUNK = 2048  # a turn of this many rows costs about as much as sending one of them to the general method
 
@@ -113,7 +114,7 @@ def solve_mean(
 def in_turns(
     table: Callable[[Frame, Array], Progress], guess: Frame, offset: Array, powers: tuple[Power, ...]
 ) -> Progress:
-    """The same by the table, which takes its own last step. A second turn settles what the first has brought closer.
+    """The same by the table, which takes its own last step. Another turn settles what one has only brought closer.
 
     That is usual from nu = 3 on, at means below 4. A long chunk leaves up to an eighth of its rows unsettled instead.
     """
@@ -126,5 +127,5 @@ def in_turns(
         return _Solve(state.passes + 1, closer, holds, sums._replace(anchor=anchor))
 
     start = _start(guess, powers)
-    *_, holds, sums = while_loop(lambda state: (state.left > spare) & (state.passes < 2), turn, start)
+    *_, holds, sums = while_loop(lambda state: (state.left > spare) & (state.passes < _MOST_TURNS), turn, start)
     return sums._replace(anchor=anchor), holds

@@ -23,7 +23,6 @@ from comjax.series.request import Progress, Request, Rows, Sums
 _INNER = 8  # the basis is T_i(t) T_j(T_8(t)) for i < 8: short sums side by side, where Clenshaw's is one long chain
 _MANY_ROWS = 8192  # from here on more nodes pay, since they save a second segment
 _MOST_BY_TABLE = 2**16  # beside more rows, the nodes cost too little to repay compiling the table
-_WIDTH_A_NODE = 0.135  # in shape * log mu, at which ordinary laws pass the check. Only the speed depends on it.
 _MOST_TURNS = 24  # of the sweep; with as many segments, the general method would be no slower
 _TOLERANCE = 24  # the last coefficients, in roundings; the error is the next, far smaller ones
 _ROUNDING_AN_ORDER = 8  # how much more of it the table leaves in a moment of one order more
@@ -71,13 +70,7 @@ class Segment(NamedTuple):
 @one_kernel
 def _segment(line: Line, low: Array, highest: Array, caution: Array, nodes: int) -> tuple[Segment, Array]:
     """The segment that starts at the place `low`, and whether its counts are rare."""
-    rare = low <= line.knee
-    # The sums have complex poles about 2 / shape away in log mu. They fade at counts well above the shape.
-    width = _WIDTH_A_NODE * nodes / xp.maximum(line.shape, 1.5)
-    width = width * (1 + xp.exp(low / line.stretch) / (8 * line.shape + 8))
-    width = xp.minimum(width, 8.0) * line.stretch
-    if not line.request.by_mean:  # a small shape has the geometric law's pole, at the log rate 0
-        width = xp.maximum(width, -0.85 * low)
+    rare, width = low <= line.knee, line.width(low, nodes)
     top = xp.clip(xp.where(rare, line.knee + 1 - 1 / caution, low + width * caution), low, highest)
     first, last = (xp.where(rare, xp.exp(end - line.knee), end) for end in (low, top))
     middle = (first + last) / 2

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from comjax.series.arrays import Array, xp
-from comjax.series.elementary import epsilon, exponential, largest, log_ratio
+from comjax.series.elementary import epsilon, exponential, is_double, largest, log_ratio
 from comjax.series.frame import retilt
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.methods.moments import at_anchor
@@ -18,6 +18,8 @@ from comjax.series.request import Power, Request, Sums, U
 
 _RARE = math.log(0.2)  # the log odds of 1 against 0 below which counts are rare
 _MOST_OUTSIDE = 6.0  # nats by which the term at a limit may lie below that at a mu beyond it
+_REACH_A_NODE = {True: 0.135, False: 0.25}  # in shape * log mu, for float64 and float32, with a margin to the check
+_WIDEST = 8.0  # in log mu
 
 
 class Point(NamedTuple):
@@ -67,6 +69,23 @@ class Line(NamedTuple):
         above = xp.minimum(xp.sqrt(_MOST_OUTSIDE / (shape * high)), 0.5)
         has_room = (high - low > 3) & ((high == np.inf) | (shape * (high - low) ** 2 > 4 * high))
         return least, xp.where(has_room, shape * xp.minimum(xp.log(high) + above, top), -np.inf)
+
+    def width(self, place: Array, nodes: int) -> Array:
+        """About how far from this place so many nodes can follow the sums. Only the speed depends on it."""
+        _, shape, low, high = self
+        log_mu, reach = place / self.stretch, _REACH_A_NODE[is_double(place)] * nodes
+        mu = xp.exp(log_mu)
+        # The sums have complex poles about 2 / shape away in log mu, which fade once the variance is above 2. What is
+        # left is the smoother the farther the law lies from 0.
+        width = xp.where(mu > 2 * shape, reach / 1.5 * xp.maximum(shape * mu / 8, 1), reach / xp.maximum(shape, 1.5))
+        for limit in (low, high) if low is not None else ():  # each has poles a few standard deviations from it
+            gap = xp.log(limit) - log_mu
+            width = xp.minimum(
+                width, xp.maximum(xp.maximum(0.85 * gap, -6 * gap), 1.5 * reach / xp.sqrt(shape * limit))
+            )
+        width = xp.minimum(width, _WIDEST) * self.stretch
+        # A small shape has the geometric law's pole, at the log rate 0.
+        return width if self.request.by_mean else xp.maximum(width, -0.85 * place)
 
     def _point(self, location: Array, pivot: Array | None, place: Array, rare: Array) -> Point:
         if self.request.by_mean:

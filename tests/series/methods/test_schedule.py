@@ -130,6 +130,26 @@ def test_interpolation_takes_ordinary_rows_in_one_segment_and_leaves_an_outlier(
     assert sizes[0] == 48 and set(sizes[1:]) == {1}
 
 
+@both_precisions
+@pytest.mark.parametrize(
+    ("nu", "least", "most", "segments"), [(4.0, 10, 1000, 1), (15.0, 40, 4000, 1), (0.1, 10, 10_000, 2)]
+)
+def test_no_segment_is_wasted_at_large_counts(nu, least, most, segments, sizes, x64):
+    comjax.COMPoissonMean(np.geomspace(least, most, ROWS), nu).log_prob(least)
+    assert len(sizes) <= segments
+
+
+@pytest.mark.float32
+def test_float32_takes_wider_segments(sizes):
+    comjax.COMPoissonMean(np.geomspace(0.3, 30, ROWS), 1.5).log_prob(1)
+    assert sizes == [32]
+
+
+def test_interpolation_takes_large_counts_beside_their_limit(sizes):
+    comjax.Truncated(comjax.COMPoissonMode(np.linspace(95, 900, ROWS), 2.5), low=100).log_prob(100)
+    assert set(sizes) == {64}
+
+
 def test_each_chain_under_vmap_keeps_its_shared_shape(monkeypatch):
     shapes, original = [], passes._interpolation_pass
     monkeypatch.setattr(

@@ -12,9 +12,11 @@ from comjax.series.frame import Frame, pivot_of
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import kept_in_loop
 from comjax.series.fusion.reductions import over_rows
-from comjax.series.request import UU, UUU, UUUU, Power, Progress, Sums, U, ordered, times
+from comjax.series.methods.moments import powers_above, retilted
+from comjax.series.request import ONE, UU, UUU, UUUU, Power, Progress, Sums, U, ordered
 
 _MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
+_ORDER = 3  # of the series by which the sums follow the last step; at large means it saves the second pass
 _MOST_TURNS = 3  # of the table
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
 _SHORT_CHUNK = 2048  # a turn of this many rows costs about as much as sending one of them to the general method
@@ -87,11 +89,16 @@ def _step(sums: Sums, offset: Array) -> tuple[Array, Array]:
 @one_kernel
 def _take_step(offset: Array, sums: Sums, settled: Array, powers: tuple[Power, ...]) -> tuple[Any, ...]:
     """The tilt, the log total and the moments after a step, and whether they have settled."""
-    (step, length), moment, eps = _step(sums, offset), sums.moments, epsilon(offset)
-    # The sums follow the last step to first order, so it may be as large as the root of the rounding.
-    settled = settled | ~(xp.abs(step) > length * (2 * eps**0.5) + 4 * eps * xp.abs(sums.tilt))
-    moved = {p: moment[p] + _finite_or_zero(step * (moment[times(p, U)] - moment[p] * moment[U])) for p in powers}
-    return sums.tilt + step, sums.log_total + step * moment[U], moved, settled
+    (step, length), eps = _step(sums, offset), epsilon(offset)
+    totals = {power: _finite_or_zero(x) for power, x in sums.moments.items()}
+    # The sums follow the last step by its series, whose higher terms can overflow where the moments do not.
+    is_whole = xp.isfinite(sum(sums.moments.values()))
+    most = length * xp.where(is_whole, eps ** (1 / (_ORDER + 1)), 2 * eps**0.5)
+    settled = settled | ~(xp.abs(step) > most + 4 * eps * xp.abs(sums.tilt))
+    gain = retilted(totals | {ONE: 0.0}, ONE, step, _ORDER)
+    share = 1 / (1 + gain)
+    moved = {p: retilted(totals | {p: sums.moments[p]}, p, step, _ORDER) * share for p in powers}
+    return sums.tilt + step, sums.log_total + gain * horner([1, -1 / 2, 1 / 3], gain), moved, settled
 
 
 def solve_mean(
@@ -99,7 +106,7 @@ def solve_mean(
 ) -> Sums:
     """The sums, by `method`, of the CMP whose mean is `offset` above the anchor."""
     anchor, _, nu = guess
-    needed = ordered([U, UU, UUU, UUUU, *powers, *(times(power, U) for power in powers)])
+    needed = ordered(powers_above([U, *powers], _ORDER))
 
     def improve(state: _Solve) -> _Solve:
         sums = method(kept_in_loop(Frame(anchor, state.sums.tilt, nu)), needed)

@@ -1,10 +1,12 @@
-"""Move moments from one origin to another."""
+"""Move moments from one origin or tilt to another."""
 
 import itertools
+import math
+from collections.abc import Iterable
 from functools import cache
 
 from comjax.series.arrays import Array
-from comjax.series.elementary import log_ratio
+from comjax.series.elementary import horner, log_ratio
 from comjax.series.frame import Frame, log_term, pivot_of, statistics
 from comjax.series.request import ONE, Power, Sums, times
 from comjax.series.terms import Terms
@@ -15,6 +17,16 @@ def powers_below(powers: tuple[Power, ...]) -> list[Power]:
     boxes = (itertools.product(range(i + j + 1), range(j + 1), range(n + 1)) for i, j, n in powers)
     needed = {(a, b, c) for box, (i, j, _) in zip(boxes, powers, strict=True) for a, b, c in box if a + b <= i + j}
     return sorted(needed | {ONE})
+
+
+def powers_above(powers: Iterable[Power], order: int) -> list[Power]:
+    """The sums from which `retilted` follows these."""
+    return sorted({(i + more, j, n) for i, j, n in powers for more in range(order + 1)})
+
+
+def retilted(totals: dict[Power, Array], power: Power, step: Array, order: int) -> Array:
+    """The sum for `power` when the tilt is `step` higher, by its Taylor series."""
+    return horner([totals[p] * (1 / math.factorial(n)) for n, p in enumerate(powers_above([power], order))], step)
 
 
 def centred(

@@ -12,7 +12,7 @@ from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once
 from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.grid import MOST_SHAPE, MOST_SHARPNESS, Grid, every_count, stretched
-from comjax.series.methods.moments import centred, powers_below
+from comjax.series.methods.moments import centred, powers_above, powers_below, retilted
 from comjax.series.methods.tuning import Tuning
 from comjax.series.request import ONE, Power, Progress, Sums, U
 from comjax.series.terms import Terms
@@ -78,13 +78,6 @@ def _sum_terms(
     return switch(over_rows(largest=[need])[0], [partial(totals, size) for size in (0, *sizes)]), wanted
 
 
-def _follow(totals: dict[Power, Array], power: Power, step: Array) -> Array:
-    """The sum for `power` when the log rate is `step` higher."""
-    i, j, n = power
-    orders = range(_TAYLOR_ORDER[is_double(step)] + 1)
-    return horner([totals[i + order, j, n] * (1 / math.factorial(order)) for order in orders], step)
-
-
 @one_kernel
 def _step_to_mean(totals: dict[Power, Array], anchor: Array, offset: Array, left_out: Array) -> Array:
     """The root of the sum of (k - mean) times the terms, by two of Halley's steps on its Taylor series."""
@@ -120,7 +113,7 @@ def _about_anchor(
         left_over = step ** (order + 1) * totals[top, 0, 0] * (1 / math.factorial(order + 1))
         holds = holds & (xp.abs(left_over) <= epsilon(tilt) * totals[top - order - 1, 0, 0])
         rescale = exponential(-step * anchor)
-        totals = {power: _follow(totals, power, step) * rescale for power in powers_below(powers)}
+        totals = {power: retilted(totals, power, step, order) * rescale for power in powers_below(powers)}
 
     # The anchor's term is 1, and is 0 in every moment about the anchor.
     moments, share = centred(totals, powers, origin, log_pivot), 1 / (left_out + totals[ONE])
@@ -144,8 +137,7 @@ def from_table(
 
     needed = powers_below(powers)
     if offset is not None:
-        order = _TAYLOR_ORDER[is_double(tilt)]
-        needed = sorted({(i + more, j, n) for i, j, n in [U, *needed] for more in range(order + 1)} | {ONE})
+        needed = powers_above([U, *needed], _TAYLOR_ORDER[is_double(tilt)])
     wanted = wanted & _suits(frame, powers, limits[0] is not None)
     sums, holds = _sum_terms(grid, frame, [statistic, log_pivot], needed, tuning, limits, wanted)
     totals = dict(zip(needed, sums if kind.stirling_share else sums * scale, strict=True))

@@ -190,3 +190,13 @@ def test_the_table_alone_reaches_the_small_means_of_a_narrow_law(nu, x64, monkey
     law = comjax.COMPoissonMean(mean, nu)
     mass = np.exp(cmp_log_mass(np.asarray(law.log_rate, float), nu + 0 * mean, 40))
     np.testing.assert_allclose(np.arange(40) @ mass, mean, rtol=1e-13 if x64 else 1e-5)
+
+
+@pytest.mark.parametrize(("nu", "least", "passes"), [(0.5, 200, 1), (4.0, 30, 1), (15.0, 0.5, 2)])
+def test_the_general_method_reaches_a_mean_in_few_passes(nu, least, passes, monkeypatch):
+    calls, walk = [], apply.walk
+    monkeypatch.setattr(apply, "walk", lambda *a, **k: calls.append(1) or walk(*a, **k))
+    mean, counts = np.linspace(least, 3 * least + 10, 100), np.arange(2000)[:, None]
+    mass = np.exp(comjax.COMPoissonMean(mean, nu).log_prob(counts))
+    assert len(calls) == passes
+    np.testing.assert_allclose([mass.sum(0), (counts * mass).sum(0) / mean], 1, rtol=4e-15)

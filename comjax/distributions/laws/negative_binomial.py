@@ -99,14 +99,14 @@ def _add_up(
     return [xp.where(affordable, x, np.nan) for x in (log_total, *(x / total for x in totals))]
 
 
-def _chance_positive(mean: Array, theta: Array) -> Array:
-    return -xp.expm1(-theta * log_one_plus(mean / theta))
+def _hazard(mean: Array, theta: Array) -> Array:
+    """-log P(0)."""
+    return theta * log_one_plus(mean / theta)
 
 
 def _moments_if_positive(mean: Array, theta: Array) -> list[Array]:
     """The mean and the variance. Where zeros are the rule they are taken about 1, so that nothing cancels."""
-    odds = mean / theta
-    hazard = theta * log_one_plus(odds)
+    odds, hazard = mean / theta, _hazard(mean, theta)
     positive, is_rare = -xp.expm1(-hazard), hazard < 0.5
     beyond = xp.where(is_rare, log_shortfall(-positive, xp.exp(-xp.minimum(hazard, 1))), hazard - positive)
     excess, whole = (theta * log_shortfall(odds, 1 + odds) + beyond) / positive, mean / positive
@@ -173,7 +173,7 @@ class NegativeBinomialLaw:
         return on_host(limits) and np.shape(sum(limits)) == () and limits == (1, np.inf)
 
     def _log_positive(self) -> Array:
-        positive = _chance_positive(*self._safe)
+        positive = -xp.expm1(-_hazard(*self._safe))
         return log_ratio(positive, xp.ones_like(positive))
 
     @cached_property
@@ -272,7 +272,7 @@ class NegativeBinomialLaw:
         (mean, theta), (low, high) = self._safe, self.limits()
         (uniform_source, gamma_source), count_source = source.split()[0].split(), source.split()[1]
         uniform, positive = uniform_source.uniforms(1, self.dtype)[0], low == 1
-        at_least_one = _chance_positive(mean, theta)
+        at_least_one = -xp.expm1(-_hazard(mean, theta))
         spent = xp.where(positive, theta * xp.expm1(-log_one_plus(-uniform * at_least_one) / theta), 0.0)
         size = theta + positive
         is_poisson = size > epsilon(size) ** -2

@@ -21,7 +21,7 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from comjax.series.arrays import on_host, own_rules
 from comjax.series.elementary import epsilon, near_zero, reciprocal
 from comjax.series.frame import retilt
-from comjax.series.fusion.rules import batch_in_front, lower_plainly
+from comjax.series.fusion.rules import batch_in_front, lower_plainly, zeros_over
 from comjax.series.methods.schedule import evaluate
 from comjax.series.methods.tuning import ACCELERATOR, CPU, HOST, Tuning
 from comjax.series.request import ONE, UU, UV, Request, Rows, Sums, U, V, ordered, times
@@ -35,9 +35,7 @@ def summarise(request: Request, rows: Rows) -> Sums:
     if on_host(rows):
         rows = jax.tree.map(np.asarray, rows)
         return evaluate(request, rows._replace(location=np.broadcast_arrays(*jax.tree.leaves(rows))[0]), HOST)
-    location = jnp.asarray(rows.location)
-    for other in jax.tree.leaves(rows)[1:]:
-        location = location + jnp.zeros_like(other)  # takes on the shape, the sharding and the varying axes
+    location = rows.location + zeros_over(jax.tree.leaves(rows), rows.location.dtype)
     operands, tree = jax.tree.flatten(rows._replace(location=location))
     anchor, tilt, log_total, *moments = _sums_p.bind(*operands, request=request, tree=tree)
     return Sums(anchor, tilt, log_total, dict(zip(request.powers, moments, strict=True)))

@@ -5,8 +5,7 @@ Keep the formula out of the reduction's own step: XLA sets up a buffer for each 
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from functools import lru_cache, partial, reduce, wraps
-from operator import or_
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -19,7 +18,7 @@ from jax.sharding import AbstractMesh
 
 from comjax.series.arrays import on_host, own_rules
 from comjax.series.fusion.kernels import as_integer, joined, twice
-from comjax.series.fusion.rules import batch_in_front, lower_plainly
+from comjax.series.fusion.rules import batch_in_front, lower_plainly, zeros_over
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _COSTLY = lax.div_p, lax.sqrt_p, lax.exp_p  # XLA stores these if they are used twice
@@ -51,7 +50,8 @@ def _trace(function: Callable[..., Any], layout: Any, leaves: tuple[Any, ...]) -
 def one_kernel(function: _Function) -> _Function:
     """For a formula that works number by number, on floats of one width. It is traced once for all shapes.
 
-    Each of its results takes the shape of all its arrays together.
+    Each of its results takes the shape of all its arrays together. In a loop, the last of its largest arrays must be
+    one that changes, or XLA moves a part of the formula out of the loop.
     """
 
     @wraps(function)
@@ -69,10 +69,7 @@ def one_kernel(function: _Function) -> _Function:
 
 def _bind(formula: ClosedJaxpr, arrays: Sequence[Any]) -> list[Array]:
     """The first operand only has the shape, the sharding and the varying axes of the results."""
-    kinds = {jax.typeof(x).update(dtype=np.dtype(bool), weak_type=False): x for x in arrays}
-    with own_rules():
-        like = reduce(or_, (jnp.zeros_like(x, bool) for x in kinds.values()))
-    return _formula_p.bind(like, *arrays, formula=formula)
+    return _formula_p.bind(zeros_over(arrays, bool), *arrays, formula=formula)
 
 
 class _Copies:
@@ -122,7 +119,6 @@ def _in_one_kernel(like: Array, *arrays: Array, formula: ClosedJaxpr) -> list[Ar
     """Work on two copies from the start, since XLA stores a costly result before it copies one."""
     pairs = [twice(x, like.shape) for x in arrays]
     floats = [i for i, x in enumerate(arrays) if jnp.issubdtype(x.dtype, np.floating)]
-    # XLA moves out of a loop what does not change in it, so pass last the array that does.
     copies = _Copies(pairs[max(reversed(floats), key=lambda i: arrays[i].size)])
     return joined(_evaluate(formula, list(map(copies.guarded, pairs)), copies))
 

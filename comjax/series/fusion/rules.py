@@ -1,11 +1,13 @@
 """What the rules of the primitives share."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
+from operator import add
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
@@ -26,6 +28,13 @@ def lower_plainly(function: Callable[..., Sequence[Array]], context: Any, *opera
     with jax.sharding.use_abstract_mesh(AbstractMesh((), ())), own_rules(*context.avals_in):
         plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
         return mlir.lower_fun(_traced(function, **params))(context.replace(avals_in=plain), *operands)
+
+
+def zeros_over(arrays: Sequence[Any], dtype: Any) -> Array:
+    """Zeros with the shape, the sharding and the varying axes of all the arrays together."""
+    kinds = {jax.typeof(x).update(dtype=np.dtype(bool), weak_type=False): x for x in arrays}
+    with own_rules(*arrays):
+        return reduce(add, (jnp.zeros_like(x, dtype) for x in kinds.values()))
 
 
 def batch_in_front(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:

@@ -89,10 +89,9 @@ def polynomial_exp2(x: Array) -> Array:
     return jnp.where(x > -1022.0, _power_of_two(whole, x - whole), 0.0)
 
 
-@with_slopes(lambda dx, value, _: dx * value)
 @traced_once
 def exponential(x: Array) -> Array:
-    """exp(x), for a long kernel, in which XLA would take its own one number at a time."""
+    """exp(x), for a long kernel, in which XLA would take its own one number at a time. Not differentiable."""
     if on_host(x) or not is_double(x):
         return xp.exp(x)
     whole = lax.round(x * LOG2_E, lax.RoundingMethod.TO_NEAREST_EVEN)

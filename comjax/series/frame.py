@@ -66,19 +66,26 @@ def in_range(x: Array) -> Array:
 
 
 @one_kernel
-def statistics(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Array | None = None) -> Statistics:
-    """The statistics at `count`, whose distance `u` from the anchor is passed so that it survives rounding.
-
-    A loop passes `at_pivot`, Stirling's remainder at the pivot, to keep it out of its body.
-    """
+def _v_and_s(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Array | None) -> tuple[Array, Array | None]:
     pivot, lowest = pivot_of(anchor), (anchor == 0).astype(anchor.dtype)
     gap, zero = u - lowest, count == 0
     log, deviance = log_ratio_and_deviance(xp.maximum(count, 1), pivot, xp.where(zero, 1 - pivot, gap))
     deviance = xp.where(zero, pivot, deviance)
     s = 0.5 * log + (stirling_remainder(count) - (stirling_remainder(pivot) if at_pivot is None else at_pivot))
     # Exact zeros matter in narrow laws and rare counts, whose moments are far below the rounding of 1.
-    s_exact = xp.where(u == 0, 0.0, s + lowest)
-    return Statistics(u, xp.where(gap == -1, 0.0, deviance + s) if kind.stirling_share else deviance - lowest, s_exact)
+    if kind.stirling_share:
+        return xp.where(gap == -1, 0.0, deviance + s), None
+    return deviance - lowest, xp.where(u == 0, 0.0, s + lowest)
+
+
+def statistics(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Array | None = None) -> Statistics:
+    """The statistics at `count`, whose distance `u` from the anchor is passed so that it survives rounding.
+
+    A loop passes `at_pivot`, Stirling's remainder at the pivot, to keep it out of its body. Where v holds all of s, as
+    for the CMP, s is given as 0.
+    """
+    v, s = _v_and_s(kind, anchor, count, u, at_pivot)
+    return Statistics(u, v, 0.0 if s is None else s)
 
 
 def monomial(weight: Array, at: Statistics, power: tuple[int, int, int]) -> Array:

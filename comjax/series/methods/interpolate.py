@@ -163,20 +163,23 @@ class Interpolation:
         orders = np.r_[[0] * (1 + self.request.by_mean), [sum(power) for power in powers]][:, None]
         tolerance = epsilon(values) * _TOLERANCE * _ROUNDING_AN_ORDER**orders
         good = plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
-        good = good & (most[int(self.request.by_mean), 0] < _HIGHEST_EXCESS + xp.log1p(plan.points.anchor[0]))
+        log_mu = xp.maximum(plan.segment.top / self._line.stretch, 0)
+        good = good & (most[int(self.request.by_mean), 0] < _HIGHEST_EXCESS + log_mu)
         return coefficients[:, :-4] + level * (np.arange(self.size) == 0), good
 
     def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:
         """Give the segment's rows their values if it passes the check, and else try half of it."""
         (coefficients, good), (middle, radius, top) = self._fit(plan, sums), plan.segment
-
-        def filled() -> Array:
-            series = _series(coefficients, (self._points.variable - middle) * (1 / radius))
-            return xp.where(self.covers(sweep), sweep.values, series)
-
         reached = xp.where(good, top, sweep.reached)
         caution = xp.where(good, xp.minimum(sweep.caution * 1.25, 1), sweep.caution / 2)
-        return Sweep(*computed_once((sweep.turns + 1, reached, caution)), only_if(good, filled, sweep.values))
+        progress = sweep.turns + 1, reached, caution
+        progress, good, scale = computed_once((progress, good.astype(np.int32), 1 / radius))
+
+        def filled() -> Array:
+            series = _series(coefficients, (self._points.variable - middle) * scale)
+            return xp.where(self.covers(sweep), sweep.values, series)
+
+        return Sweep(*progress, only_if(good, filled, sweep.values))
 
     def covers(self, sweep: Sweep) -> Array:
         return self._place <= sweep.reached

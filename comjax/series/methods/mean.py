@@ -111,7 +111,7 @@ def solve_mean(
     def improve(state: _Solve) -> _Solve:
         sums = method(kept_in_loop(Frame(anchor, state.sums.tilt, nu)), needed)
         *results, settled = _take_step(offset, sums._replace(anchor=None), state.settled, powers)
-        return _Solve(state.passes + 1, *over_rows(totals=[~settled]), settled, Sums(anchor, *results))
+        return _Solve(state.passes + 1, over_rows(totals=[~settled])[0], settled, Sums(anchor, *results))
 
     start = _start(guess, powers)
     *_, settled, sums = while_loop(lambda state: (state.left > 0) & (state.passes < _MOST_PASSES), improve, start)

@@ -45,11 +45,14 @@ def _table_pass(request: Request, tuning: Tuning, rows: Rows) -> Array:
     return _in_slices(table, rows, tuning.table_rows(has_limits=rows.low is not None), request.layout.num_leaves + 1)
 
 
-def _queue(pending: Array, is_slow: Array) -> Array:
-    """The indices of the pending rows. A loop is as long as its slowest row, so the slow ones go last, together."""
+def _keys(pending: Array, is_slow: Array | bool = False) -> Array:
+    """Sorted, these are a queue of the pending rows. A loop is as long as its slowest row, so the slow ones go last."""
     count = np.uint32(len(pending))
-    keys = jnp.where(pending, jnp.arange(count, dtype=np.uint32) + count * is_slow.astype(np.uint32), 2 * count)
-    return only_if(any_row(keys[1:] < keys[:-1]), partial(lax.sort, keys, is_stable=True), keys)  # quick on runs
+    return jnp.where(pending, jnp.arange(count, dtype=np.uint32) + count * jnp.uint32(is_slow), 2 * count)
+
+
+def _sorted_if(needed: Array, keys: Array) -> Array:
+    return only_if(needed, partial(lax.sort, keys, is_stable=True), keys)  # a stable sort is quick on runs
 
 
 def _in_chunks(queue: Array, total: Array, size: int, step: Callable[[Array, Any], Any], state: Any) -> Any:
@@ -80,7 +83,8 @@ def _general_pass(request: Request, tuning: Tuning, rows: Rows, results: Array) 
 
     def finish(state: tuple[Array, Array]) -> tuple[Any, Array]:
         results = state[1]
-        queue = _queue(results[-1] == 0, (rows.shape < 1) & (rows.shape * results[0] < _CLEAR_OF_ZERO))
+        keys = _keys(results[-1] == 0, (rows.shape < 1) & (rows.shape * results[0] < _CLEAR_OF_ZERO))
+        queue = _sorted_if(any_row(keys[1:] < keys[:-1]), keys)
         return np.False_, _in_chunks(queue, total, tuning.walk_rows(rows.location.size), step, results)
 
     # A loop of one step at most, since a condition would copy the results.
@@ -105,9 +109,8 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
             part, index = computed_once(jax.tree.map(partial(jnp.where, plan.goes_on), nodes, gathered))
             return _scattered(results, index, beside(fast, tuning, part))
 
-        queue = jnp.where(fast.covers(sweep), np.uint32(count), jnp.arange(count, dtype=np.uint32))
-        queue = only_if(~plan.goes_on, partial(lax.sort, queue, is_stable=True), queue)
-        results = _in_chunks(queue, jnp.where(plan.goes_on, 1, plan.rows_left), size, step, results)
+        is_last, total = computed_once((jnp.int32(~plan.goes_on), jnp.where(plan.goes_on, 1, plan.rows_left)))
+        results = _in_chunks(_sorted_if(is_last, _keys(~fast.covers(sweep))), total, size, step, results)
         sweep = fast.absorb(sweep, plan, layout.unflatten(results[:, count:]))
         return plan.goes_on, results, sweep
 

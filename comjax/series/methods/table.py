@@ -91,33 +91,18 @@ def _step_to_mean(totals: dict[Power, Array], anchor: Array, offset: Array, left
     return step - value / (slope - value / slope * bend / 2)
 
 
-def _about_anchor(
-    totals: dict[Power, Array],
-    origin: list[Array],
-    log_pivot: Array,
-    tilt: Array,
-    offset: Array | None,
-    holds: Array,
-    powers: tuple[Power, ...],
-    whole: int,
-) -> tuple[Array, Array, dict[Power, Array], Array]:
-    """The tilt, the log total, the moments and whether they hold, from the sums about 0. `origin` is k, T and S at
-    the anchor."""
-    anchor, order = origin[0], _TAYLOR_ORDER[is_double(tilt)]
-    left_out = (anchor < whole).astype(tilt.dtype)
-    if offset is not None:
-        step = xp.where(tilt == -np.inf, 0.0, _step_to_mean(totals, anchor, offset, left_out))
-        tilt = xp.where(holds & (xp.abs(step) < 1), tilt + step, tilt)
-        # The first term left out of the highest moment's series is below a rounding.
-        top = max(i for i, j, n in totals if j == n == 0)
-        left_over = step ** (order + 1) * totals[top, 0, 0] * (1 / math.factorial(order + 1))
-        holds = holds & (xp.abs(left_over) <= epsilon(tilt) * totals[top - order - 1, 0, 0])
-        rescale = exponential(-step * anchor)
-        totals = {power: retilted(totals, power, step, order) * rescale for power in powers_below(powers)}
-
-    # The anchor's term is 1, and is 0 in every moment about the anchor.
-    moments, share = centred(totals, powers, origin, log_pivot), 1 / (left_out + totals[ONE])
-    return tilt, log_one_plus(totals[ONE] + (left_out - 1)), {p: x * share for p, x in moments.items()}, holds
+def _at_mean(
+    totals: dict[Power, Array], frame: Frame, offset: Array, left_out: Array, holds: Array, powers: tuple[Power, ...]
+) -> tuple[Array, dict[Power, Array], Array]:
+    """The tilt that gives the mean, the sums there, and whether they hold."""
+    (anchor, tilt, _), order = frame, _TAYLOR_ORDER[is_double(offset)]
+    step = xp.where(tilt == -np.inf, 0.0, _step_to_mean(totals, anchor, offset, left_out))
+    # The first term left out of the highest moment's series is below a rounding.
+    top = max(i for i, j, n in totals if j == n == 0)
+    left_over = step ** (order + 1) * totals[top, 0, 0] * (1 / math.factorial(order + 1))
+    is_close, rescale = xp.abs(left_over) <= epsilon(tilt) * totals[top - order - 1, 0, 0], exponential(-step * anchor)
+    moved = {power: retilted(totals, power, step, order) * rescale for power in powers_below(powers)}
+    return xp.where(holds & (xp.abs(step) < 1), tilt + step, tilt), moved, holds & is_close
 
 
 def from_table(
@@ -142,7 +127,12 @@ def from_table(
     sums, holds = _sum_terms(grid, frame, [statistic, log_pivot], needed, tuning, limits, wanted)
     totals = dict(zip(needed, sums if kind.stirling_share else sums * scale, strict=True))
 
-    origin = [anchor, statistic, stirling]
-    # As one kernel this is long enough for XLA to wake its threads at a hundred rows, which costs more than it saves.
-    *results, holds = computed_once(_about_anchor(totals, origin, log_pivot, tilt, offset, holds, powers, grid.whole))
+    left_out = (anchor < grid.whole).astype(tilt.dtype)
+    if offset is not None:
+        tilt, totals, holds = _at_mean(totals, frame, offset, left_out, holds, powers)
+    # The anchor's term is 1, and is 0 in every moment about the anchor.
+    moments, share = centred(totals, powers, [anchor, statistic, stirling], log_pivot), 1 / (left_out + totals[ONE])
+    results = tilt, log_one_plus(totals[ONE] + (left_out - 1)), {p: x * share for p, x in moments.items()}
+    # As one formula this is long enough for XLA to wake its threads at a hundred rows, which costs more than it saves.
+    results, holds = computed_once((results, holds))
     return Sums(anchor, *results), holds

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.first_call import first_calls
-from benchmarks.inner_loop import LAWS, POISSON, inner_loop, label
+from benchmarks.inner_loop import LAWS, POISSON, inner_loop, label, other_data
 from benchmarks.likelihood import cases, sampling, scaling
 from benchmarks.measure import Line, report
 from benchmarks.mixed import mixed
@@ -40,5 +40,5 @@ if __name__ == "__main__":
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}. This takes about twenty minutes.", flush=True)
     first = list(inner_loop())
     draw(first, Path(__file__).parents[1] / "docs" / "speed.png")
-    others = cases, sampling, first_calls, nuts, posterior, regression, mixed, scaling
+    others = other_data, cases, sampling, first_calls, nuts, posterior, regression, mixed, scaling
     report([*first, *(line for lines in others for line in lines())])

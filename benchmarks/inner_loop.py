@@ -16,7 +16,8 @@ import comjax
 from benchmarks.measure import Line, Work, report, time_in_turns
 
 SIZES = (126, 1000, 10_000, 100_000)
-POISSON, NEGATIVE_BINOMIAL = "Poisson", "numpyro's negative binomial"
+POISSON, NEGATIVE_BINOMIAL, BY_MEAN = "Poisson", "numpyro's negative binomial", "CMP by its mean"
+_OTHER_DATA = (5, 0.3), (0.5, 1.5), (200, 1.5), (5, 4), (200, 0.2), (5, 15)  # the usual count and nu
 _MOST_COMPILATION = 1.5  # times that of numpyro's negative binomial
 Make = Callable[[Any, Any, Any], Any]  # of the location's predictor, a shared shape and a covariate
 
@@ -32,7 +33,7 @@ LAWS: dict[str, tuple[Make, float | None, bool]] = {
     "Negative binomial": (lambda eta, shape, x: comjax.NegativeBinomial(jnp.exp(eta), shape), None, False),
     "CMP by its rate": (lambda eta, shape, x: comjax.COMPoissonLogRate(eta * shape, shape), 8, True),
     "Double Poisson": (lambda eta, shape, x: comjax.DoublePoisson(jnp.exp(eta), shape), 8, True),
-    "CMP by its mean": (lambda eta, shape, x: _by_mean(eta, shape), 10, True),
+    BY_MEAN: (lambda eta, shape, x: _by_mean(eta, shape), 10, True),
     "The same, hurdle": (lambda eta, shape, x: comjax.Hurdle(_by_mean(eta, shape), gate_logits=x), 15, True),
     "The same, inflated": (lambda eta, shape, x: comjax.ZeroInflated(_by_mean(eta, shape), gate_logits=x), 15, True),
     "The same, truncated at 2": (lambda eta, shape, x: comjax.Truncated(_by_mean(eta, shape), low=2), 15, True),
@@ -40,10 +41,10 @@ LAWS: dict[str, tuple[Make, float | None, bool]] = {
 }
 
 
-def _loop(make: Make, rows: int, steps: int) -> Work:
-    """Five coefficients and a shape of 1.5, with counts near 5."""
+def _loop(make: Make, rows: int, steps: int, log_count: float = 1.5, log_shape: float = 0.4) -> Work:
+    """Five coefficients and a shape; by default that is 1.5, with counts near 5."""
     rng = np.random.default_rng(0)
-    design, start = np.c_[np.ones(rows), rng.normal(size=(rows, 4))], np.array([1.5, 0.25, 0.25, 0.25, 0.25, 0.4])
+    design, start = np.c_[np.ones(rows), rng.normal(size=(rows, 4))], np.array([log_count, *[0.25] * 4, log_shape])
 
     def run(start: Array, design: Array, y: Array) -> Any:
         def total(b: Array) -> Array:
@@ -79,6 +80,21 @@ def inner_loop() -> Iterator[Line]:
             yield Line(label(name, rows), time, ratio, POISSON, most, note)
 
 
+def other_data() -> Iterator[Line]:
+    """The CMP by its mean, where the rows need several pieces of interpolation or the general method."""
+    for rows in SIZES[:3]:
+        steps, work = 100_000 // rows, {}
+        for count, nu in _OTHER_DATA:
+            work[f"counts near {count}, nu {nu}"] = _loop(LAWS[BY_MEAN][0], rows, steps, np.log(count), np.log(nu))
+        timings = time_in_turns({POISSON: _loop(LAWS[POISSON][0], rows, steps), **work})
+        for name in work:
+            seconds = timings[name].seconds
+            assert np.isfinite(timings[name].result[1]), name
+            yield Line(
+                label(name, rows), f"{seconds / steps * 1e6:,.0f} us", seconds / timings[POISSON].seconds, POISSON
+            )
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    report(inner_loop())
+    report([*inner_loop(), *other_data()])

@@ -6,8 +6,9 @@ import numpy as np
 from jax.test_util import check_grads
 
 from comjax.series.arrays import xp
+from comjax.series.elementary import polynomial_exp2
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once
+from comjax.series.fusion.kernels import computed_once, product_of_short
 from comjax.series.fusion.reductions import any_row, over_rows
 from comjax.series.fusion.slopes import row_by_row
 
@@ -107,3 +108,10 @@ def test_row_by_row_takes_whole_numbers_and_two_precisions_in_a_scan():
 def test_long_constants_are_not_reduced_while_compiling():
     program = jax.jit(lambda: computed_once(jnp.asarray(np.linspace(0, 1, 5000)) * 2 + jnp.zeros(()))).lower()
     assert " reduce(" in program.compile().as_text()
+
+
+def test_short_terms_are_not_shared_among_threads():
+    matrix, x = np.random.default_rng(0).normal(size=(3, 48)), np.linspace(-9, 0, 48 * 126).reshape(48, 126)
+    compiled = jax.jit(lambda x: product_of_short(matrix, polynomial_exp2(x * x[0] / 9))).lower(x).compile()
+    np.testing.assert_allclose(compiled(x), matrix @ np.exp2(x * x[0] / 9), rtol=1e-11)
+    assert 'outer_dimension_partitions":["' not in compiled.as_text()

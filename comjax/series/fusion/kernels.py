@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from comjax.series.arrays import on_host, same_bits
+from comjax.series.arrays import on_host, product, same_bits
 from comjax.series.fusion.reductions import reduce_together
 from comjax.series.fusion.rules import lower_plainly
 
@@ -33,6 +33,16 @@ def kept_in_loop(tree: _Tree) -> _Tree:
     """For a loop of a step or two, in which one array of the tree changes. XLA would move all that follows from the
     others out of the loop, as a kernel apiece."""
     return tree if on_host(tree) else lax.optimization_barrier(tree)
+
+
+def product_of_short(matrix: np.ndarray, terms: Array) -> Array:
+    """matrix @ terms, where the terms take less time than XLA needs to wake a second thread for them.
+
+    It keeps a kernel on one thread if that fills in a part of a larger array.
+    """
+    room, start = lax.optimization_barrier((jnp.zeros_like(terms, shape=(len(terms) + 1, terms.shape[1])), np.int32(0)))
+    terms = lax.dynamic_update_slice_in_dim(room, terms, start, 0, allow_negative_indices=False)
+    return product(np.pad(matrix, ((0, 0), (0, 1))), terms)
 
 
 def as_integer(x: Array) -> Array:

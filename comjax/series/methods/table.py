@@ -9,7 +9,7 @@ from comjax.series.arrays import Array, look_up, product, switch, xp
 from comjax.series.elementary import LOG2_E, epsilon, exponential, horner, is_double, log_one_plus
 from comjax.series.frame import Frame, depth
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once
+from comjax.series.fusion.kernels import computed_once, product_of_short
 from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.grid import MOST_SHAPE, MOST_SHARPNESS, Grid, every_count, stretched
 from comjax.series.methods.moments import centred, powers_above, powers_below, retilted
@@ -58,7 +58,12 @@ def _sum_terms(
         ended = (counts[size - 1] > anchor) & (log2_terms(size - 1) < floor)
         return ended if high is None else ended | (counts[size - 1] >= high)
 
-    sizes = grid.sizes[-1:] if tilt.size * grid.sizes[-1] <= _FEW_TERMS else grid.sizes
+    if tilt.size * grid.sizes[-1] <= _FEW_TERMS:
+        sizes, multiply = grid.sizes[-1:], product
+    elif tilt.size <= tuning.short_rows and low is None:
+        sizes, multiply = grid.sizes[1::2], product_of_short
+    else:
+        sizes, multiply = grid.sizes, product
     *ends, last = map(has_ended, sizes)
     wanted = wanted & last
     slope, wanted, need = computed_once((slope, wanted, wanted * sum((~x for x in ends), xp.ones_like(last, np.int32))))
@@ -71,7 +76,7 @@ def _sum_terms(
         used = np.where(count < grid.whole, count, np.nan) != anchor
         used = used if low is None else used & (count >= low) & (count <= high)
         terms = xp.where(used, tuning.exp2(log2_terms(slice(size))), 0.0)
-        return product(np.array(factors, tilt.dtype)[:, :size], terms)
+        return multiply(np.array(factors, tilt.dtype)[:, :size], terms)
 
     if len(sizes) == 1:
         return totals(*sizes), wanted

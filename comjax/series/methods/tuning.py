@@ -9,7 +9,7 @@ from comjax.series.elementary import native_exp2, polynomial_exp2
 
 @dataclass(frozen=True)
 class Tuning:
-    """The last three matter only when compiled.
+    """The last four matter only when compiled.
 
     Attributes:
         exp2: The exponential of the inner loops; it returns 0 for NaN.
@@ -18,6 +18,7 @@ class Tuning:
         shared_rows: From this many rows with one shape, interpolation pays for its nodes.
         few_rows: Up to this many rows, a second method costs more to compile than it saves.
         gathered_rows: Above this many rows, those that the table leaves are gathered.
+        short_rows: Up to this many rows, the table's terms are not worth a second thread.
         shared_chunk: The most rows that interpolation takes at a time.
     """
 
@@ -27,6 +28,7 @@ class Tuning:
     shared_rows: int
     few_rows: int = 0
     gathered_rows: int = 0
+    short_rows: int = 0
     shared_chunk: int = 2**30
 
     def table_rows(self, has_limits: bool) -> int:
@@ -46,6 +48,7 @@ CPU = Tuning(
     polynomial_exp2,
     few_rows=32,
     gathered_rows=256,
+    short_rows=192,
     table_chunk=16384,
     walk_chunk=2048,
     shared_rows=384,

@@ -172,8 +172,7 @@ class Interpolation:
         (coefficients, good), (middle, radius, top) = self._fit(plan, sums), plan.segment
         reached = xp.where(good, top, sweep.reached)
         caution = xp.where(good, xp.minimum(sweep.caution * 1.25, 1), sweep.caution / 2)
-        progress = sweep.turns + 1, reached, caution
-        progress, good, scale = computed_once((progress, good.astype(np.int32), 1 / radius))
+        progress, good, scale = computed_once(((sweep.turns + 1, reached, caution), good, 1 / radius))
 
         def filled() -> Array:
             series = _series(coefficients, (self._points.variable - middle) * scale)

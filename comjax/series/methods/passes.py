@@ -109,8 +109,8 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
             part, index = computed_once(jax.tree.map(partial(jnp.where, plan.goes_on), nodes, gathered))
             return _scattered(results, index, beside(fast, tuning, part))
 
-        is_last, total = computed_once((jnp.int32(~plan.goes_on), jnp.where(plan.goes_on, 1, plan.rows_left)))
-        results = _in_chunks(_sorted_if(is_last, _keys(~fast.covers(sweep))), total, size, step, results)
+        queue = _sorted_if(~plan.goes_on, _keys(~fast.covers(sweep)))
+        results = _in_chunks(queue, jnp.where(plan.goes_on, 1, plan.rows_left), size, step, results)
         sweep = fast.absorb(sweep, plan, layout.unflatten(results[:, count:]))
         return plan.goes_on, results, sweep
 

@@ -8,8 +8,8 @@ from jax.test_util import check_grads
 from comjax.series.arrays import xp
 from comjax.series.elementary import polynomial_exp2
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once, product_of_short
-from comjax.series.fusion.reductions import any_row, over_rows
+from comjax.series.fusion.kernels import computed_once, joined, product_of_short, twice
+from comjax.series.fusion.reductions import add_columns, any_row, over_rows
 from comjax.series.fusion.slopes import row_by_row
 
 X = np.array([0.0, -0.0, 1.5, -np.inf, np.nan, 1e-300])
@@ -115,3 +115,14 @@ def test_short_terms_are_not_shared_among_threads():
     compiled = jax.jit(lambda x: product_of_short(matrix, polynomial_exp2(x * x[0] / 9))).lower(x).compile()
     np.testing.assert_allclose(compiled(x), matrix @ np.exp2(x * x[0] / 9), rtol=1e-11)
     assert 'outer_dimension_partitions":["' not in compiled.as_text()
+
+
+def test_a_reduction_whose_results_are_all_unused_compiles():
+    def step(x):  # JAX leaves dead code in a loop's body
+        over_rows(largest=[x], totals=[x > 1])
+        add_columns([x], [x * x[:, None]])
+        joined([twice(x, x.shape), twice(x > 1, x.shape)])
+        return x + 1
+
+    program = jax.jit(partial(jax.lax.while_loop, lambda x: x[0] < 2, step))
+    np.testing.assert_array_equal(program(np.arange(40.0)), np.arange(40.0) + 2)

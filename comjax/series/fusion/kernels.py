@@ -54,7 +54,7 @@ def twice(x: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _either_bits(left: list[Array], right: list[Array]) -> list[Array]:
-    joined = [as_integer(a) | as_integer(b) for a, b in zip(left, right, strict=True)]
+    joined = [lax.bitwise_or(as_integer(a), as_integer(b)) for a, b in zip(left, right, strict=True)]
     return [x if x.dtype == a.dtype else same_bits(x, a.dtype) for x, a in zip(joined, left, strict=True)]
 
 

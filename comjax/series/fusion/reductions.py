@@ -1,11 +1,8 @@
 """Several sums or maxima from one kernel."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from operator import add
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,20 +13,16 @@ from comjax.series.arrays import on_host
 _MOST_FOLDED = 16
 
 
-@partial(jax.jit, static_argnums=0)
-def _call(step: Callable[..., Any], left: list[Array], right: list[Array]) -> Any:
-    return step(left, right)
-
-
 def _add_each(left: list[Array], right: list[Array]) -> list[Array]:
-    return list(map(add, left, right))
+    return list(map(lax.add, left, right))
 
 
 def reduce_together(arrays: Sequence[Array], starts: Sequence[Any], step: Callable[..., Any], axis: int) -> Any:
-    """`lax.reduce`. The step goes behind a call, or StableHLO would drop the operands of unused results."""
+    """`lax.reduce`. The step must hold no call, such as `jax.numpy` can make: StableHLO would keep the reduction when
+    none of its results is used, and then crash on it."""
     if arrays[0].size > _MOST_FOLDED:
         starts = [lax.optimization_barrier(starts[0]), *starts[1:]]
-    return lax.reduce(list(arrays), list(starts), partial(_call, step), [axis])
+    return lax.reduce(list(arrays), list(starts), step, [axis])
 
 
 def over_rows(*, largest: Sequence[Any] = (), totals: Sequence[Any] = ()) -> list[Any]:
@@ -41,10 +34,11 @@ def over_rows(*, largest: Sequence[Any] = (), totals: Sequence[Any] = ()) -> lis
         return [*(x.max() for x in largest), *(x.sum() for x in totals)]
     arrays = [x.astype(np.int32) if x.dtype == bool else x for x in (*largest, *totals)]
     starts = [np.array(-np.inf if x.dtype.kind == "f" else 0, x.dtype) for x in arrays]
-    steps = [lambda a, b: lax.select(a > b, a, b)] * len(largest) + [add] * len(totals)
+    steps = [lambda a, b: lax.select(lax.gt(a, b), a, b)] * len(largest) + [lax.add] * len(totals)
     if len(arrays) == 1:  # XLA would make a tree of kernels of it, so it gets a companion
         return over_rows(largest=largest, totals=[*totals, jnp.ones(arrays[0].shape, np.int32)])[:1]
-    return reduce_together(arrays, starts, lambda a, b: [f(x, y) for f, x, y in zip(steps, a, b, strict=True)], 0)
+    results = reduce_together(arrays, starts, lambda a, b: [f(x, y) for f, x, y in zip(steps, a, b, strict=True)], 0)
+    return lax.optimization_barrier(results)  # or a companion would be dropped, as unused
 
 
 def add_columns(totals: Sequence[Any], matrices: Sequence[Any]) -> list[Any]:

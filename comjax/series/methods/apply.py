@@ -79,9 +79,8 @@ def by_table_then_walk(request: Request, tuning: Tuning, rows: Rows) -> Sums:
     return only_if(any_row(~holds), finish, sums)
 
 
-def interpolation_of(request: Request, tuning: Tuning, rows: Rows) -> Interpolation | None:
-    applies = rows.has_shared_limits and rows.shape.ndim == 0 and rows.location.size >= tuning.shared_rows
-    return Interpolation(request, rows) if applies else None
+def interpolates(tuning: Tuning, rows: Rows) -> bool:
+    return rows.has_shared_limits and rows.shape.ndim == 0 and rows.location.size >= tuning.shared_rows
 
 
 def beside(fast: Interpolation, tuning: Tuning, rows: Rows) -> Sums:

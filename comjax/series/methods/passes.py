@@ -13,7 +13,7 @@ from comjax.series.arrays import Array, look_up, only_if, repeat
 from comjax.series.frame import Frame
 from comjax.series.fusion.kernels import computed_once, kept_in_loop
 from comjax.series.fusion.reductions import any_row, over_rows
-from comjax.series.methods.apply import beside, by_table, by_table_then_walk, by_walk, frame_of, interpolation_of
+from comjax.series.methods.apply import beside, by_table, by_table_then_walk, by_walk, frame_of, interpolates
 from comjax.series.methods.interpolate import Interpolation, Sweep
 from comjax.series.methods.tuning import Tuning
 from comjax.series.request import Progress, Request, Rows, Sums, stacked
@@ -124,9 +124,9 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
 
 
 def in_passes(request: Request, tuning: Tuning, rows: Rows) -> Sums:
-    if (fast := interpolation_of(request, tuning, rows)) is not None:
+    if interpolates(tuning, rows):
         if rows.location.size <= tuning.shared_chunk:
-            return _interpolation_pass(fast, tuning)
+            return _interpolation_pass(Interpolation(request, rows), tuning)
         method, layout = partial(in_passes, request, tuning), request.layout
         return layout.unflatten(_in_slices(method, rows, tuning.shared_chunk, layout.num_leaves))
     if rows.location.size > tuning.gathered_rows:

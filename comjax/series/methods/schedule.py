@@ -13,7 +13,8 @@ from jax import lax
 
 from comjax.series.arrays import Array, look_up, on_host, xp
 from comjax.series.frame import Frame
-from comjax.series.methods.apply import beside, by_table, by_walk, frame_of, interpolation_of
+from comjax.series.methods.apply import beside, by_table, by_walk, frame_of, interpolates
+from comjax.series.methods.interpolate import Interpolation
 from comjax.series.methods.passes import in_passes
 from comjax.series.methods.tuning import Tuning
 from comjax.series.methods.walk import blocks_needed
@@ -23,9 +24,10 @@ from comjax.series.request import Request, Rows, Sums, stacked
 def _on_host(request: Request, tuning: Tuning, rows: Rows) -> Sums:
     """The last row of the results says whether the sums above it hold. Until they do, the first two are a frame."""
     layout, count = request.layout, rows.location.size
-    if (fast := interpolation_of(request, tuning, rows)) is None:
+    if not interpolates(tuning, rows):
         results = np.zeros((layout.num_leaves + 1, count), rows.location.dtype)
     else:
+        fast = Interpolation(request, rows)
         sweep = fast.start()
         while (plan := fast.plan(sweep)).goes_on:
             sweep = fast.absorb(sweep, plan, beside(fast, tuning, plan.nodes))

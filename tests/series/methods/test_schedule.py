@@ -1,6 +1,5 @@
 """Whichever method a row is sent to, it gets the answer of the general one."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -161,12 +160,12 @@ def test_each_chain_under_vmap_keeps_its_shared_shape(monkeypatch):
     assert shapes == [()]
 
 
-@pytest.mark.slow
-def test_interpolation_in_slices_gives_the_same_sums():
-    rows, request = Rows(np.linspace(-3, 4, 1001), np.array(1.5)), Request(CMP, (U,), False)
-    sums = jax.jit(partial(evaluate, request, tuning=replace(CPU, shared_chunk=512)))(rows)
-    want = np.arange(100) @ np.exp(cmp_log_mass(rows.location, 1.5 + 0 * rows.location, 100))
-    np.testing.assert_allclose(sums.anchor + sums.moments[U], want, rtol=1e-13)
+def test_more_rows_than_interpolation_takes_at_a_time_compile():
+    a = np.linspace(-3, 4, CPU.shared_chunk + 1001)
+    means = jax.jit(jax.grad(lambda a: comjax.log_normalizer(a, 1.5).sum()))(a)
+    picked = np.r_[0 : len(a) : 997, -1]
+    want = np.arange(100) @ np.exp(cmp_log_mass(a[picked], 1.5 + 0 * a[picked], 100))
+    np.testing.assert_allclose(means[picked], want, rtol=1e-13)
 
 
 def test_the_accelerator_tuning_gives_the_same_sums():

@@ -122,7 +122,8 @@ class Interpolation:
     def takes_table(self) -> bool:
         """Whether the table may sum the nodes. It is quicker, but the rounding that it leaves in
         the higher moments of v would fail the check."""
-        return self.rows.location.size < _MOST_BY_TABLE and all(i + 2 * j + n <= 3 for i, j, n in self.request.powers)
+        most = _MOST_BY_TABLE if self.rows.low is None else _MANY_ROWS  # limits often mean a second sum to compile
+        return self.rows.location.size < most and all(i + 2 * j + n <= 3 for i, j, n in self.request.powers)
 
     @property
     def node_request(self) -> Request:

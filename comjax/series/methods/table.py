@@ -60,8 +60,8 @@ def _sum_terms(
 
     if tilt.size * grid.sizes[-1] <= _FEW_TERMS:
         sizes, multiply = grid.sizes[-1:], product
-    elif tilt.size <= tuning.short_rows and low is None:
-        sizes, multiply = grid.sizes[1::2], product_of_short
+    elif tilt.size in tuning.short_rows:
+        sizes, multiply = grid.sizes[1::2] if low is None else grid.sizes, product_of_short
     else:
         sizes, multiply = grid.sizes, product
     *ends, last = map(has_ended, sizes)

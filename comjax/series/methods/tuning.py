@@ -18,7 +18,7 @@ class Tuning:
         shared_rows: From this many rows with one shape, interpolation pays for its nodes.
         few_rows: Up to this many rows, a second method costs more to compile than it saves.
         gathered_rows: Above this many rows, those that the table leaves are gathered.
-        short_rows: Up to this many rows, the table's terms are not worth a second thread.
+        short_rows: With so many rows, the table's terms are not worth a second thread.
         shared_chunk: The most rows that interpolation takes at a time.
     """
 
@@ -28,7 +28,7 @@ class Tuning:
     shared_rows: int
     few_rows: int = 0
     gathered_rows: int = 0
-    short_rows: int = 0
+    short_rows: range = range(0)
     shared_chunk: int = 2**30
 
     def table_rows(self, has_limits: bool) -> int:
@@ -48,7 +48,7 @@ CPU = Tuning(
     polynomial_exp2,
     few_rows=32,
     gathered_rows=256,
-    short_rows=192,
+    short_rows=range(81, 193),  # fewer are mostly an interpolation's nodes, where it gains nothing
     table_chunk=16384,
     walk_chunk=2048,
     shared_rows=384,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,14 +35,14 @@ def kept_in_loop(tree: _Tree) -> _Tree:
     return tree if on_host(tree) else lax.optimization_barrier(tree)
 
 
-def product_of_short(matrix: np.ndarray, terms: Array) -> Array:
-    """matrix @ terms, where the terms take less time than XLA needs to wake a second thread for them.
+def product_of_short(a: Any, b: Any) -> Any:
+    """a @ b for a known a, where b takes less time to compute than XLA needs to wake a second thread for it.
 
     It keeps a kernel on one thread if that fills in a part of a larger array.
     """
-    room, start = lax.optimization_barrier((jnp.zeros_like(terms, shape=(len(terms) + 1, terms.shape[1])), np.int32(0)))
-    terms = lax.dynamic_update_slice_in_dim(room, terms, start, 0, allow_negative_indices=False)
-    return product(np.pad(matrix, ((0, 0), (0, 1))), terms)
+    room, start = lax.optimization_barrier((jnp.zeros_like(b, shape=(len(b) + 1, b.shape[1])), np.int32(0)))
+    b = lax.dynamic_update_slice_in_dim(room, b, start, 0, allow_negative_indices=False)
+    return product(np.pad(a, ((0, 0), (0, 1))), b)
 
 
 def as_integer(x: Array) -> Array:

@@ -104,6 +104,10 @@ def _hazard(mean: Array, theta: Array) -> Array:
     return theta * log_one_plus(mean / theta)
 
 
+def _chance_positive(mean: Array, theta: Array) -> Array:
+    return -xp.expm1(-_hazard(mean, theta))
+
+
 def _moments_if_positive(mean: Array, theta: Array) -> list[Array]:
     """The mean and the variance. Where zeros are the rule they are taken about 1, so that nothing cancels."""
     odds, hazard = mean / theta, _hazard(mean, theta)
@@ -173,7 +177,7 @@ class NegativeBinomialLaw:
         return on_host(limits) and np.shape(sum(limits)) == () and limits == (1, np.inf)
 
     def _log_positive(self) -> Array:
-        positive = -xp.expm1(-_hazard(*self._safe))
+        positive = _chance_positive(*self._safe)
         return log_ratio(positive, xp.ones_like(positive))
 
     @cached_property
@@ -272,7 +276,7 @@ class NegativeBinomialLaw:
         (mean, theta), (low, high) = self._safe, self.limits()
         (uniform_source, gamma_source), count_source = source.split()[0].split(), source.split()[1]
         uniform, positive = uniform_source.uniforms(1, self.dtype)[0], low == 1
-        at_least_one = -xp.expm1(-_hazard(mean, theta))
+        at_least_one = _chance_positive(mean, theta)
         spent = xp.where(positive, theta * xp.expm1(-log_one_plus(-uniform * at_least_one) / theta), 0.0)
         size = theta + positive
         is_poisson = size > epsilon(size) ** -2

@@ -56,9 +56,9 @@ def _with_limits(request: Request, rows: Rows, sums: Sums) -> Sums:
 
 def by_table(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Progress:
     table = partial(from_table, request.kind, powers=request.powers, tuning=tuning, limits=(rows.low, rows.high))
-    return (
-        in_turns(table, frame, rows.location - frame.anchor, request.powers) if request.by_mean else table(frame, None)
-    )
+    if request.by_mean:
+        return in_turns(table, frame, rows.location - frame.anchor, request.powers)
+    return table(frame, None)
 
 
 def by_walk(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Sums:

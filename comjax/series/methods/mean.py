@@ -98,6 +98,7 @@ def _take_step(offset: Array, sums: Sums, settled: Array, powers: tuple[Power, .
     gain = retilted(totals | {ONE: 0.0}, ONE, step, _ORDER)
     share = 1 / (1 + gain)
     moved = {p: retilted(totals | {p: sums.moments[p]}, p, step, _ORDER) * share for p in powers}
+    # A step that settles is so small that three terms give log(1 + gain), in far less code than `log_one_plus`.
     return sums.tilt + step, sums.log_total + gain * horner([1, -1 / 2, 1 / 3], gain), moved, settled
 
 

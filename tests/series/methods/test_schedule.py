@@ -136,6 +136,7 @@ def test_interpolation_takes_ordinary_rows_in_one_segment_and_leaves_an_outlier(
 def test_no_segment_is_wasted_at_large_counts(nu, least, most, segments, sizes, x64):
     comjax.COMPoissonMean(np.geomspace(least, most, ROWS), nu).log_prob(least)
     assert len(sizes) <= segments
+    assert set(sizes) == {48 if x64 else 32}
 
 
 @pytest.mark.float32

@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from comjax.series.arrays import xp
 from comjax.series.elementary import polynomial_exp2
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once, joined, product_of_short, twice
+from comjax.series.fusion.kernels import computed_once, joined, product_of_short, short_loop, twice
 from comjax.series.fusion.reductions import add_columns, any_row, over_rows
 from comjax.series.fusion.slopes import row_by_row
 
@@ -126,3 +126,14 @@ def test_a_reduction_whose_results_are_all_unused_compiles():
 
     program = jax.jit(partial(jax.lax.while_loop, lambda x: x[0] < 2, step))
     np.testing.assert_array_equal(program(np.arange(40.0)), np.arange(40.0) + 2)
+
+
+def test_a_short_loop_keeps_its_work_and_takes_fewer_kernels():
+    def program(loop):
+        def run(x, steps):
+            return loop(lambda s: s[0] < steps, lambda s: (s[0] + 1, s[1] * (x * x + 1)), (np.int32(0), x))[1]
+
+        np.testing.assert_array_equal(jax.jit(run)(np.arange(3.0), 2), [0, 4, 50])
+        return jax.jit(run).lower(np.arange(3.0), 2).compile().as_text()
+
+    assert program(short_loop).count(" fusion(") < program(jax.lax.while_loop).count(" fusion(")

@@ -1,6 +1,6 @@
 """Several arrays from one kernel, which is a reduction over two copies of each. LLVM sees through it; XLA does not."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from comjax.series.arrays import on_host, product, same_bits
+from comjax.series.arrays import on_host, product, same_bits, while_loop
 from comjax.series.fusion.reductions import reduce_together
 from comjax.series.fusion.rules import lower_plainly
 
@@ -29,10 +30,16 @@ def computed_once(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda x: next(results) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
-def kept_in_loop(tree: _Tree) -> _Tree:
-    """For a loop of a step or two, in which one array of the tree changes. XLA would move all that follows from the
-    others out of the loop, as a kernel apiece."""
-    return tree if on_host(tree) else lax.optimization_barrier(tree)
+def short_loop(goes_on: Callable[[_Tree], Any], step: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
+    """`while_loop` for a step or a few, whose state is a tuple that starts with an array that changes.
+
+    XLA would move out of it all that follows from the constant arrays, as a kernel apiece. It would also carry each
+    constant through the loops around this one, and go over the whole program many times to take them out again.
+    """
+    leaves, layout = jax.tree.flatten(while_loop(goes_on, step, state))
+    if not on_host(leaves):
+        leaves[0] = set_xla_metadata(leaves[0], _xla_disable_loop_instr_hoisting=True)
+    return layout.unflatten(leaves)
 
 
 def product_of_short(a: Any, b: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from comjax.series.arrays import Array, combination, only_if, product, xp
 from comjax.series.elementary import epsilon, is_double
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once, kept_in_loop
+from comjax.series.fusion.kernels import computed_once
 from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.moments import powers_below
 from comjax.series.methods.places import Line, Point
@@ -135,8 +135,8 @@ class Interpolation:
 
     def plan(self, sweep: Sweep) -> Plan:
         """Fewer rows than nodes are left to the other methods."""
-        place, reached = kept_in_loop((self._place, sweep.reached))
-        left = place > reached
+        place = self._place
+        left = place > sweep.reached
         lowest, ahead, rows_left = over_rows(
             largest=[-xp.where(left, place, np.inf)], totals=[left & (place < np.inf), left]
         )

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from comjax.series.arrays import Array, while_loop, xp
+from comjax.series.arrays import Array, xp
 from comjax.series.elementary import epsilon, exponential, horner, log_one_plus, log_ratio
 from comjax.series.frame import Frame, pivot_of
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import kept_in_loop
+from comjax.series.fusion.kernels import short_loop
 from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.moments import powers_above, retilted
 from comjax.series.request import ONE, UU, UUU, UUUU, Power, Progress, Sums, U, ordered
@@ -110,12 +110,12 @@ def solve_mean(
     needed = ordered(powers_above([U, *powers], _ORDER))
 
     def improve(state: _Solve) -> _Solve:
-        sums = method(kept_in_loop(Frame(anchor, state.sums.tilt, nu)), needed)
+        sums = method(Frame(anchor, state.sums.tilt, nu), needed)
         *results, settled = _take_step(offset, sums._replace(anchor=None), state.settled, powers)
         return _Solve(state.passes + 1, over_rows(totals=[~settled])[0], settled, Sums(anchor, *results))
 
     start = _start(guess, powers)
-    *_, settled, sums = while_loop(lambda state: (state.left > 0) & (state.passes < _MOST_PASSES), improve, start)
+    *_, settled, sums = short_loop(lambda state: (state.left > 0) & (state.passes < _MOST_PASSES), improve, start)
     return jax.tree.map(lambda x: xp.where(settled, x, np.nan), sums)._replace(anchor=anchor)
 
 
@@ -129,11 +129,11 @@ def in_turns(
     (anchor, _, nu), spare = guess, max(offset.size - _SHORT_CHUNK, 0) // 8
 
     def turn(state: _Solve) -> _Solve:
-        frame, distance = kept_in_loop((Frame(anchor, state.sums.tilt, nu), offset))
-        sums, holds = table(frame, distance)
+        frame = Frame(anchor, state.sums.tilt, nu)
+        sums, holds = table(frame, offset)
         (closer,) = over_rows(totals=[~holds & (xp.abs(sums.tilt - frame.tilt) > 0)])
         return _Solve(state.passes + 1, closer, holds, sums._replace(anchor=anchor))
 
     start = _start(guess, powers)
-    *_, holds, sums = while_loop(lambda state: (state.left > spare) & (state.passes < _MOST_TURNS), turn, start)
+    *_, holds, sums = short_loop(lambda state: (state.left > spare) & (state.passes < _MOST_TURNS), turn, start)
     return sums._replace(anchor=anchor), holds

@@ -11,7 +11,7 @@ from jax import lax
 
 from comjax.series.arrays import Array, look_up, only_if, repeat
 from comjax.series.frame import Frame
-from comjax.series.fusion.kernels import computed_once, kept_in_loop
+from comjax.series.fusion.kernels import computed_once, short_loop
 from comjax.series.fusion.reductions import any_row, over_rows
 from comjax.series.methods.apply import beside, by_table, by_table_then_walk, by_walk, frame_of, interpolates
 from comjax.series.methods.interpolate import Interpolation, Sweep
@@ -59,11 +59,11 @@ def _in_chunks(queue: Array, total: Array, size: int, step: Callable[[Array, Any
     """Apply `step` to the indices of `size` rows at a time. A short last chunk repeats its last row."""
 
     def one_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        start, end = kept_in_loop((carry[0], total))
-        keys = look_up(queue, jnp.minimum(start + np.arange(size, dtype=np.int32), end - 1))
-        return start + size, step(lax.rem(keys, np.uint32(len(queue))).astype(np.int32), carry[1])
+        start, state = carry
+        keys = look_up(queue, jnp.minimum(start + np.arange(size, dtype=np.int32), total - 1))
+        return start + size, step(lax.rem(keys, np.uint32(len(queue))).astype(np.int32), state)
 
-    return lax.while_loop(lambda carry: carry[0] < total, one_chunk, (np.int32(0), state))[1]
+    return short_loop(lambda carry: carry[0] < total, one_chunk, (np.int32(0), state))[1]
 
 
 def _scattered(results: Array, index: Array, sums: Sums) -> Array:
@@ -88,7 +88,7 @@ def _general_pass(request: Request, tuning: Tuning, rows: Rows, results: Array) 
         return np.False_, _in_chunks(queue, total, tuning.walk_rows(rows.location.size), step, results)
 
     # A loop of one step at most, since a condition would copy the results.
-    return request.layout.unflatten(lax.while_loop(lambda state: state[0], finish, (total > 0, results))[1][:-1])
+    return request.layout.unflatten(short_loop(lambda state: state[0], finish, (total > 0, results))[1][:-1])
 
 
 def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
@@ -117,7 +117,7 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
     results = jnp.zeros((layout.num_leaves, count + size), rows.location.dtype)
     start = np.True_, results, fast.start()
     # A condition on one number alone would have XLA copy the whole step, again and again, in search of a counter.
-    _, results, sweep = lax.while_loop(lambda state: state[0] & ~fast.covers_all(state[2]), one_pass, start)
+    _, results, sweep = short_loop(lambda state: state[0] & ~fast.covers_all(state[2]), one_pass, start)
     (sums, covered), rest = fast.evaluate(sweep), layout.unflatten(results[:, :count])
     rest = rest._replace(moments={power: rest.moments[power] for power in sums.moments})
     return computed_once(jax.tree.map(partial(jnp.where, covered), sums, rest))

@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from comjax.series.arrays import Array, repeat, xp
+from comjax.series.arrays import Array, xp
 from comjax.series.elementary import LOG2_E, log_one_plus, stirling_remainder
 from comjax.series.frame import Frame, in_range, log_term, monomial, statistics, window
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once, kept_in_loop
+from comjax.series.fusion.kernels import computed_once, short_loop
 from comjax.series.fusion.reductions import add_columns, over_rows
 from comjax.series.methods.quadrature import JUNCTION, Route, bell_route, block_nodes, route_over
 from comjax.series.methods.tuning import Tuning
@@ -75,16 +75,17 @@ def walk(
     route, tilt, at_pivot = _prepare(frame, low, high)
     given, frame = frame, frame._replace(tilt=tilt)
 
-    def step(block: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        (position, totals), (kept, block) = state, kept_in_loop((route, block))
-        distance, weight, position = block_nodes(kept, block, position, high is not None)
+    def step(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+        block, position, totals = state
+        distance, weight, position = block_nodes(route, block, position, high is not None)
         at = statistics(kind, frame.anchor, route.first + distance, distance - route.back, at_pivot)
         term = tuning.exp2(xp.minimum(log_term(kind, frame, at), _HIGHEST_LOG_TERM) * LOG2_E)
         # Where every count is a node, the anchor's own term of 1 is kept out, for the sake of log(1 + tiny).
-        weight = computed_once(xp.where(kept.integrates | (at.u != 0), weight * term, 0.0))
-        return position, add_columns(totals, [monomial(weight, at, power) for power in (ONE, *powers)])
+        weight = computed_once(xp.where(route.integrates | (at.u != 0), weight * term, 0.0))
+        return block + 1, position, add_columns(totals, [monomial(weight, at, power) for power in (ONE, *powers)])
 
     blocks = over_rows(largest=[route.blocks.astype(np.int32)])[0]
-    totals = repeat(blocks, step, (xp.full_like(tilt, JUNCTION), [xp.zeros_like(tilt)] * (1 + len(powers))))[1]
+    start = np.int32(0), xp.full_like(tilt, JUNCTION), [xp.zeros_like(tilt)] * (1 + len(powers))
+    *_, totals = short_loop(lambda state: state[0] < blocks, step, start)
     log_total, *moments = _normalised(totals, route.length, ~route.integrates, route.blocks > 0)
     return Sums(given.anchor, given.tilt, log_total, dict(zip(powers, moments, strict=True)))

@@ -13,7 +13,7 @@ from comjax.distributions.com_poisson import COMPoissonBase
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import held_constant, xp
 from comjax.series.dispatch import as_floats
-from comjax.series.elementary import log_poisson_kernel, log_ratio, near_zero
+from comjax.series.elementary import log_poisson_kernel, logarithm, near_zero
 from comjax.series.law import Law
 from comjax.series.terms import CMP
 
@@ -38,7 +38,7 @@ class PoissonLaw:
         return xp.where(self.rate >= 0, xp.where(inside, log_prob, -np.inf), np.nan)
 
     def log_prob_if_positive(self, count: Array) -> Array:
-        log_rest = log_ratio(-xp.expm1(-xp.where(self.rate == 0, 1.0, self.rate)), xp.ones_like(self.rate))
+        log_rest = logarithm(-xp.expm1(-xp.where(self.rate == 0, 1.0, self.rate)))
         log_prob = self.log_prob(xp.where(count == 0, -1.0, count)) - log_rest
         return xp.where((self.rate >= 0) & (self.rate < near_zero(self.rate)) & (count == 1), 0.0, log_prob)
 

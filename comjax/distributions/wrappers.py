@@ -15,7 +15,7 @@ from comjax.distributions.poisson import Poisson
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import held_constant, own_rules, special, xp
 from comjax.series.dispatch import as_array, as_floats, cast, float_type, is_known, run
-from comjax.series.elementary import log_one_plus, log_ratio
+from comjax.series.elementary import log_one_plus, logarithm
 
 
 def _as_base(base: dist.Distribution) -> CountDistribution:
@@ -57,7 +57,7 @@ def _mixed_by_gate(base: Recipe, gate: Any) -> ZeroMixture:
     law = base()
     gate = cast(gate, law.dtype)
     gate = xp.where((gate >= 0) & (gate <= 1), gate, np.nan)
-    log_zero = xp.where(gate == 0, -np.inf, log_ratio(xp.where(gate == 0, 1.0, gate), xp.ones_like(gate)))
+    log_zero = xp.where(gate == 0, -np.inf, logarithm(xp.where(gate == 0, 1.0, gate)))
     return ZeroMixture(log_zero, xp.where(gate == 1, -np.inf, log_one_plus(-xp.where(gate == 1, 0.0, gate))), law)
 
 

@@ -100,8 +100,7 @@ def exponential(x: Array) -> Array:
     return jnp.where(x < most, jnp.where(x > least, value, 0.0), x + np.inf)
 
 
-@traced_once
-def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]:
+def _log_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]:
     """log(x / pivot) and the half deviance x log(x / pivot) - gap, for finite x and pivot above 0.
 
     `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
@@ -110,12 +109,25 @@ def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, A
     integer, width, terms = (np.int64, 52, 11) if is_double(x) else (np.int32, 23, 5)
     bits = same_bits(pivot, integer)
     # The difference of two bit patterns is a base 2 logarithm to within 0.09, so |s| below is at most 0.2.
-    power = (same_bits(x, integer) - bits + (1 << (width - 1))) >> width
-    near = same_bits(bits + (power << width), x.dtype)
+    power = (same_bits(x, integer) + (integer(1 << (width - 1)) - bits)) >> width
+    near = same_bits((power << width) + bits, x.dtype)
     s = xp.where(power == 0, gap, x - near) / (x + near)
     excess = s * (s * s) * estrin([2 / (2 * n + 3) for n in range(terms)], s * s)  # 2 atanh(s) - 2 s
     log = power.astype(np.int32).astype(x.dtype) * math.log(2) + (2 * s + excess)
     return log, xp.where(power == 0, gap * s + x * excess, x * log - gap)
+
+
+log_ratio_and_deviance = traced_once(_log_and_deviance)
+
+
+@traced_once
+def _log(x: Array, gap: Array) -> Array:
+    """The pivot 1 stays known, or XLA would go over the whole program for each step that it takes on its bits."""
+    return _log_and_deviance(x, np.ones((), x.dtype), gap)[0]
+
+
+def _at_any(x: Array, log: Array) -> Array:
+    return xp.where(x > 0, xp.where(x < np.inf, log, x), xp.where(x == 0, -np.inf, np.nan))
 
 
 @with_slopes(lambda dx, inverse, _: -(dx * inverse) * inverse)
@@ -130,14 +142,18 @@ def reciprocal(x: Array) -> Array:
 )
 def log_ratio(x: Array, pivot: Array) -> Array:
     """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
-    log = log_ratio_and_deviance(x, pivot, x - pivot)[0]
-    return xp.where(x > 0, xp.where(x < np.inf, log, x), xp.where(x == 0, -np.inf, np.nan))
+    return _at_any(x, log_ratio_and_deviance(x, pivot, x - pivot)[0])
+
+
+@with_slopes(lambda dx, _, x: dx * reciprocal(x))
+def logarithm(x: Array) -> Array:
+    return _at_any(x, _log(x, x - 1))
 
 
 @with_slopes(lambda dx, _, x: dx / (1 + x))
 def log_one_plus(x: Array) -> Array:
     """log(1 + x) for finite x above -1. XLA's own loses two digits near x = -0.4."""
-    return xp.log1p(x) if on_host(x) else log_ratio_and_deviance(1 + x, xp.ones_like(x), x)[0]
+    return xp.log1p(x) if on_host(x) else _log(1 + x, x)
 
 
 def log_one_minus_exp(x: Array) -> Array:
@@ -212,7 +228,7 @@ def log_shortfall(gap: Array, ratio: Array) -> Array:
     near = xp.where(close, gap, 0.0)
     s = near / (2 + near)
     series = near * s - s * (s * s) * horner([2 / (2 * n + 3) for n in range(14 if is_double(gap) else 6)], s * s)
-    return xp.where(close, series, gap - log_ratio(xp.where(close, 1.0, ratio), xp.ones_like(ratio)))
+    return xp.where(close, series, gap - logarithm(xp.where(close, 1.0, ratio)))
 
 
 def stirling_part(count: Array) -> Array:

@@ -23,6 +23,7 @@ from comjax.series.elementary import (
     largest,
     log_ratio,
     log_ratio_and_deviance,
+    logarithm,
     stirling_remainder,
 )
 from comjax.series.fusion.formulas import one_kernel
@@ -104,7 +105,7 @@ def log_term(kind: Terms, frame: Frame, at: Statistics) -> Array:
 
 def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Array:
     """Move a tilt from `pivot` (None is 1, where the tilt is the log rate) to the frame of `anchor`."""
-    return tilt - shape * log_ratio(pivot_of(anchor), xp.ones_like(anchor) if pivot is None else pivot)
+    return tilt - shape * (logarithm(pivot_of(anchor)) if pivot is None else log_ratio(pivot_of(anchor), pivot))
 
 
 @one_kernel

@@ -14,6 +14,7 @@ from comjax.series.elementary import (
     largest,
     log_one_minus_exp,
     log_ratio,
+    logarithm,
     near_zero,
     stirling_part,
 )
@@ -44,7 +45,7 @@ class Law:
 
     @classmethod
     def from_rate(cls, kind: Terms, rate: Array, shape: Array) -> Self:
-        log_rate = log_ratio(xp.where(rate == 0, 1.0, rate), xp.ones_like(rate))
+        log_rate = logarithm(xp.where(rate == 0, 1.0, rate))
         return cls(kind, Rows(xp.where(rate == 0, _log_of_zero(rate), log_rate), shape))
 
     @classmethod
@@ -109,7 +110,7 @@ class Law:
         log_zero = self._log_prob(frame, sums, xp.zeros_like(frame.anchor))
         # Where next to all the mass is at 0, the term at 1 is all of the rest, to rounding.
         faint = log_zero > -(epsilon(count) ** 1.5)
-        log_rest = log_ratio(-xp.expm1(xp.where(faint, -1.0, log_zero)), xp.ones_like(log_zero))
+        log_rest = logarithm(-xp.expm1(xp.where(faint, -1.0, log_zero)))
         log_one = xp.where(faint, frame.tilt + (1 - self.kind.stirling_share) * (frame.shape - 1), log_rest)
         log_prob = self._log_prob(frame, sums, count) - xp.where(frame.tilt == -np.inf, 0.0, log_one)
         log_prob = xp.where(faint & (count == 1), 0.0, log_prob)

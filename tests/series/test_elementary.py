@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from comjax.series.elementary import exponential, log_ratio_and_deviance, polynomial_exp2, stirling_part
+from comjax.series.elementary import exponential, log_ratio_and_deviance, logarithm, polynomial_exp2, stirling_part
 from comjax.series.methods.quadrature import HEAD, JUNCTION, head_weights
 from tests.support import both_precisions
 
@@ -34,6 +34,14 @@ def test_log_ratio_and_deviance_keep_their_digits_as_the_gap_closes():
     eps = np.finfo(x.dtype).eps
     np.testing.assert_allclose(log, exact(lambda x, p: mpmath.log(x / p), x, pivot), rtol=4 * eps)
     np.testing.assert_allclose(deviance, exact(lambda x, p: x * mpmath.log(x / p) - x + p, x, pivot), rtol=32 * eps)
+
+
+@both_precisions
+def test_the_logarithm_holds_over_all_floats():
+    limits = np.finfo(jnp.zeros(()).dtype)
+    x = jnp.array(np.r_[np.geomspace(float(limits.tiny), float(limits.max) / 4, 2001), np.linspace(0.5, 2, 2001)])
+    np.testing.assert_allclose(logarithm(x), exact(mpmath.log, x), rtol=4 * limits.eps)
+    np.testing.assert_array_equal(logarithm(jnp.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
 
 
 def test_stirling_part():

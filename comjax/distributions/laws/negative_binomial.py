@@ -22,8 +22,8 @@ from comjax.series.elementary import (
     largest,
     log_one_minus_exp,
     log_one_plus,
-    log_ratio,
     log_shortfall,
+    logarithm,
     near_zero,
     stirling_part,
 )
@@ -178,7 +178,7 @@ class NegativeBinomialLaw:
 
     def _log_positive(self) -> Array:
         positive = _chance_positive(*self._safe)
-        return log_ratio(positive, xp.ones_like(positive))
+        return logarithm(positive)
 
     @cached_property
     def _log_total(self) -> Any:
@@ -256,7 +256,7 @@ class NegativeBinomialLaw:
 
     def mean_log_factorial(self) -> Array:
         def log_factorial(k: Array, *_: Array) -> Array:
-            return xp.where(k < 2, 0.0, k * (log_ratio(xp.maximum(k, 1), xp.ones_like(k)) - 1) + stirling_part(k))
+            return xp.where(k < 2, 0.0, k * (logarithm(xp.maximum(k, 1)) - 1) + stirling_part(k))
 
         ends = self._range(*self.limits())
         return self._at_the_ends(self._sums(*ends, log_factorial)[1], log_factorial(ends[0]))

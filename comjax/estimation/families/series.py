@@ -12,7 +12,7 @@ import numpy as np
 
 from comjax.estimation.families.family import Derivatives, Family, RowLaws
 from comjax.series.arrays import xp
-from comjax.series.elementary import log_ratio
+from comjax.series.elementary import logarithm
 from comjax.series.frame import Frame, log_term, statistics
 from comjax.series.law import Law
 from comjax.series.request import UU, UV, VV, Power, Rows, U, V
@@ -42,7 +42,7 @@ def rows_of(kind: Terms, frame: Frame, log_total: Any, moment: dict[Power, Any],
 
 def rows_by_rate(kind: Terms, log_rate: Any, log_shape: Any) -> RowLaws:
     frame, sums = Law(kind, Rows(log_rate, xp.exp(log_shape))).sums(*SECOND_ORDER)
-    by_shape = -frame.shape * log_ratio(frame.pivot, xp.ones_like(frame.pivot))
+    by_shape = -frame.shape * logarithm(frame.pivot)
     return rows_of(kind, frame, sums.log_total, sums.moments, (1.0, by_shape, 0.0, 0.0, by_shape))
 
 

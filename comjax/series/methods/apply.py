@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from comjax.series.arrays import Array, on_host, only_if, xp
-from comjax.series.elementary import epsilon, exponential, log_ratio
+from comjax.series.elementary import epsilon, exponential, logarithm
 from comjax.series.frame import Frame, in_range, locate, retilt
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once
@@ -46,7 +46,7 @@ def _with_limits(request: Request, rows: Rows, sums: Sums) -> Sums:
     if not request.by_mean:
         log_rate = rows.location if rows.pivot is None else retilt(rows.location, rows.shape, rows.pivot, zero)
         # log Z is shape * mu and a few logarithms, so it can be finite and exact when mu itself is not.
-        leading = exponential(log_rate / rows.shape + log_ratio(rows.shape, zero + 1))
+        leading = exponential(log_rate / rows.shape + logarithm(rows.shape))
         leading = xp.where(leading > 1024 / epsilon(zero), leading, np.inf)
     limit = Sums(
         zero, xp.where(log_rate < np.inf, log_rate, 0.0), leading, dict.fromkeys(request.powers, zero + np.inf)

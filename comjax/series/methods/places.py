@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from comjax.series.arrays import Array, xp
-from comjax.series.elementary import epsilon, exponential, is_double, largest, log_ratio
+from comjax.series.elementary import epsilon, exponential, is_double, largest, logarithm
 from comjax.series.frame import retilt
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.methods.moments import at_anchor
@@ -103,7 +103,7 @@ class Line(NamedTuple):
         """The points and, unless they are interpolated, the tilts. A place that no segment can hold is inf."""
         one, (least, most) = xp.ones_like(location), self._range
         if self.request.by_mean:
-            log = log_ratio(location, one)
+            log = logarithm(location)
         else:
             log = location if pivot is None else retilt(location, self.shape, pivot, one)
         place = xp.where((log > least) & (log < most) & (self.shape >= 0), log, np.inf)
@@ -113,7 +113,7 @@ class Line(NamedTuple):
     @one_kernel
     def of_nodes(self, variable: Array, rare: Array) -> tuple[Point, Array, Array | None]:
         """The nodes' points, locations and pivots. A large mu is 1 below its anchor exactly, and has no tilt."""
-        place = xp.where(rare, log_ratio(variable, xp.ones_like(variable)) + self.knee, variable)
+        place = xp.where(rare, logarithm(variable) + self.knee, variable)
         location = exponential(place) if self.request.by_mean else place
         point = self._point(location, None, place, rare)
         if self.request.by_mean:

@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from comjax.series.arrays import xp
 from comjax.series.elementary import polynomial_exp2
 from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once, joined, product_of_short, short_loop, twice
+from comjax.series.fusion.kernels import computed_once, product_of_short, short_loop
 from comjax.series.fusion.reductions import add_columns, any_row, over_rows
 from comjax.series.fusion.slopes import row_by_row
 
@@ -121,19 +121,20 @@ def test_a_reduction_whose_results_are_all_unused_compiles():
     def step(x):  # JAX leaves dead code in a loop's body
         over_rows(largest=[x], totals=[x > 1])
         add_columns([x], [x * x[:, None]])
-        joined([twice(x, x.shape), twice(x > 1, x.shape)])
+        computed_once((x, x > 1))
         return x + 1
 
     program = jax.jit(partial(jax.lax.while_loop, lambda x: x[0] < 2, step))
     np.testing.assert_array_equal(program(np.arange(40.0)), np.arange(40.0) + 2)
 
 
-def test_a_short_loop_keeps_its_work_and_takes_fewer_kernels():
-    def program(loop):
+def test_nothing_is_moved_out_of_a_short_loop():
+    def roots_before(loop):
         def run(x, steps):
-            return loop(lambda s: s[0] < steps, lambda s: (s[0] + 1, s[1] * (x * x + 1)), (np.int32(0), x))[1]
+            return loop(lambda s: s[0] < steps, lambda s: (s[0] + 1, s[1] * jnp.sqrt(x)), (np.int32(0), x))[1]
 
-        np.testing.assert_array_equal(jax.jit(run)(np.arange(3.0), 2), [0, 4, 50])
-        return jax.jit(run).lower(np.arange(3.0), 2).compile().as_text()
+        program = jax.jit(run).lower(np.array([1.0, 4, 9]), 3).compile()
+        np.testing.assert_array_equal(program(np.array([1.0, 4, 9]), 3), [1, 32, 243])
+        return "sqrt" in program.as_text().partition("ENTRY")[2]
 
-    assert program(short_loop).count(" fusion(") < program(jax.lax.while_loop).count(" fusion(")
+    assert roots_before(jax.lax.while_loop) and not roots_before(short_loop)

@@ -1,20 +1,19 @@
-"""Several arrays from one kernel, which is a reduction over two copies of each. LLVM sees through it; XLA does not."""
+"""Marks on arrays, loops and products, which keep XLA from cutting them into more kernels or threads."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
-from comjax.series.arrays import on_host, product, same_bits, while_loop
-from comjax.series.fusion.reductions import reduce_together
-from comjax.series.fusion.rules import lower_plainly
+from comjax.series.arrays import on_host, product, while_loop
+from comjax.series.fusion.pairs import Pairs
 
 _Tree = TypeVar("_Tree")
 _once_p = Primitive("comjax_computed_once")
@@ -31,14 +30,14 @@ def computed_once(tree: _Tree) -> _Tree:
 
 
 def short_loop(goes_on: Callable[[_Tree], Any], step: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
-    """`while_loop` for a step or a few, whose state is a tuple that starts with an array that changes.
+    """`while_loop` for a step or a few, of whose state the last array changes and is used.
 
     XLA would move out of it all that follows from the constant arrays, as a kernel apiece. It would also carry each
     constant through the loops around this one, and go over the whole program many times to take them out again.
     """
     leaves, layout = jax.tree.flatten(while_loop(goes_on, step, state))
     if not on_host(leaves):
-        leaves[0] = set_xla_metadata(leaves[0], _xla_disable_loop_instr_hoisting=True)
+        leaves[-1] = set_xla_metadata(leaves[-1], _xla_disable_loop_instr_hoisting=True)
     return layout.unflatten(leaves)
 
 
@@ -52,31 +51,14 @@ def product_of_short(a: Any, b: Any) -> Any:
     return product(np.pad(a, ((0, 0), (0, 1))), b)
 
 
-def as_integer(x: Array) -> Array:
-    return same_bits(x, np.dtype(f"int{8 * x.dtype.itemsize}")) if jnp.issubdtype(x.dtype, np.floating) else x
-
-
-def twice(x: Array, shape: tuple[int, ...]) -> Array:
-    return lax.broadcast_in_dim(x, (*shape, 2), range(len(shape) - x.ndim, len(shape)))
-
-
-def _either_bits(left: list[Array], right: list[Array]) -> list[Array]:
-    joined = [lax.bitwise_or(as_integer(a), as_integer(b)) for a, b in zip(left, right, strict=True)]
-    return [x if x.dtype == a.dtype else same_bits(x, a.dtype) for x, a in zip(joined, left, strict=True)]
-
-
-def joined(pairs: Sequence[Array]) -> list[Array]:
-    """Undo `twice`, for arrays of one shape. XLA refuses floats of two widths here."""
-    return reduce_together(pairs, [np.zeros((), x.dtype) for x in pairs], _either_bits, pairs[0].ndim - 1)
-
-
-def _by_shape(*arrays: Array) -> list[Array]:
+def _by_shape(context: Any, *arrays: ir.Value) -> list[ir.Value]:
     """An optimisation barrier would give each array its own kernel, or be removed."""
-    results, has_double = list(arrays), any(x.dtype == np.float64 for x in arrays)
-    kinds = [(x.shape, has_double and x.dtype == np.float32) for x in arrays]
+    results, avals = list(arrays), context.avals_in
+    has_double = any(x.dtype == np.float64 for x in avals)
+    kinds = [(x.shape, has_double and x.dtype == np.float32) for x in avals]
     for shape, is_apart in dict.fromkeys(kinds):
-        places = [i for i, kind in enumerate(kinds) if kind == (shape, is_apart)]
-        for i, x in zip(places, joined([twice(arrays[i], shape) for i in places]), strict=True):
+        pairs, places = Pairs(shape), [i for i, kind in enumerate(kinds) if kind == (shape, is_apart)]
+        for i, x in zip(places, pairs.joined([pairs.twice(arrays[i], avals[i]) for i in places]), strict=True):
             results[i] = x
     return results
 
@@ -86,4 +68,4 @@ _once_p.def_abstract_eval(lambda *avals: list(avals))
 ad.primitive_jvps[_once_p] = lambda arrays, tangents: (_once_p.bind(*arrays), list(tangents))
 batching.primitive_batchers[_once_p] = lambda arrays, axes: (_once_p.bind(*arrays), axes)
 mlir.register_lowering(_once_p, lambda _, *operands: operands)
-mlir.register_lowering(_once_p, partial(lower_plainly, _by_shape), platform="cpu")
+mlir.register_lowering(_once_p, _by_shape, platform="cpu")

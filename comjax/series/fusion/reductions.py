@@ -10,17 +10,17 @@ from jax import Array, lax
 from comjax.series.arrays import on_host
 
 # XLA reduces constants as it compiles, at 10 microseconds a number. A barrier keeps it from longer ones.
-_MOST_FOLDED = 16
+MOST_FOLDED = 16
 
 
 def _add_each(left: list[Array], right: list[Array]) -> list[Array]:
     return list(map(lax.add, left, right))
 
 
-def reduce_together(arrays: Sequence[Array], starts: Sequence[Any], step: Callable[..., Any], axis: int) -> Any:
+def _reduce_together(arrays: Sequence[Array], starts: Sequence[Any], step: Callable[..., Any], axis: int) -> Any:
     """`lax.reduce`. The step must hold no call, such as `jax.numpy` can make: StableHLO would keep the reduction when
     none of its results is used, and then crash on it."""
-    if arrays[0].size > _MOST_FOLDED:
+    if arrays[0].size > MOST_FOLDED:
         starts = [lax.optimization_barrier(starts[0]), *starts[1:]]
     return lax.reduce(list(arrays), list(starts), step, [axis])
 
@@ -37,7 +37,7 @@ def over_rows(*, largest: Sequence[Any] = (), totals: Sequence[Any] = ()) -> lis
     steps = [lambda a, b: lax.select(lax.gt(a, b), a, b)] * len(largest) + [lax.add] * len(totals)
     if len(arrays) == 1:  # XLA would make a tree of kernels of it, so it gets a companion
         return over_rows(largest=largest, totals=[*totals, jnp.ones(arrays[0].shape, np.int32)])[:1]
-    results = reduce_together(arrays, starts, lambda a, b: [f(x, y) for f, x, y in zip(steps, a, b, strict=True)], 0)
+    results = _reduce_together(arrays, starts, lambda a, b: [f(x, y) for f, x, y in zip(steps, a, b, strict=True)], 0)
     return lax.optimization_barrier(results)  # or a companion would be dropped, as unused
 
 
@@ -47,7 +47,7 @@ def add_columns(totals: Sequence[Any], matrices: Sequence[Any]) -> list[Any]:
         return [total + x.sum(0) for total, x in zip(totals, matrices, strict=True)]
     is_last = lax.broadcasted_iota(np.int32, matrices[0].shape, 0) == len(matrices[0]) - 1
     matrices = [jnp.where(is_last, total + x, x) for total, x in zip(totals, matrices, strict=True)]
-    return reduce_together(matrices, [np.zeros((), x.dtype) for x in matrices], _add_each, 0)
+    return _reduce_together(matrices, [np.zeros((), x.dtype) for x in matrices], _add_each, 0)
 
 
 def any_row(chosen: Any) -> Any:

@@ -22,6 +22,15 @@ _LOG_SQRT_2PI = Decimal("0.9189385332046727417803297364056176")
 # From here on, the first term left out of _STIRLING_SERIES is below 3e-17.
 _STIRLING_START = 10
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+# The same powers, fitted by least squares to the counts 1 to 9 and to all above: to 7e-18, and for float32 to 1e-8.
+_STIRLING_FIT = {
+    True: (
+        *(0.08333333333333312, -0.0027777777775382876, 0.0007936507138628124, -0.0005952264444774756),
+        *(0.000840870557877147, -0.0018800922839246382, 0.005469721343104126, -0.014934678166241276),
+        *(0.025039859449907692, -0.014228193930575969),
+    ),
+    False: (0.08333326805301544, -0.002772172286316912, 0.0007114864517177605, -0.00021111542774128876),
+}
 
 
 def is_double(x: Array) -> bool:
@@ -59,15 +68,19 @@ def estrin(coefficients: Sequence[Any], x: Array) -> Array:
     return coefficients[0]
 
 
-def _economised_exp2() -> list[float]:
-    """Degree 11 for 2^x on |x| <= 1/2: the Taylor series of (2^x - 1) / x less its Chebyshev tail, so 2^0 is 1."""
-    taylor = np.polynomial.Polynomial([math.log(2) ** n / math.factorial(n) for n in range(1, 17)])
-    tail = (taylor - taylor.truncate(11)).convert(kind=np.polynomial.Chebyshev, domain=[-0.5, 0.5])
-    slope = taylor.truncate(11) + tail.truncate(11).convert(kind=np.polynomial.Polynomial)
-    return [1.0, *np.real(slope.coef).tolist()]
+def _economised(taylor: Sequence[float], terms: int, domain: tuple[float, float]) -> list[float]:
+    """So many terms that stand for a longer series on the domain: it less its Chebyshev tail."""
+    series = np.polynomial.Polynomial(taylor)
+    tail = (series - series.truncate(terms)).convert(kind=np.polynomial.Chebyshev, domain=domain)
+    return np.real((series.truncate(terms) + tail.truncate(terms).convert(kind=np.polynomial.Polynomial)).coef).tolist()
 
 
-_EXP2_SERIES = _economised_exp2()
+# (2^x - 1) / x, so that 2^0 is 1
+_EXP2_SERIES = _economised([math.log(2) ** n / math.factorial(n) for n in range(1, 17)], 11, (-0.5, 0.5))
+# (2 atanh(s) - 2 s) / s^3 in s^2, for float64 and float32
+_ATANH_SERIES = {
+    double: _economised([2 / (2 * n + 3) for n in range(13)], 8 if double else 4, (0, 0.04)) for double in (True, False)
+}
 
 
 def native_exp2(x: Array) -> Array:
@@ -76,7 +89,7 @@ def native_exp2(x: Array) -> Array:
 
 
 def _power_of_two(whole: Array, fraction: Array) -> Array:
-    series = estrin(_EXP2_SERIES[1:], fraction) * fraction + 1
+    series = estrin(_EXP2_SERIES, fraction) * fraction + 1
     # Adding 1.5 * 2^52 leaves the integer in the low bits, from where a shift adds it to the exponent.
     return same_bits(same_bits(series, np.int64) + (same_bits(whole + 1.5 * 2.0**52, np.int64) << 52), series.dtype)
 
@@ -106,13 +119,13 @@ def _log_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]
     `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
     their relative accuracy as the gap closes. Not differentiable.
     """
-    integer, width, terms = (np.int64, 52, 11) if is_double(x) else (np.int32, 23, 5)
-    bits = same_bits(pivot, integer)
+    integer, width = (np.int64, 52) if is_double(x) else (np.int32, 23)
+    bits = same_bits(x, integer)
     # The difference of two bit patterns is a base 2 logarithm to within 0.09, so |s| below is at most 0.2.
-    power = (same_bits(x, integer) + (integer(1 << (width - 1)) - bits)) >> width
-    near = same_bits((power << width) + bits, x.dtype)
-    s = xp.where(power == 0, gap, x - near) / (x + near)
-    excess = s * (s * s) * estrin([2 / (2 * n + 3) for n in range(terms)], s * s)  # 2 atanh(s) - 2 s
+    power = (bits + (integer(1 << (width - 1)) - same_bits(pivot, integer))) >> width
+    near = same_bits(bits - (power << width), x.dtype)
+    s = xp.where(power == 0, gap, near - pivot) / (near + pivot)
+    excess = s * (s * s) * estrin(_ATANH_SERIES[is_double(x)], s * s)
     log = power.astype(np.int32).astype(x.dtype) * math.log(2) + (2 * s + excess)
     return log, xp.where(power == 0, gap * s + x * excess, x * log - gap)
 
@@ -176,26 +189,15 @@ def exact_parts(count: float) -> tuple[Decimal, Decimal]:
         return leading, at_top - math.prod((top - i for i in range(20)), start=Decimal(1)).ln() - leading
 
 
-@cache
-def _small_remainders() -> list[float]:
-    with localcontext(prec=34):
-        return [float(exact_parts(k)[1] - Decimal(max(k, 1)).ln() / 2 - _LOG_SQRT_2PI) for k in range(_STIRLING_START)]
-
-
 @traced_once
 def stirling_remainder(x: Array) -> Array:
     """log x! - (x log x - x + log(2 pi x) / 2), for integers and for any real x >= 10.
 
     At 0 it is the value that makes the formula right when log 0 is read as log 1. Between the smaller integers it
-    is no more than a smooth function, which is all that an anchor needs.
+    is smooth and within 3e-4, which is more than an anchor needs.
     """
     inverse = 1 / xp.maximum(x, 1)
-    remainder = inverse * estrin(_STIRLING_SERIES[: 7 if is_double(x) else 3], inverse * inverse)
-    if on_host(x) and not (x < _STIRLING_START).any():
-        return remainder
-    for count, value in enumerate(_small_remainders()):  # selects vectorise, where a gather would not
-        remainder = xp.where(x == count, value, remainder)
-    return remainder
+    return xp.where(x == 0, -float(_LOG_SQRT_2PI), inverse * estrin(_STIRLING_FIT[is_double(x)], inverse * inverse))
 
 
 def gamma_remainder(x: Array, derivative: int = 0) -> Array:
@@ -214,9 +216,9 @@ def gamma_remainder(x: Array, derivative: int = 0) -> Array:
     top = x + _STIRLING_START
     if derivative == 0:
         product = math.prod(x + i for i in steps)
-        shift = (x + 0.5) * log_ratio(top, x) - _STIRLING_START - log_ratio(product, top ** len(steps))
+        shift = -(x + 0.5) * log_ratio(x, top) - _STIRLING_START - log_ratio(product, top ** len(steps))
     elif derivative == 1:
-        shift = log_ratio(top, x) - 0.5 / x - 0.5 / top - sum(1 / (x + i) for i in steps)
+        shift = -log_ratio(x, top) - 0.5 / x - 0.5 / top - sum(1 / (x + i) for i in steps)
     else:
         shift = 1 / top - 1 / x + 0.5 / (x * x) + 0.5 / (top * top) + sum(1 / (x + i) ** 2 for i in steps)
     return remainder + xp.where(is_small, shift, 0.0)

@@ -75,7 +75,7 @@ def _v_and_s(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Array
     s = 0.5 * log + (stirling_remainder(count) - (stirling_remainder(pivot) if at_pivot is None else at_pivot))
     # Exact zeros matter in narrow laws and rare counts, whose moments are far below the rounding of 1.
     if kind.stirling_share:
-        return xp.where(gap == -1, 0.0, deviance + s), None
+        return xp.where((gap == -1) | (gap == 0), 0.0, deviance + s), None
     return deviance - lowest, xp.where(u == 0, 0.0, s + lowest)
 
 

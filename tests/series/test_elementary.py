@@ -2,7 +2,14 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from comjax.series.elementary import exponential, log_ratio_and_deviance, logarithm, polynomial_exp2, stirling_part
+from comjax.series.elementary import (
+    exponential,
+    log_ratio_and_deviance,
+    logarithm,
+    polynomial_exp2,
+    stirling_part,
+    stirling_remainder,
+)
 from comjax.series.methods.quadrature import HEAD, JUNCTION, head_weights
 from tests.support import both_precisions
 
@@ -45,9 +52,20 @@ def test_the_logarithm_holds_over_all_floats():
 
 
 def test_stirling_part():
-    k = np.r_[0:40, 1e3, 1e9]
+    k = np.r_[0:40, np.geomspace(10, 1e9, 200)]
     want = exact(lambda k: mpmath.loggamma(k + 1) - k * mpmath.log(max(k, 1)) + k, k)
     np.testing.assert_allclose(stirling_part(jnp.array(k)), want, rtol=5e-16, atol=3e-16)
+
+
+@both_precisions
+def test_stirlings_remainder_is_exact_at_counts_and_close_between_the_first():
+    def remainder(x):
+        return mpmath.loggamma(x + 1) - x * mpmath.log(x) + x - mpmath.log(2 * mpmath.pi * x) / 2
+
+    exactly, between = jnp.array(np.r_[1:10, np.geomspace(10, 1e9, 500)]), jnp.linspace(1, 10, 500)
+    eps = np.finfo(exactly.dtype).eps
+    np.testing.assert_allclose(stirling_remainder(exactly), exact(remainder, exactly), rtol=0, atol=eps / 4)
+    np.testing.assert_allclose(stirling_remainder(between), exact(remainder, between), rtol=0, atol=3e-4)
 
 
 def test_head_and_integral_give_a_geometric_sum():

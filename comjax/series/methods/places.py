@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from comjax.series.arrays import Array, xp
-from comjax.series.elementary import epsilon, exponential, is_double, largest, logarithm
+from comjax.series.elementary import exponential, is_double, largest, logarithm
 from comjax.series.frame import retilt
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.methods.moments import at_anchor
@@ -93,8 +93,7 @@ class Line(NamedTuple):
         else:  # the odds mean something only where counts are rare, so one exponential serves both
             odds = exponential(xp.where(rare, place - self.knee, location * (1 / self.shape)))
             mu = odds if pivot is None else odds * pivot
-        # Stirling's remainder has exact values at small whole numbers, which lie off its smooth curve.
-        anchor = xp.where(rare, 0.0, xp.where(1 + mu == xp.floor(1 + mu), (1 + mu) * (1 + epsilon(mu)), 1 + mu))
+        anchor = xp.where(rare, 0.0, 1 + mu)
         spread = anchor / (1 + self.shape * anchor)
         return Point(place, xp.where(rare, odds, place), anchor, spread, xp.sqrt(anchor * spread))
 

@@ -7,7 +7,6 @@ libraries: each call goes to JAX if one of its arguments is JAX's, and otherwise
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import reduce, wraps
-from operator import add
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -137,11 +136,15 @@ def product(a: Any, b: Any) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def combination(weights: Any, vectors: Sequence[Any]) -> Any:
-    """weights @ vectors, for a few vectors. XLA fuses the plain sum into one kernel that stores none of them."""
+def combinations(weights: Any, vectors: Sequence[Any]) -> list[Any]:
+    """w @ vectors for each block w of the columns of weights. XLA fuses plain sums, and then stores none."""
+    size = len(vectors)
     if on_host(weights, vectors):
-        return weights @ np.array(vectors)
-    return reduce(add, (weights[..., i, None] * vector for i, vector in enumerate(vectors)))
+        return list(weights.reshape(len(weights), -1, size).swapaxes(0, 1) @ np.array(vectors))
+    shape = len(weights), len(vectors[0])
+    columns = [lax.broadcast_in_dim(x, shape, [0]) for x in jnp.unstack(weights, axis=1)]
+    vectors = [lax.broadcast_in_dim(x, shape, [1]) for x in vectors]
+    return [reduce(lax.add, map(lax.mul, columns[i : i + size], vectors)) for i in range(0, len(columns), size)]
 
 
 def with_slopes(*rules: Callable[..., Array]) -> Callable[[Callable[..., Array]], Callable[..., Array]]:

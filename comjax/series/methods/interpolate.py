@@ -6,19 +6,21 @@ is usual, and rare counts have segments of their own.
 """
 
 from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
+from functools import cache, partial, reduce
+from operator import add, mul
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from comjax.series.arrays import Array, combination, only_if, product, xp
+from comjax.series.arrays import Array, combinations, only_if, product, xp
 from comjax.series.elementary import epsilon, is_double
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once
 from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.moments import powers_below
 from comjax.series.methods.places import Line, Point
-from comjax.series.request import Progress, Request, Rows, Sums
+from comjax.series.request import Request, Rows, Sums
 
 _INNER = 8  # the basis is T_i(t) T_j(T_8(t)) for i < 8: short sums side by side, where Clenshaw's is one long chain
 _MANY_ROWS = 8192  # from here on more nodes pay, since they save a second segment
@@ -32,8 +34,8 @@ _HIGHEST_EXCESS = 14.0  # nats from the anchor's term to the sum, beyond which a
 
 @cache
 def _chebyshev(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes on [-1, 1], and the matrix from values there to the coefficients of the basis and then the last four
-    of the Chebyshev series."""
+    """Nodes on [-1, 1], and the matrix from values there to the coefficients of the basis, the last four of the
+    Chebyshev series, and the two end values. It takes all values but the last as differences from that one."""
     odd = 2 * np.arange(size) + 1
     series = np.cos(np.pi * (odd[:, None] * np.arange(size) % (4 * size)) / (2 * size)) * (2 / size)
     series[:, 0] /= 2
@@ -42,7 +44,9 @@ def _chebyshev(size: int) -> tuple[np.ndarray, np.ndarray]:
         if i := n % _INNER:
             basis[:, n - 2 * i] -= basis[:, n]
             basis[:, n] *= 2
-    return np.cos(np.pi * odd / (2 * size)), np.hstack([basis, series[:, -4:]])
+    matrix = np.hstack([basis, series[:, -4:], np.eye(size)[:, [0, -1]]])
+    matrix[-1] = np.isin(np.arange(size + 6), [0, size + 4, size + 5])  # what the matrix makes of a constant
+    return np.cos(np.pi * odd / (2 * size)), matrix
 
 
 def _polynomials(t: Array, count: int) -> list[Array]:
@@ -55,8 +59,8 @@ def _polynomials(t: Array, count: int) -> list[Array]:
 def _series(coefficients: Array, t: Array) -> Array:
     """A row of values at t for each row of coefficients."""
     *inner, outer = _polynomials(t, _INNER + 1)
-    blocks = coefficients.reshape(len(coefficients), -1, _INNER)
-    return sum(x * combination(blocks[:, j], inner) for j, x in enumerate(_polynomials(outer, blocks.shape[1])))
+    blocks = combinations(coefficients, inner)
+    return reduce(add, map(mul, _polynomials(outer, len(blocks)), blocks))
 
 
 class Segment(NamedTuple):
@@ -64,18 +68,19 @@ class Segment(NamedTuple):
 
     middle: Array
     radius: Array
+    scale: Array  # one over the radius
     top: Array
+    rare: Array
 
 
-@one_kernel
-def _segment(line: Line, low: Array, highest: Array, caution: Array, nodes: int) -> tuple[Segment, Array]:
-    """The segment that starts at the place `low`, and whether its counts are rare."""
+def _segment(line: Line, low: Array, highest: Array, caution: Array, nodes: int) -> Segment:
+    """The segment that starts at the place `low`."""
     rare, width = low <= line.knee, line.width(low, nodes)
     top = xp.clip(xp.where(rare, line.knee + 1 - 1 / caution, low + width * caution), low, highest)
     first, last = (xp.where(rare, xp.exp(end - line.knee), end) for end in (low, top))
     middle = (first + last) / 2
     radius = xp.maximum((last - first) / 2, 64 * epsilon(low) * xp.where(rare, middle, xp.abs(middle) + 1))
-    return Segment(middle, radius, top), rare
+    return Segment(middle, radius, 1 / radius, top, rare)
 
 
 class Sweep(NamedTuple):
@@ -87,15 +92,27 @@ class Sweep(NamedTuple):
     values: Array
 
 
+@one_kernel
+def _next_turn(
+    line: Line, sweep: Sweep, lowest: Array, highest: Array, ahead: Array, nodes: tuple[int, int], most_turns: int
+) -> tuple[Array, Segment]:
+    goes_on = (ahead > nodes[1]) & (sweep.turns < most_turns) & (sweep.caution > _LEAST_CAUTION)
+    return goes_on, _segment(line, lowest, highest, sweep.caution, nodes[0])
+
+
 class Plan(NamedTuple):
     """The next segment, if the sweep `goes_on`, and its nodes as points and as rows to sum."""
 
     goes_on: Array
     segment: Segment
-    rare: Array
     points: Point
     nodes: Rows
     rows_left: Array
+
+
+@one_kernel
+def _where_covered(line: Line, known: tuple[Any, ...], covered: Array, otherwise: Sums) -> Sums:
+    return jax.tree.map(partial(xp.where, covered), line.from_values(*known), otherwise)
 
 
 class Interpolation:
@@ -141,42 +158,45 @@ class Interpolation:
             largest=[-xp.where(left, place, np.inf)], totals=[left & (place < np.inf), left]
         )
         turns = min(_MOST_TURNS, max(self._place.size // (2 * self.size), 3))
-        goes_on = (ahead > self.size) & (sweep.turns < turns) & (sweep.caution > _LEAST_CAUTION)
-        segment, rare = _segment(self._line, -lowest, self._highest_held, sweep.caution, self._usual_size)
-        variable = segment.middle + segment.radius * _chebyshev(self.size)[0].astype(lowest.dtype)
-        points, location, pivot = self._line.of_nodes(variable, rare)
-        shape, *limits = (None if x is None else xp.broadcast_to(x, location.shape) for x in self._line[1:])
-        return Plan(goes_on, segment, rare, points, Rows(location, shape, pivot, *limits), rows_left)
+        sizes = self._usual_size, self.size
+        goes_on, segment = _next_turn(
+            self._line, sweep._replace(values=None), -lowest, self._highest_held, ahead, sizes, turns
+        )
+        points, location, pivot = self._line.of_nodes(
+            segment.middle + segment.radius * _chebyshev(self.size)[0].astype(lowest.dtype), segment.rare
+        )
+        return Plan(goes_on, segment, points, self.rows._replace(location=location, pivot=pivot), rows_left)
 
     def _fit(self, plan: Plan, sums: Sums) -> tuple[Array, Array]:
         """A segment's coefficients from the sums of its nodes, and whether they pass the check."""
-        values, powers = xp.stack(self._line.to_values(plan.points, sums)), self._line.powers
-        level = values[:, :1]  # taken out first, so that the rounding of the product scales with the variation
-        coefficients = product(values - level, _chebyshev(self.size)[1].astype(values.dtype))
+        powers, is_last = self._line.powers, np.arange(self.size) == self.size - 1
+        # As differences, so that the rounding of the product scales with the variation.
+        values = xp.stack([xp.where(is_last, x, x - x[-1]) for x in self._line.to_values(plan.points, sums)])
+        fitted = product(values, _chebyshev(self.size)[1].astype(values.dtype))
 
         # An even moment, and anything of a rare count's but its tilt, is held to its own size. The rest pass through 0.
         is_tilt = np.arange(len(values)) < self.request.by_mean
         is_even = np.r_[[False] * (1 + self.request.by_mean), [not any(n % 2 for n in p) for p in powers]] > 0
-        sizes = xp.abs(values[:, :: self.size - 1])
+        sizes = xp.abs(fitted[:, -2:])
         least, most = xp.minimum(sizes[:, :1], sizes[:, 1:]), xp.maximum(sizes[:, :1], sizes[:, 1:])
-        least = xp.where(((is_even | plan.rare) & ~is_tilt)[:, None], least, xp.maximum(least, 1))
-        errors = xp.maximum(xp.abs(coefficients[:, -4:]), most * epsilon(most))
+        least = xp.where(((is_even | plan.segment.rare) & ~is_tilt)[:, None], least, xp.maximum(least, 1))
+        errors = xp.maximum(xp.abs(fitted[:, -6:-2]), most * epsilon(most))
         orders = np.r_[[0] * (1 + self.request.by_mean), [sum(power) for power in powers]][:, None]
         tolerance = epsilon(values) * _TOLERANCE * _ROUNDING_AN_ORDER**orders
         good = plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
         log_mu = xp.maximum(plan.segment.top / self._line.stretch, 0)
         good = good & (most[int(self.request.by_mean), 0] < _HIGHEST_EXCESS + log_mu)
-        return coefficients[:, :-4] + level * (np.arange(self.size) == 0), good
+        return fitted, good
 
     def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:
         """Give the segment's rows their values if it passes the check, and else try half of it."""
-        (coefficients, good), (middle, radius, top) = self._fit(plan, sums), plan.segment
+        (fitted, good), (middle, _, scale, top, _) = self._fit(plan, sums), plan.segment
         reached = xp.where(good, top, sweep.reached)
         caution = xp.where(good, xp.minimum(sweep.caution * 1.25, 1), sweep.caution / 2)
-        progress, good, scale = computed_once(((sweep.turns + 1, reached, caution), good, 1 / radius))
+        progress, good = computed_once(((sweep.turns + 1, reached, caution), good))
 
         def filled() -> Array:
-            series = _series(coefficients, (self._points.variable - middle) * scale)
+            series = _series(fitted[:, :-6], (self._points.variable - middle) * scale)
             return xp.where(self.covers(sweep), sweep.values, series)
 
         return Sweep(*progress, only_if(good, filled, sweep.values))
@@ -187,6 +207,7 @@ class Interpolation:
     def covers_all(self, sweep: Sweep) -> Array:
         return self._highest <= sweep.reached
 
-    def evaluate(self, sweep: Sweep) -> Progress:
-        """The sums of the rows, and those for which they hold."""
-        return self._line.from_values(self._points, sweep.values, self.rows.location, self._tilt), self.covers(sweep)
+    def evaluate(self, sweep: Sweep, otherwise: Sums) -> Sums:
+        """The sums of the rows that the sweep covers, and for the others those given."""
+        known = self._points, list(sweep.values), self.rows.location, self._tilt
+        return _where_covered(self._line, known, self.covers(sweep), otherwise)

@@ -102,10 +102,9 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
     def one_pass(state: tuple[Array, Array, Sweep]) -> tuple[Array, Array, Sweep]:
         _, results, sweep = state
         plan = fast.plan(sweep)
-        nodes = plan.nodes, count + np.arange(size, dtype=np.int32)
 
         def step(index: Array, results: Array) -> Array:
-            gathered = rows.at(index), index
+            nodes, gathered = (plan.nodes.in_full(), count + np.arange(size, dtype=np.int32)), (rows.at(index), index)
             part, index = computed_once(jax.tree.map(partial(jnp.where, plan.goes_on), nodes, gathered))
             return _scattered(results, index, beside(fast, tuning, part))
 
@@ -118,9 +117,8 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
     start = np.True_, results, fast.start()
     # A condition on one number alone would have XLA copy the whole step, again and again, in search of a counter.
     _, results, sweep = short_loop(lambda state: state[0] & ~fast.covers_all(state[2]), one_pass, start)
-    (sums, covered), rest = fast.evaluate(sweep), layout.unflatten(results[:, :count])
-    rest = rest._replace(moments={power: rest.moments[power] for power in sums.moments})
-    return computed_once(jax.tree.map(partial(jnp.where, covered), sums, rest))
+    rest = layout.unflatten(results[:, :count])
+    return fast.evaluate(sweep, rest._replace(moments={power: rest.moments[power] for power in fast.request.powers}))
 
 
 def in_passes(request: Request, tuning: Tuning, rows: Rows) -> Sums:

@@ -24,14 +24,13 @@ from comjax.series.request import Request, Rows, Sums, stacked
 def _on_host(request: Request, tuning: Tuning, rows: Rows) -> Sums:
     """The last row of the results says whether the sums above it hold. Until they do, the first two are a frame."""
     layout, count = request.layout, rows.location.size
-    if not interpolates(tuning, rows):
-        results = np.zeros((layout.num_leaves + 1, count), rows.location.dtype)
-    else:
+    results = np.zeros((layout.num_leaves + 1, count), rows.location.dtype)
+    if interpolates(tuning, rows):
         fast = Interpolation(request, rows)
         sweep = fast.start()
         while (plan := fast.plan(sweep)).goes_on:
-            sweep = fast.absorb(sweep, plan, beside(fast, tuning, plan.nodes))
-        results = stacked(fast.evaluate(sweep))
+            sweep = fast.absorb(sweep, plan, beside(fast, tuning, plan.nodes.in_full()))
+        results = stacked((fast.evaluate(sweep, layout.unflatten(results[:-1])), fast.covers(sweep)))
 
     def at(index: Array) -> tuple[Rows, Frame]:
         part = rows.at(index)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from comjax.series.arrays import Array, on_host, only_if, xp
-from comjax.series.elementary import epsilon, exponential, logarithm
+from comjax.series.elementary import epsilon, exponential
 from comjax.series.frame import Frame, in_range, locate, retilt
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once
@@ -15,7 +15,7 @@ from comjax.series.methods.interpolate import Interpolation
 from comjax.series.methods.mean import first_guess, in_turns, solve_mean
 from comjax.series.methods.table import from_table
 from comjax.series.methods.tuning import Tuning
-from comjax.series.methods.walk import walk
+from comjax.series.methods.walk import Totals, walk
 from comjax.series.request import Progress, Request, Rows, Sums
 
 
@@ -36,9 +36,9 @@ def frame_of(request: Request, rows: Rows) -> Frame:
 
 
 @one_kernel
-def _with_limits(request: Request, rows: Rows, sums: Sums) -> Sums:
+def _with_limits(request: Request, rows: Rows, found: Sums | Totals) -> Sums:
     """Answer for the rows that no method can sum: NaN if invalid, and the limit if the peak overflows."""
-    valid = is_valid(rows, request.by_mean)
+    valid, sums = is_valid(rows, request.by_mean), found.sums() if isinstance(found, Totals) else found
     beyond, zero = ~in_range(sums.anchor), xp.zeros_like(rows.location)
     if on_host(valid, beyond) and (valid & ~beyond).all():
         return sums
@@ -46,7 +46,8 @@ def _with_limits(request: Request, rows: Rows, sums: Sums) -> Sums:
     if not request.by_mean:
         log_rate = rows.location if rows.pivot is None else retilt(rows.location, rows.shape, rows.pivot, zero)
         # log Z is shape * mu and a few logarithms, so it can be finite and exact when mu itself is not.
-        leading = exponential(log_rate / rows.shape + logarithm(rows.shape))
+        root = exponential(log_rate / (2 * rows.shape))
+        leading = rows.shape * root * root
         leading = xp.where(leading > 1024 / epsilon(zero), leading, np.inf)
     limit = Sums(
         zero, xp.where(log_rate < np.inf, log_rate, 0.0), leading, dict.fromkeys(request.powers, zero + np.inf)
@@ -57,14 +58,14 @@ def _with_limits(request: Request, rows: Rows, sums: Sums) -> Sums:
 def by_table(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Progress:
     table = partial(from_table, request.kind, powers=request.powers, tuning=tuning, limits=(rows.low, rows.high))
     if request.by_mean:
-        return in_turns(table, frame, rows.location - frame.anchor, request.powers)
+        return in_turns(table, frame, rows.location, request.powers)
     return table(frame, None)
 
 
 def by_walk(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Sums:
     method = partial(walk, request.kind, tuning=tuning, low=rows.low, high=rows.high)
     if request.by_mean:
-        return _with_limits(request, rows, solve_mean(method, frame, rows.location - frame.anchor, request.powers))
+        return _with_limits(request, rows, solve_mean(method, frame, rows.location, request.powers))
     return _with_limits(request, rows, method(frame, request.powers))
 
 

@@ -13,6 +13,7 @@ from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import short_loop
 from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.moments import powers_above, retilted
+from comjax.series.methods.walk import Totals
 from comjax.series.request import ONE, UU, UUU, UUUU, Power, Progress, Sums, U, ordered
 
 _MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
@@ -29,10 +30,27 @@ class _Solve(NamedTuple):
     sums: Sums
 
 
-def _start(guess: Frame, powers: tuple[Power, ...]) -> _Solve:
-    anchor, tilt, _ = guess
-    sums = Sums(anchor, tilt, tilt, dict.fromkeys(powers, tilt))
-    return _Solve(np.int32(0), np.int32(tilt.size), xp.zeros_like(tilt, bool), sums)
+def _in_passes(
+    improve: Callable[[Frame, Array], tuple[Sums, Array, Array]],
+    guess: Frame,
+    powers: tuple[Power, ...],
+    spare: int,
+    most: int,
+) -> Progress:
+    """Repeat `improve` while it would serve more than `spare` rows.
+
+    It takes a frame and the rows that have settled, and gives the sums, those rows, and the ones to take again.
+    """
+    anchor, tilt, nu = guess
+
+    def one_pass(state: _Solve) -> _Solve:
+        sums, settled, again = improve(Frame(anchor, state.sums.tilt, nu), state.settled)
+        return _Solve(state.passes + 1, over_rows(totals=[again])[0], settled, sums._replace(anchor=None))
+
+    sums = Sums(None, tilt, tilt, dict.fromkeys(powers, tilt))
+    start = _Solve(np.int32(0), np.int32(tilt.size), xp.zeros_like(tilt, bool), sums)
+    *_, settled, sums = short_loop(lambda state: (state.left > spare) & (state.passes < most), one_pass, start)
+    return sums._replace(anchor=anchor), settled
 
 
 def _fitted_lag(mean: Array, nu: Array) -> Array:
@@ -87,9 +105,10 @@ def _step(sums: Sums, offset: Array) -> tuple[Array, Array]:
 
 
 @one_kernel
-def _take_step(offset: Array, sums: Sums, settled: Array, powers: tuple[Power, ...]) -> tuple[Any, ...]:
+def _take_step(mean: Array, walked: Totals, settled: Array, powers: tuple[Power, ...]) -> tuple[Any, ...]:
     """The tilt, the log total and the moments after a step, and whether they have settled."""
-    (step, length), eps = _step(sums, offset), epsilon(offset)
+    sums = walked.sums()
+    (step, length), eps = _step(sums, mean - sums.anchor), epsilon(mean)
     totals = {power: _finite_or_zero(x) for power, x in sums.moments.items()}
     # The sums follow the last step by its series, whose higher terms can overflow where the moments do not.
     is_whole = xp.isfinite(sum(sums.moments.values()))
@@ -98,42 +117,35 @@ def _take_step(offset: Array, sums: Sums, settled: Array, powers: tuple[Power, .
     gain = retilted(totals | {ONE: 0.0}, ONE, step, _ORDER)
     share = 1 / (1 + gain)
     moved = {p: retilted(totals | {p: sums.moments[p]}, p, step, _ORDER) * share for p in powers}
-    # A step that settles is so small that three terms give log(1 + gain), in far less code than `log_one_plus`.
-    return sums.tilt + step, sums.log_total + gain * horner([1, -1 / 2, 1 / 3], gain), moved, settled
+    # A step that settles is so small that a series gives log(1 + gain), in far less code than `log_one_plus`.
+    log = gain * horner([(-1) ** n / (n + 1) for n in range(_ORDER)], gain)
+    return sums.tilt + step, sums.log_total + log, moved, settled
 
 
 def solve_mean(
-    method: Callable[[Frame, tuple[Power, ...]], Sums], guess: Frame, offset: Array, powers: tuple[Power, ...]
+    method: Callable[[Frame, tuple[Power, ...]], Totals], guess: Frame, mean: Array, powers: tuple[Power, ...]
 ) -> Sums:
-    """The sums, by `method`, of the CMP whose mean is `offset` above the anchor."""
-    anchor, _, nu = guess
+    """The sums, by `method`, of the CMP with this mean."""
     needed = ordered(powers_above([U, *powers], _ORDER))
 
-    def improve(state: _Solve) -> _Solve:
-        sums = method(Frame(anchor, state.sums.tilt, nu), needed)
-        *results, settled = _take_step(offset, sums._replace(anchor=None), state.settled, powers)
-        return _Solve(state.passes + 1, over_rows(totals=[~settled])[0], settled, Sums(anchor, *results))
+    def improve(frame: Frame, settled: Array) -> tuple[Sums, Array, Array]:
+        *results, settled = _take_step(mean, method(frame, needed), settled, powers)
+        return Sums(frame.anchor, *results), settled, ~settled
 
-    start = _start(guess, powers)
-    *_, settled, sums = short_loop(lambda state: (state.left > 0) & (state.passes < _MOST_PASSES), improve, start)
-    return jax.tree.map(lambda x: xp.where(settled, x, np.nan), sums)._replace(anchor=anchor)
+    sums, settled = _in_passes(improve, guess, powers, 0, _MOST_PASSES)
+    return jax.tree.map(lambda x: xp.where(settled, x, np.nan), sums)._replace(anchor=guess.anchor)
 
 
 def in_turns(
-    table: Callable[[Frame, Array], Progress], guess: Frame, offset: Array, powers: tuple[Power, ...]
+    table: Callable[[Frame, Array], Progress], guess: Frame, mean: Array, powers: tuple[Power, ...]
 ) -> Progress:
     """The same by the table, which takes its own last step. Another turn settles what one has only brought closer.
 
     That is usual from nu = 3 on, at means below 4. A long chunk leaves up to an eighth of its rows unsettled instead.
     """
-    (anchor, _, nu), spare = guess, max(offset.size - _SHORT_CHUNK, 0) // 8
 
-    def turn(state: _Solve) -> _Solve:
-        frame = Frame(anchor, state.sums.tilt, nu)
-        sums, holds = table(frame, offset)
-        (closer,) = over_rows(totals=[~holds & (xp.abs(sums.tilt - frame.tilt) > 0)])
-        return _Solve(state.passes + 1, closer, holds, sums._replace(anchor=anchor))
+    def turn(frame: Frame, _: Array) -> tuple[Sums, Array, Array]:
+        sums, holds = table(frame, mean)
+        return sums, holds, ~holds & (xp.abs(sums.tilt - frame.tilt) > 0)
 
-    start = _start(guess, powers)
-    *_, holds, sums = short_loop(lambda state: (state.left > spare) & (state.passes < _MOST_TURNS), turn, start)
-    return sums._replace(anchor=anchor), holds
+    return _in_passes(turn, guess, powers, max(mean.size - _SHORT_CHUNK, 0) // 8, _MOST_TURNS)

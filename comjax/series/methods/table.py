@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from comjax.series.arrays import Array, look_up, product, switch, xp
-from comjax.series.elementary import LOG2_E, epsilon, exponential, horner, is_double, log_one_plus
+from comjax.series.elementary import LOG2_E, epsilon, horner, is_double, log_one_plus
 from comjax.series.frame import Frame, depth
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once, product_of_short
@@ -14,7 +14,7 @@ from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.grid import MOST_SHAPE, MOST_SHARPNESS, Grid, every_count, stretched
 from comjax.series.methods.moments import centred, powers_above, powers_below, retilted
 from comjax.series.methods.tuning import Tuning
-from comjax.series.request import ONE, Power, Progress, Sums, U
+from comjax.series.request import ONE, UU, Power, Progress, Sums, U
 from comjax.series.terms import Terms
 
 # A mean is reached from the first guess by a Taylor series in the tilt, whose coefficients are higher moments.
@@ -84,39 +84,47 @@ def _sum_terms(
 
 
 @one_kernel
-def _step_to_mean(totals: dict[Power, Array], anchor: Array, offset: Array, left_out: Array) -> Array:
-    """The root of the sum of (k - mean) times the terms, by two of Halley's steps on its Taylor series."""
-    mean, order, own = anchor + offset, _TAYLOR_ORDER[is_double(anchor)], offset * left_out
+def _step_to_mean(totals: dict[Power, Array], frame: Frame, mean: Array, whole: int) -> tuple[Array, Array]:
+    """The root of the sum of (k - mean) times the terms, by two of Halley's steps on its Taylor series, and the sum of
+    the terms there."""
+    (anchor, tilt, _), order = frame, _TAYLOR_ORDER[is_double(mean)]
     # The anchor's term joins each derivative here, with its exact distance from the mean.
-    slopes = [totals[n + 1, 0, 0] - mean * totals[n, 0, 0] - own * anchor**n for n in range(order + 1)]
-    step = -slopes[0] / (slopes[1] - slopes[0] / slopes[1] * slopes[2] / 2)
-    value, slope, bend = (
-        horner([x * (1 / math.factorial(n)) for n, x in enumerate(slopes[i:])], step) for i in range(3)
-    )
-    return step - value / (slope - value / slope * bend / 2)
+    own = xp.where(anchor < whole, mean - anchor, 0.0)
+    slopes = {(n, 0, 0): totals[n + 1, 0, 0] - mean * totals[n, 0, 0] - own * anchor**n for n in range(order + 1)}
+
+    def halley(value: Array, slope: Array, bend: Array) -> Array:
+        return value / (slope - value / slope * bend / 2)
+
+    step = -halley(slopes[ONE], slopes[U], slopes[UU])
+    step = step - halley(*(retilted(slopes, (n, 0, 0), step, order - n) for n in range(3)))
+    step = xp.where(tilt == -np.inf, 0.0, step)
+    return step, retilted(totals, ONE, step, order)
 
 
-def _at_mean(
-    totals: dict[Power, Array], frame: Frame, offset: Array, left_out: Array, holds: Array, powers: tuple[Power, ...]
-) -> tuple[Array, dict[Power, Array], Array]:
-    """The tilt that gives the mean, the sums there, and whether they hold."""
-    (anchor, tilt, _), order = frame, _TAYLOR_ORDER[is_double(offset)]
-    step = xp.where(tilt == -np.inf, 0.0, _step_to_mean(totals, anchor, offset, left_out))
-    # The first term left out of the highest moment's series is below a rounding.
+def _is_close(totals: dict[Power, Array], step: Array, order: int) -> Array:
+    """Whether the first term left out of the highest moment's series is below a rounding."""
     top = max(i for i, j, n in totals if j == n == 0)
     left_over = step ** (order + 1) * totals[top, 0, 0] * (1 / math.factorial(order + 1))
-    is_close, rescale = xp.abs(left_over) <= epsilon(tilt) * totals[top - order - 1, 0, 0], exponential(-step * anchor)
-    moved = {power: retilted(totals, power, step, order) * rescale for power in powers_below(powers)}
-    return xp.where(holds & (xp.abs(step) < 1), tilt + step, tilt), moved, holds & is_close
+    return xp.abs(left_over) <= epsilon(step) * totals[top - order - 1, 0, 0]
+
+
+@one_kernel
+def _log_and_share(rest: Array, anchor: Array, step: Array | None, whole: int) -> tuple[Array, Array]:
+    """The log total and one over the total, from the sum of the terms that were not left out."""
+    own, rise = (anchor < whole).astype(rest.dtype), 0.0
+    if step is not None:  # the anchor's term moves with the tilt, and by the same series as the others
+        rise, order = step * anchor, _TAYLOR_ORDER[is_double(rest)]
+        own = own * horner([1 / math.factorial(n) for n in range(order + 1)], rise)
+    return log_one_plus(rest + (own - 1)) - rise, 1 / (own + rest)
 
 
 def from_table(
-    kind: Terms, frame: Frame, offset: Array | None, powers: tuple[Power, ...], tuning: Tuning, limits: Limits
+    kind: Terms, frame: Frame, mean: Array | None, powers: tuple[Power, ...], tuning: Tuning, limits: Limits
 ) -> Progress:
     """Sum the flat rows whose mass lies within the grid, and say which those are.
 
-    With an `offset`, the tilt is a guess at the one that puts the mean that far above the anchor. A row whose guess
-    was too far off is left undone, with a better one.
+    With a `mean`, the tilt is a guess at the one that gives it. A row whose guess was too far off is left undone, with
+    a better one.
     """
     (anchor, tilt, _), counted = frame, every_count(kind.stirling_share)
     grid = stretched(kind.stirling_share) if limits[0] is None else counted
@@ -125,19 +133,20 @@ def from_table(
     columns = counted.statistic, counted.stirling, np.log(np.maximum(counted.counts, 1)), 1 / counted.weights
     statistic, stirling, log_pivot, scale = (look_up(x.astype(tilt.dtype), index) for x in columns)
 
-    needed = powers_below(powers)
-    if offset is not None:
-        needed = powers_above([U, *needed], _TAYLOR_ORDER[is_double(tilt)])
+    order, below = _TAYLOR_ORDER[is_double(tilt)], powers_below(powers)
+    needed = below if mean is None else powers_above([U, *below], order)
     wanted = wanted & _suits(frame, powers, limits[0] is not None)
     sums, holds = _sum_terms(grid, frame, [statistic, log_pivot], needed, tuning, limits, wanted)
     totals = dict(zip(needed, sums if kind.stirling_share else sums * scale, strict=True))
 
-    left_out = (anchor < grid.whole).astype(tilt.dtype)
-    if offset is not None:
-        tilt, totals, holds = _at_mean(totals, frame, offset, left_out, holds, powers)
-    # The anchor's term is 1, and is 0 in every moment about the anchor.
-    moments, share = centred(totals, powers, [anchor, statistic, stirling], log_pivot), 1 / (left_out + totals[ONE])
-    results = tilt, log_one_plus(totals[ONE] + (left_out - 1)), {p: x * share for p, x in moments.items()}
+    step, rest = None, totals[ONE]
+    if mean is not None:
+        step, rest = _step_to_mean(totals, frame, mean, grid.whole)
+        tilt, holds = xp.where(holds & (xp.abs(step) < 1), tilt + step, tilt), holds & _is_close(totals, step, order)
+        totals = {power: retilted(totals, power, step, order) for power in below[1:]} | {ONE: rest}
+    log_total, share = _log_and_share(rest, anchor, step, grid.whole)
+    # The anchor's term is 0 in every moment about the anchor.
+    moments = {p: x * share for p, x in centred(totals, powers, [anchor, statistic, stirling], log_pivot).items()}
     # As one formula this is long enough for XLA to wake its threads at a hundred rows, which costs more than it saves.
-    results, holds = computed_once((results, holds))
-    return Sums(anchor, *results), holds
+    tilt, moments, holds = computed_once((tilt, moments, holds))
+    return Sums(anchor, tilt, log_total, moments), holds

@@ -9,7 +9,9 @@ its own nodes:
 """
 
 from functools import partial
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from comjax.series.arrays import Array, xp
@@ -54,13 +56,23 @@ def blocks_needed(frame: Frame, low: Array | None, high: Array | None) -> Array:
     return _prepare(frame, low, high)[0].blocks
 
 
-@one_kernel
-def _normalised(totals: list[Array], length: Array, direct: Array, finite: Array) -> list[Array]:
-    """The log total and the moments."""
-    rest, *parts = totals
-    total = rest + direct
-    log_total, share = log_one_plus(xp.where(direct, rest, total * length - 1)), 1 / total
-    return [xp.where(finite, x, np.inf) for x in (log_total, *(part * share for part in parts))]
+class Totals(NamedTuple):
+    """What a walk has added up: the terms times each power. Whoever takes the `sums` does so in a kernel of its own."""
+
+    anchor: Array
+    tilt: Array
+    of_powers: dict[Power, Array]
+    length: Array
+    integrates: Array
+    blocks: Array
+
+    def sums(self) -> Sums:
+        """An overflow gives +inf."""
+        rest, direct = self.of_powers[ONE], ~self.integrates
+        total = rest + direct
+        log_total, share = log_one_plus(xp.where(direct, rest, total * self.length - 1)), 1 / total
+        results = log_total, {power: x * share for power, x in self.of_powers.items() if power != ONE}
+        return Sums(self.anchor, self.tilt, *jax.tree.map(lambda x: xp.where(self.blocks > 0, x, np.inf), results))
 
 
 def walk(
@@ -70,8 +82,8 @@ def walk(
     tuning: Tuning,
     low: Array | None = None,
     high: Array | None = None,
-) -> Sums:
-    """Sum flat rows. An overflow gives +inf, and a NaN anchor takes no work."""
+) -> Totals:
+    """Sum flat rows. A NaN anchor takes no work."""
     route, tilt, at_pivot = _prepare(frame, low, high)
     given, frame = frame, frame._replace(tilt=tilt)
 
@@ -87,5 +99,5 @@ def walk(
     blocks = over_rows(largest=[route.blocks.astype(np.int32)])[0]
     start = np.int32(0), xp.full_like(tilt, JUNCTION), [xp.zeros_like(tilt)] * (1 + len(powers))
     *_, totals = short_loop(lambda state: state[0] < blocks, step, start)
-    log_total, *moments = _normalised(totals, route.length, ~route.integrates, route.blocks > 0)
-    return Sums(given.anchor, given.tilt, log_total, dict(zip(powers, moments, strict=True)))
+    of_powers = dict(zip((ONE, *powers), totals, strict=True))
+    return Totals(given.anchor, given.tilt, of_powers, route.length, route.integrates, route.blocks)

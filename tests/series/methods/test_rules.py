@@ -56,7 +56,7 @@ def test_a_bell_takes_one_block_down_to_where_it_meets_zero_or_turns_narrow(kind
     frame = Frame(anchor, shape / anchor * np.array([0, 0.9, 0.5, 0.1, 0.9]), shape)
     with np.errstate(all="ignore"):
         assert (blocks_needed(frame, None, None) == 1).all()
-        assert_sums(kind, frame, walk(kind, frame, POWERS, HOST), 4e-15)
+        assert_sums(kind, frame, walk(kind, frame, POWERS, HOST).sums(), 4e-15)
 
 
 def test_the_double_poissons_peak_is_the_count_of_least_deviance():

@@ -6,7 +6,7 @@ libraries: each call goes to JAX if one of its arguments is JAX's, and otherwise
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -50,9 +50,16 @@ class _Either:
         return self.__dict__[name]
 
 
+@partial(jax.jit, inline=True)
+def _select(condition: Any, a: Any, b: Any) -> Any:
+    """`jnp.where`, which would leave a function in the program for each of its signatures."""
+    dtype = jnp.result_type(a, b)
+    return lax.select(*jnp.broadcast_arrays(condition, *(x if x.dtype == dtype else x.astype(dtype) for x in (a, b))))
+
+
 def _where(condition: Any, a: Any, b: Any) -> Any:
     if not on_host(condition, a, b):
-        return jnp.where(condition, a, b)
+        return _select(condition, a, b)
     # Two Python floats, such as 0 and inf, must not turn float32 arrays into float64.
     return np.where(condition, np.float32(a) if type(a) is type(b) is float else a, b)
 

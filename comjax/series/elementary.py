@@ -117,13 +117,16 @@ def _log_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]
     """log(x / pivot) and the half deviance x log(x / pivot) - gap, for finite x and pivot above 0.
 
     `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
-    their relative accuracy as the gap closes. Not differentiable.
+    their relative accuracy as the gap closes.
+
+    Only the power of 2 is taken from the bits. So the arithmetic has the right derivatives too, which matters where JAX
+    drops the rules of `with_slopes`, as on the carry of a `scan`.
     """
-    integer, width = (np.int64, 52) if is_double(x) else (np.int32, 23)
-    bits = same_bits(x, integer)
+    integer, width, bias = (np.int64, 52, 1023) if is_double(x) else (np.int32, 23, 127)
     # The difference of two bit patterns is a base 2 logarithm to within 0.09, so |s| below is at most 0.2.
-    power = (bits + (integer(1 << (width - 1)) - same_bits(pivot, integer))) >> width
-    near = same_bits(bits - (power << width), x.dtype)
+    power = (same_bits(x, integer) + (integer(1 << (width - 1)) - same_bits(pivot, integer))) >> width
+    half = power >> 1  # as one factor, the power could overflow
+    near = x * same_bits((bias - half) << width, x.dtype) * same_bits((bias + half - power) << width, x.dtype)
     s = xp.where(power == 0, gap, near - pivot) / (near + pivot)
     excess = s * (s * s) * estrin(_ATANH_SERIES[is_double(x)], s * s)
     log = power.astype(np.int32).astype(x.dtype) * math.log(2) + (2 * s + excess)

@@ -1,6 +1,7 @@
 """However a distribution is batched, it gives what a Python loop gives, and keeps its attributes."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -8,7 +9,7 @@ import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.distributions.batch_util import vmap_over
 
-from comjax import COMPoissonMean, Hurdle, Truncated, ZeroInflated
+from comjax import COMPoisson, COMPoissonMean, DoublePoisson, Hurdle, NegativeBinomial, Truncated, ZeroInflated
 from tests.distributions.cases import CASES, NESTED
 
 GATES, LOWS = np.array([0.1, 0.5, 0.8]), np.array([0, 1, 2])
@@ -106,3 +107,18 @@ def test_enumeration_inside_scan():
     k = np.arange(5)[:, None]
     joint = Truncated(COMPoissonMean(x, 1.5), high=4).log_prob(k) + dist.Normal(k, 1.0).log_prob(y)
     assert funsor.log_density(model, (), {}, {})[0] == pytest.approx(float(jax.nn.logsumexp(joint, 0).sum()), rel=1e-12)
+
+
+@pytest.mark.parametrize("law", [COMPoisson, DoublePoisson, pytest.param(NegativeBinomial, marks=pytest.mark.slow)])
+def test_second_derivatives_on_the_carry_of_a_scan(law):
+    """JAX can drop custom rules there."""
+
+    def step(x, _):
+        return x + 0.3 * jnp.sin(law(x, x / 2).log_prob(4)), None
+
+    def second(function):
+        return float(jax.jit(jax.grad(jax.grad(function)))(2.7))
+
+    once = jax.jit(lambda x: step(x, None)[0])
+    scanned = second(lambda x: jax.lax.scan(step, x, length=2)[0])
+    assert scanned == pytest.approx(second(lambda x: once(once(x))), rel=1e-11)

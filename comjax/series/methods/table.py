@@ -19,7 +19,7 @@ from comjax.series.terms import Terms
 
 # A mean is reached from the first guess by a Taylor series in the tilt, whose coefficients are higher moments.
 _TAYLOR_ORDER = {True: 5, False: 3}  # for float64 and float32
-_FEW_TERMS = 5120  # up to this many in all, taking the whole grid costs less than choosing a part
+_FEW_TERMS = 64 * 88  # up to this many in all, taking the whole grid costs less than choosing a part
 
 Limits = tuple[Array | None, Array | None]
 

@@ -23,10 +23,6 @@ def _element(x: ir.Value) -> ir.Type:
     return ir.RankedTensorType(x.type).element_type
 
 
-def _is_float(x: ir.Value) -> bool:
-    return isinstance(_element(x), ir.FloatType)
-
-
 def _filled(result: ir.RankedTensorType, number: Any) -> ir.Value:
     element = result.element_type
     value = (
@@ -35,12 +31,10 @@ def _filled(result: ir.RankedTensorType, number: Any) -> ir.Value:
     return _operation("constant", result, value=ir.DenseElementsAttr.get_splat(result, value))
 
 
-def _either(a: ir.Value, b: ir.Value, is_alone: bool) -> ir.Value:
-    """One of two equal numbers, or the one that is not a reduction's start. XLA would see through a lone maximum."""
-    if not _is_float(a):
+def _either_bits(a: ir.Value, b: ir.Value) -> ir.Value:
+    """A maximum would be shorter, but slows the small loops that XLA compiles as one function."""
+    if not isinstance(_element(a), ir.FloatType):
         return _operation("or", a.type, a, b)
-    if not is_alone:
-        return _operation("maximum", a.type, a, b)
     bits = ir.RankedTensorType.get([], ir.IntegerType.get_signless(_element(a).width))
     either = _operation("or", bits, *(_operation("bitcast_convert", bits, x) for x in (a, b)))
     return _operation("bitcast_convert", a.type, either)
@@ -87,10 +81,8 @@ class Pairs:
     def joined(self, pairs: Sequence[ir.Value]) -> list[ir.Value]:
         """Undo `twice`. XLA refuses floats of two widths here."""
         *shape, _ = self.shape
-        scalars, is_alone = [ir.RankedTensorType.get([], _element(x)) for x in pairs], len(set(pairs)) == 1
-        starts = [
-            _filled(t, -np.inf if _is_float(x) and not is_alone else 0) for t, x in zip(scalars, pairs, strict=True)
-        ]
+        scalars = [ir.RankedTensorType.get([], _element(x)) for x in pairs]
+        starts = [_filled(scalar, 0) for scalar in scalars]
         if math.prod(self.shape) > MOST_FOLDED:
             starts[0] = _operation("optimization_barrier", scalars[0], starts[0])
         results = [ir.RankedTensorType.get(shape, _element(x)) for x in pairs]
@@ -98,5 +90,5 @@ class Pairs:
         step = reduction.regions[0].blocks.append(*scalars, *scalars)
         with ir.InsertionPoint(step):
             left, right = step.arguments[: len(pairs)], step.arguments[len(pairs) :]
-            stablehlo.return_([_either(a, b, is_alone) for a, b in zip(left, right, strict=True)])
+            stablehlo.return_(list(map(_either_bits, left, right)))
         return list(reduction.results)

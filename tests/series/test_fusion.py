@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.test_util import check_grads
 
-from comjax.series.arrays import xp
+from comjax.series.arrays import same_bits, xp
 from comjax.series.elementary import polynomial_exp2
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once, product_of_short, short_loop
 from comjax.series.fusion.reductions import add_columns, any_row, over_rows
 from comjax.series.fusion.slopes import row_by_row
+from tests.support import both_precisions
 
 X = np.array([0.0, -0.0, 1.5, -np.inf, np.nan, 1e-300])
 
@@ -53,6 +54,27 @@ def test_a_formula_with_quotients_and_roots_takes_one_kernel():
     assert program.as_text().count(" fusion(") == 1
     with np.errstate(invalid="ignore"):
         jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-14), program(a, b), written_out(a, b))
+
+
+@one_kernel
+def every_step(a, b, chosen):
+    whole = xp.clip(xp.round(a), -99, 99).astype(np.int32)
+    return [
+        *(a + b, a - b, a * b, a / b, -a, a**2, xp.abs(a), xp.sqrt(a), xp.exp(a), xp.floor(a), xp.ceil(a)),
+        *(xp.maximum(a, b), xp.minimum(a, b), xp.where(chosen, a, np.nan), xp.where(chosen, -np.inf, b), a + chosen),
+        *(a == b, a != b, a < b, a <= b, a > b, a >= b, xp.isfinite(a), xp.isnan(a), chosen & (a > 0) | ~chosen),
+        *(xp.where(a == a, (whole << 3) >> 1, -7), same_bits(a, np.dtype(f"int{8 * a.itemsize}")) >> 20),
+    ]
+
+
+@both_precisions
+def test_each_step_of_a_formula_is_lowered_as_numpy_takes_it():
+    numbers = np.array([0, -2.5, -1.25, 0.5, 1.5, 3, np.inf, -np.inf, np.nan], jnp.zeros(()).dtype)
+    arguments = *np.broadcast_arrays(numbers, numbers[:, None]), np.arange(81).reshape(9, 9) % 2 > 0
+    with np.errstate(all="ignore"):
+        for i, (got, want) in enumerate(zip(jax.jit(every_step)(*arguments), every_step(*arguments), strict=True)):
+            assert got.dtype == want.dtype, i
+            np.testing.assert_allclose(got, want, rtol=3 * np.finfo(numbers.dtype).eps, err_msg=str(i))
 
 
 def test_a_formula_can_be_mapped_differentiated_and_run_eagerly():

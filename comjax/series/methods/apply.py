@@ -36,9 +36,9 @@ def frame_of(request: Request, rows: Rows) -> Frame:
 
 
 @one_kernel
-def _with_limits(request: Request, rows: Rows, found: Sums | Totals) -> Sums:
+def _with_limits(request: Request, rows: Rows, sums: Sums) -> Sums:
     """Answer for the rows that no method can sum: NaN if invalid, and the limit if the peak overflows."""
-    valid, sums = is_valid(rows, request.by_mean), found.sums() if isinstance(found, Totals) else found
+    valid = is_valid(rows, request.by_mean)
     beyond, zero = ~in_range(sums.anchor), xp.zeros_like(rows.location)
     if on_host(valid, beyond) and (valid & ~beyond).all():
         return sums
@@ -55,6 +55,11 @@ def _with_limits(request: Request, rows: Rows, found: Sums | Totals) -> Sums:
     return jax.tree.map(lambda near, far: xp.where(valid, xp.where(beyond, far, near), np.nan), sums, limit)
 
 
+@one_kernel
+def _from_totals(request: Request, rows: Rows, totals: Totals) -> Sums:
+    return _with_limits(request, rows, totals.sums())
+
+
 def by_table(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Progress:
     table = partial(from_table, request.kind, powers=request.powers, tuning=tuning, limits=(rows.low, rows.high))
     if request.by_mean:
@@ -66,7 +71,7 @@ def by_walk(request: Request, tuning: Tuning, rows: Rows, frame: Frame) -> Sums:
     method = partial(walk, request.kind, tuning=tuning, low=rows.low, high=rows.high)
     if request.by_mean:
         return _with_limits(request, rows, solve_mean(method, frame, rows.location, request.powers))
-    return _with_limits(request, rows, method(frame, request.powers))
+    return _from_totals(request, rows, method(frame, request.powers))
 
 
 def by_table_then_walk(request: Request, tuning: Tuning, rows: Rows) -> Sums:

@@ -6,11 +6,10 @@ is usual, and rare counts have segments of their own.
 """
 
 from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from operator import add, mul
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from comjax.series.arrays import Array, combinations, only_if, product, xp
@@ -73,14 +72,15 @@ class Segment(NamedTuple):
     rare: Array
 
 
-def _segment(line: Line, low: Array, highest: Array, caution: Array, nodes: int) -> Segment:
-    """The segment that starts at the place `low`."""
+@one_kernel
+def _segment(line: Line, low: Array, highest: Array, caution: Array, nodes: int, along: Any) -> tuple[Segment, Any]:
+    """The segment that starts at the place `low`. The scalars that go `along` need no kernels of their own."""
     rare, width = low <= line.knee, line.width(low, nodes)
     top = xp.clip(xp.where(rare, line.knee + 1 - 1 / caution, low + width * caution), low, highest)
     first, last = (xp.where(rare, xp.exp(end - line.knee), end) for end in (low, top))
     middle = (first + last) / 2
     radius = xp.maximum((last - first) / 2, 64 * epsilon(low) * xp.where(rare, middle, xp.abs(middle) + 1))
-    return Segment(middle, radius, 1 / radius, top, rare)
+    return Segment(middle, radius, 1 / radius, top, rare), along
 
 
 class Sweep(NamedTuple):
@@ -92,27 +92,14 @@ class Sweep(NamedTuple):
     values: Array
 
 
-@one_kernel
-def _next_turn(
-    line: Line, sweep: Sweep, lowest: Array, highest: Array, ahead: Array, nodes: tuple[int, int], most_turns: int
-) -> tuple[Array, Segment]:
-    goes_on = (ahead > nodes[1]) & (sweep.turns < most_turns) & (sweep.caution > _LEAST_CAUTION)
-    return goes_on, _segment(line, lowest, highest, sweep.caution, nodes[0])
-
-
 class Plan(NamedTuple):
     """The next segment, if the sweep `goes_on`, and its nodes as points and as rows to sum."""
 
     goes_on: Array
+    to_sum: Array  # how many nodes, or else how many rows are left
     segment: Segment
     points: Point
     nodes: Rows
-    rows_left: Array
-
-
-@one_kernel
-def _where_covered(line: Line, known: tuple[Any, ...], covered: Array, otherwise: Sums) -> Sums:
-    return jax.tree.map(partial(xp.where, covered), line.from_values(*known), otherwise)
 
 
 class Interpolation:
@@ -158,14 +145,12 @@ class Interpolation:
             largest=[-xp.where(left, place, np.inf)], totals=[left & (place < np.inf), left]
         )
         turns = min(_MOST_TURNS, max(self._place.size // (2 * self.size), 3))
-        sizes = self._usual_size, self.size
-        goes_on, segment = _next_turn(
-            self._line, sweep._replace(values=None), -lowest, self._highest_held, ahead, sizes, turns
-        )
-        points, location, pivot = self._line.of_nodes(
-            segment.middle + segment.radius * _chebyshev(self.size)[0].astype(lowest.dtype), segment.rare
-        )
-        return Plan(goes_on, segment, points, self.rows._replace(location=location, pivot=pivot), rows_left)
+        goes_on = (ahead > self.size) & (sweep.turns < turns) & (sweep.caution > _LEAST_CAUTION)
+        along = goes_on, xp.where(goes_on, self.size, rows_left)
+        segment, along = _segment(self._line, -lowest, self._highest_held, sweep.caution, self._usual_size, along)
+        variable = segment.middle + segment.radius * _chebyshev(self.size)[0].astype(lowest.dtype)
+        points, location, pivot = self._line.of_nodes(variable, segment.rare)
+        return Plan(*along, segment, points, self.rows._replace(location=location, pivot=pivot))
 
     def _fit(self, plan: Plan, sums: Sums) -> tuple[Array, Array]:
         """A segment's coefficients from the sums of its nodes, and whether they pass the check."""
@@ -173,30 +158,31 @@ class Interpolation:
         # As differences, so that the rounding of the product scales with the variation.
         values = xp.stack([xp.where(is_last, x, x - x[-1]) for x in self._line.to_values(plan.points, sums)])
         fitted = product(values, _chebyshev(self.size)[1].astype(values.dtype))
+        coefficients, tail, ends = fitted[:, :-6], fitted[:, -6:-2], fitted[:, -2:]
 
         # An even moment, and anything of a rare count's but its tilt, is held to its own size. The rest pass through 0.
         is_tilt = np.arange(len(values)) < self.request.by_mean
         is_even = np.r_[[False] * (1 + self.request.by_mean), [not any(n % 2 for n in p) for p in powers]] > 0
-        sizes = xp.abs(fitted[:, -2:])
+        sizes = xp.abs(ends)
         least, most = xp.minimum(sizes[:, :1], sizes[:, 1:]), xp.maximum(sizes[:, :1], sizes[:, 1:])
         least = xp.where(((is_even | plan.segment.rare) & ~is_tilt)[:, None], least, xp.maximum(least, 1))
-        errors = xp.maximum(xp.abs(fitted[:, -6:-2]), most * epsilon(most))
+        errors = xp.maximum(xp.abs(tail), most * epsilon(most))
         orders = np.r_[[0] * (1 + self.request.by_mean), [sum(power) for power in powers]][:, None]
         tolerance = epsilon(values) * _TOLERANCE * _ROUNDING_AN_ORDER**orders
         good = plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
         log_mu = xp.maximum(plan.segment.top / self._line.stretch, 0)
         good = good & (most[int(self.request.by_mean), 0] < _HIGHEST_EXCESS + log_mu)
-        return fitted, good
+        return coefficients, good
 
     def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:
         """Give the segment's rows their values if it passes the check, and else try half of it."""
-        (fitted, good), (middle, _, scale, top, _) = self._fit(plan, sums), plan.segment
+        (coefficients, good), (middle, _, scale, top, _) = self._fit(plan, sums), plan.segment
         reached = xp.where(good, top, sweep.reached)
         caution = xp.where(good, xp.minimum(sweep.caution * 1.25, 1), sweep.caution / 2)
         progress, good = computed_once(((sweep.turns + 1, reached, caution), good))
 
         def filled() -> Array:
-            series = _series(fitted[:, :-6], (self._points.variable - middle) * scale)
+            series = _series(coefficients, (self._points.variable - middle) * scale)
             return xp.where(self.covers(sweep), sweep.values, series)
 
         return Sweep(*progress, only_if(good, filled, sweep.values))
@@ -209,5 +195,5 @@ class Interpolation:
 
     def evaluate(self, sweep: Sweep, otherwise: Sums) -> Sums:
         """The sums of the rows that the sweep covers, and for the others those given."""
-        known = self._points, list(sweep.values), self.rows.location, self._tilt
-        return _where_covered(self._line, known, self.covers(sweep), otherwise)
+        location, covered = self.rows.location, self.covers(sweep)
+        return self._line.from_values(self._points, list(sweep.values), location, self._tilt, covered, otherwise)

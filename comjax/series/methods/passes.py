@@ -109,7 +109,7 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
             return _scattered(results, index, beside(fast, tuning, part))
 
         queue = _sorted_if(~plan.goes_on, _keys(~fast.covers(sweep)))
-        results = _in_chunks(queue, jnp.where(plan.goes_on, 1, plan.rows_left), size, step, results)
+        results = _in_chunks(queue, plan.to_sum, size, step, results)
         sweep = fast.absorb(sweep, plan, layout.unflatten(results[:, count:]))
         return plan.goes_on, results, sweep
 

@@ -5,8 +5,10 @@ smooth and small at any size of count. Rare counts need the relative accuracy th
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from comjax.series.arrays import Array, xp
@@ -137,9 +139,13 @@ class Line(NamedTuple):
         values = [*tilt, sums.log_total, *(sums.moments[power] for power in self.powers)]
         return [value / unit for value, unit in zip(values, self._units(point), strict=True)]
 
-    def from_values(self, point: Point, values: Array, location: Array, tilt: Array | None) -> Sums:
+    @one_kernel
+    def from_values(
+        self, point: Point, values: list[Array], location: Array, tilt: Array | None, holds: Array, otherwise: Sums
+    ) -> Sums:
         results = [value * unit for value, unit in zip(values, self._units(point), strict=True)]
         if self.request.by_mean:
             tilt = results.pop(0) + xp.where(point.anchor == 0, point.place, 0.0)
         moments = {U: location - point.anchor} | dict(zip(self.powers, results[1:], strict=True))
-        return Sums(point.anchor, tilt, results[0], {power: moments[power] for power in self.request.powers})
+        sums = Sums(point.anchor, tilt, results[0], {power: moments[power] for power in self.request.powers})
+        return jax.tree.map(partial(xp.where, holds), sums, otherwise)

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import comjax
+from comjax.series.dispatch import MOST_ON_HOST
 from tests.support import cmp_log_mass, double_poisson_log_mass, simulated
 
 DATA = simulated()
@@ -69,6 +70,15 @@ def test_weights_equal_repeated_rows():
     repeated = comjax.glm(FORMULA, data.loc[data.index.repeat(counts)], family="cmp_rate").fit(groups="site")
     for name in ("params", "bse", "llf", "bic", "nobs", "pearson_chi2"):
         np.testing.assert_allclose(getattr(weighted, name), getattr(repeated, name), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_table_too_long_for_numpy_gives_the_fit_of_its_distinct_rows():
+    copies = MOST_ON_HOST // len(DATA) + 1
+    long = comjax.glm(FORMULA, DATA.loc[DATA.index.repeat(copies)], family="cmp_mean").fit()
+    short = comjax.glm(FORMULA, DATA.assign(w=copies), family="cmp_mean", weights="w").fit()
+    for name in ("params", "bse", "llf"):
+        np.testing.assert_allclose(getattr(long, name), getattr(short, name), rtol=1e-8)
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e12])

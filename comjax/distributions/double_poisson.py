@@ -8,7 +8,7 @@ from comjax.distributions.by_mu import ByMu
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import held_constant, xp
 from comjax.series.dispatch import as_floats
-from comjax.series.elementary import log_poisson_kernel
+from comjax.series.stirling import log_poisson_kernel
 from comjax.series.terms import DOUBLE_POISSON
 
 

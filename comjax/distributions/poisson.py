@@ -13,8 +13,9 @@ from comjax.distributions.com_poisson import COMPoissonBase
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import held_constant, xp
 from comjax.series.dispatch import as_floats
-from comjax.series.elementary import log_poisson_kernel, logarithm, near_zero
+from comjax.series.elementary import logarithm, near_zero
 from comjax.series.law import Law
+from comjax.series.stirling import log_poisson_kernel
 from comjax.series.terms import CMP
 
 

@@ -24,9 +24,9 @@ from comjax.series.elementary import (
     log_ratio,
     log_ratio_and_deviance,
     logarithm,
-    stirling_remainder,
 )
 from comjax.series.fusion.formulas import one_kernel
+from comjax.series.stirling import stirling_remainder
 from comjax.series.terms import Terms
 
 # Room for the largest logarithm (710) as a factor: beyond largest / _HEADROOM a series counts as overflowing.

@@ -9,20 +9,13 @@ import jax
 import numpy as np
 
 from comjax.series.arrays import Array, held_constant, xp
-from comjax.series.elementary import (
-    epsilon,
-    largest,
-    log_one_minus_exp,
-    log_ratio,
-    logarithm,
-    near_zero,
-    stirling_part,
-)
+from comjax.series.elementary import epsilon, largest, log_one_minus_exp, log_ratio, logarithm, near_zero
 from comjax.series.frame import Frame, in_range, locate, log_term, retilt, statistics
 from comjax.series.methods.apply import is_valid
 from comjax.series.mode import find_mode
 from comjax.series.primitive import summarise
 from comjax.series.request import UU, UUU, UUUU, Power, Request, Rows, S, Sums, U, V, ordered
+from comjax.series.stirling import stirling_part
 from comjax.series.terms import Terms
 
 Tails = Callable[[Array], tuple[Array, Array]]

@@ -2,15 +2,9 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from comjax.series.elementary import (
-    exponential,
-    log_ratio_and_deviance,
-    logarithm,
-    polynomial_exp2,
-    stirling_part,
-    stirling_remainder,
-)
+from comjax.series.elementary import exponential, log_ratio_and_deviance, logarithm, polynomial_exp2
 from comjax.series.methods.quadrature import HEAD, JUNCTION, head_weights
+from comjax.series.stirling import stirling_part, stirling_remainder
 from tests.support import both_precisions
 
 

@@ -18,18 +18,17 @@ from comjax.distributions.laws.sampling import INVALID, as_integers, draw
 from comjax.series.arrays import Array, held_constant, on_host, only_if, repeat_at_most, traced_once, xp
 from comjax.series.elementary import (
     epsilon,
-    gamma_remainder,
     largest,
     log_one_minus_exp,
     log_one_plus,
     log_shortfall,
     logarithm,
     near_zero,
-    stirling_part,
 )
 from comjax.series.frame import depth, in_range
 from comjax.series.law import Law, Tails, positive_range, shifted_moments
 from comjax.series.methods.quadrature import JUNCTION, block_nodes, route_over
+from comjax.series.stirling import gamma_remainder, stirling_part
 from comjax.series.terms import CMP
 
 _LEAVES_ENOUGH = -0.1  # a log lower tail below which the upper one is exact as the rest

@@ -18,10 +18,11 @@ from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import Array, held_constant, own_rules, while_loop, xp
 from comjax.series.dispatch import fits_on_host, is_known, to_jax
-from comjax.series.elementary import log_one_plus, stirling_part
+from comjax.series.elementary import log_one_plus
 from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
 from comjax.series.fusion.kernels import computed_once
 from comjax.series.law import Law
+from comjax.series.stirling import stirling_part
 from comjax.series.terms import Terms
 
 INVALID = -1  # the draw for invalid parameters, as in jax.random.poisson

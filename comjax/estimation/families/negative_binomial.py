@@ -15,7 +15,8 @@ from comjax.distributions.negative_binomial import NegativeBinomial
 from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws
 from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
-from comjax.series.elementary import epsilon, gamma_remainder, log_shortfall
+from comjax.series.elementary import epsilon, log_shortfall
+from comjax.series.stirling import gamma_remainder
 
 
 def _derivatives(mean: Any, theta: Any, count: Any) -> Derivatives:

@@ -8,7 +8,7 @@ from comjax.estimation.families.family import Derivatives, Family, RowLaws
 from comjax.estimation.families.series_sample import Report, SeriesSample
 from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
-from comjax.series.elementary import log_poisson_kernel
+from comjax.series.stirling import log_poisson_kernel
 from comjax.series.terms import CMP
 
 

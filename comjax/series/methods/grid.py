@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from comjax.series.elementary import exact_parts
+from comjax.series.stirling import exact_parts
 
 MOST_SHAPE, MOST_SHARPNESS, _MOST_MODE = 8.0, 100.0, 128
 # a, d, b and c, from a search for the longest reach at which the rule's error stays below a rounding of the sum.

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from comjax.series.arrays import Array, xp
-from comjax.series.elementary import LOG2_E, log_one_plus, stirling_remainder
+from comjax.series.elementary import LOG2_E, log_one_plus
 from comjax.series.frame import Frame, in_range, log_term, monomial, statistics, window
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import computed_once, short_loop
@@ -23,6 +23,7 @@ from comjax.series.fusion.reductions import add_columns, over_rows
 from comjax.series.methods.quadrature import JUNCTION, Route, bell_route, block_nodes, route_over
 from comjax.series.methods.tuning import Tuning
 from comjax.series.request import ONE, Power, Sums
+from comjax.series.stirling import stirling_remainder
 from comjax.series.terms import Terms
 
 # The anchor is near the peak, so only rounding at an absurd shape gets a log term up to here.

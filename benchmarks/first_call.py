@@ -53,11 +53,12 @@ def _bootstrap() -> Line:
     path, seconds = os.environ.get("ATTENDANCE"), []
     model = comjax.glm("daysabs ~ gender + math + prog", pd.read_csv(path) if path else data)
     result = model.fit()
-    for work in (lambda: [model.fit() for _ in range(300)], lambda: result.bootstrap(300, seed=0, progress=False)):
+    for work in (lambda: [model.fit() for _ in range(300)], lambda: result.bootstrap(300, seed=0, progress=False)) * 3:
         start = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - start)
-    return Line("Bootstrap, 300 replicates of 314 rows", f"{seconds[1]:.1f} s", seconds[1] / seconds[0], "300 fits", 1)
+    fits, replicates = min(seconds[::2]), min(seconds[1::2])
+    return Line("Bootstrap, 300 replicates of 314 rows", f"{replicates:.1f} s", replicates / fits, "300 fits", 1)
 
 
 def first_calls() -> Iterator[Line]:

@@ -38,7 +38,7 @@ def short_loop(goes_on: Callable[[_Tree], Any], step: Callable[[_Tree], _Tree], 
     leaves, layout = jax.tree.flatten(while_loop(goes_on, step, state))
     if not on_host(leaves):
         leaves[-1] = set_xla_metadata(leaves[-1], _xla_disable_loop_instr_hoisting=True)
-    return layout.unflatten(leaves)
+    return jax.tree.unflatten(layout, leaves)
 
 
 def product_of_short(a: Any, b: Any) -> Any:

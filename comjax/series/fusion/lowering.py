@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Literal, Primitive
 from jax.extend.mlir import ir
 
 from comjax.series.fusion.pairs import Pairs
@@ -51,7 +51,7 @@ class _Kernel:
         """x, through a choice that XLA cannot undo and LLVM can, and which is the one use of x."""
         return self.pairs.apply("select", dtype, self._always, x, self.pairs.constant(np.zeros((), dtype)))
 
-    def _step(self, step: JaxprEqn, operands: list[ir.Value]) -> ir.Value:
+    def _step(self, step: Any, operands: list[ir.Value]) -> ir.Value:
         primitive, pairs, dtype = step.primitive, self.pairs, step.outvars[0].aval.dtype
         if primitive in _RESHAPES or (primitive is lax.convert_element_type_p and step.invars[0].aval.dtype == dtype):
             return operands[0]

@@ -35,7 +35,7 @@ def _either_bits(a: ir.Value, b: ir.Value) -> ir.Value:
     """A maximum would be shorter, but slows the small loops that XLA compiles as one function."""
     if not isinstance(_element(a), ir.FloatType):
         return _operation("or", a.type, a, b)
-    bits = ir.RankedTensorType.get([], ir.IntegerType.get_signless(_element(a).width))
+    bits = ir.RankedTensorType.get([], ir.IntegerType.get_signless(ir.FloatType(_element(a)).width))
     either = _operation("or", bits, *(_operation("bitcast_convert", bits, x) for x in (a, b)))
     return _operation("bitcast_convert", a.type, either)
 
@@ -45,10 +45,10 @@ class Pairs:
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.shape = (*shape, 2)
-        self._types: dict[np.dtype, ir.Type] = {}
+        self._types: dict[np.dtype, ir.RankedTensorType] = {}
         self._values: dict[tuple[Any, ...], ir.Value] = {}
 
-    def _type(self, dtype: Any) -> ir.Type:
+    def _type(self, dtype: Any) -> ir.RankedTensorType:
         if dtype not in self._types:
             self._types[dtype] = ir.RankedTensorType.get(self.shape, mlir.dtype_to_ir_type(np.dtype(dtype)))
         return self._types[dtype]

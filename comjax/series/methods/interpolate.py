@@ -147,10 +147,12 @@ class Interpolation:
         turns = min(_MOST_TURNS, max(self._place.size // (2 * self.size), 3))
         goes_on = (ahead > self.size) & (sweep.turns < turns) & (sweep.caution > _LEAST_CAUTION)
         along = goes_on, xp.where(goes_on, self.size, rows_left)
-        segment, along = _segment(self._line, -lowest, self._highest_held, sweep.caution, self._usual_size, along)
+        segment, (goes_on, to_sum) = _segment(
+            self._line, -lowest, self._highest_held, sweep.caution, self._usual_size, along
+        )
         variable = segment.middle + segment.radius * _chebyshev(self.size)[0].astype(lowest.dtype)
         points, location, pivot = self._line.of_nodes(variable, segment.rare)
-        return Plan(*along, segment, points, self.rows._replace(location=location, pivot=pivot))
+        return Plan(goes_on, to_sum, segment, points, self.rows._replace(location=location, pivot=pivot))
 
     def _fit(self, plan: Plan, sums: Sums) -> tuple[Array, Array]:
         """A segment's coefficients from the sums of its nodes, and whether they pass the check."""

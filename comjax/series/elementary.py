@@ -98,33 +98,38 @@ def exponential(x: Array) -> Array:
     return jnp.where(x < most, jnp.where(x > least, value, 0.0), x + np.inf)
 
 
-def _log_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]:
-    """log(x / pivot) and the half deviance x log(x / pivot) - gap, for finite x and pivot above 0.
-
-    `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
-    their relative accuracy as the gap closes.
-
-    Only the power of 2 is taken from the bits. So the arithmetic has the right derivatives too, which matters where JAX
-    drops the rules of `with_slopes`, as on the carry of a `scan`.
-    """
+def _log_and_deviance(x: Array, pivot: Array, gap: Array, is_smooth: bool) -> tuple[Array, Array]:
     integer, width, bias = (np.int64, 52, 1023) if is_double(x) else (np.int32, 23, 127)
     # The difference of two bit patterns is a base 2 logarithm to within 0.09, so |s| below is at most 0.2.
     power = (same_bits(x, integer) + (integer(1 << (width - 1)) - same_bits(pivot, integer))) >> width
-    half = power >> 1  # as one factor, the power could overflow
-    near = x * same_bits((bias - half) << width, x.dtype) * same_bits((bias + half - power) << width, x.dtype)
+    if is_smooth:  # two factors, since one could overflow
+        half = power >> 1
+        near = x * same_bits((bias - half) << width, x.dtype) * same_bits((bias + half - power) << width, x.dtype)
+    else:
+        near = same_bits(same_bits(x, integer) - (power << width), x.dtype)
     s = xp.where(power == 0, gap, near - pivot) / (near + pivot)
     excess = s * (s * s) * estrin(_ATANH_SERIES[is_double(x)], s * s)
     log = power.astype(np.int32).astype(x.dtype) * math.log(2) + (2 * s + excess)
     return log, xp.where(power == 0, gap * s + x * excess, x * log - gap)
 
 
-log_ratio_and_deviance = traced_once(_log_and_deviance)
+@traced_once
+def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]:
+    """log(x / pivot) and the half deviance x log(x / pivot) - gap, for finite x and pivot above 0.
+
+    `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
+    their relative accuracy as the gap closes. Not differentiable.
+    """
+    return _log_and_deviance(x, pivot, gap, is_smooth=False)
 
 
 @traced_once
-def _log(x: Array, gap: Array) -> Array:
-    """The pivot 1 stays known, or XLA would go over the whole program for each step that it takes on its bits."""
-    return _log_and_deviance(x, np.ones((), x.dtype), gap)[0]
+def _log(x: Array, pivot: Array | None, gap: Array) -> Array:
+    """By arithmetic with the right derivatives, since JAX can drop the rules of `with_slopes` on a `scan`'s carry.
+
+    None is the pivot 1, kept known: XLA would go over the whole program for each step that it takes on its bits.
+    """
+    return _log_and_deviance(x, np.ones((), x.dtype) if pivot is None else pivot, gap, is_smooth=True)[0]
 
 
 def _at_any(x: Array, log: Array) -> Array:
@@ -143,18 +148,18 @@ def reciprocal(x: Array) -> Array:
 )
 def log_ratio(x: Array, pivot: Array) -> Array:
     """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
-    return _at_any(x, log_ratio_and_deviance(x, pivot, x - pivot)[0])
+    return _at_any(x, _log(x, pivot, x - pivot))
 
 
 @with_slopes(lambda dx, _, x: dx * reciprocal(x))
 def logarithm(x: Array) -> Array:
-    return _at_any(x, _log(x, x - 1))
+    return _at_any(x, _log(x, None, x - 1))
 
 
 @with_slopes(lambda dx, _, x: dx / (1 + x))
 def log_one_plus(x: Array) -> Array:
     """log(1 + x) for finite x above -1. XLA's own loses two digits near x = -0.4."""
-    return xp.log1p(x) if on_host(x) else _log(1 + x, x)
+    return xp.log1p(x) if on_host(x) else _log(1 + x, None, x)
 
 
 def log_one_minus_exp(x: Array) -> Array:

@@ -122,6 +122,21 @@ def test_optimizers_that_cannot_work_are_refused_by_name(optimizer, name):
             fit(optimizer=optimizer)
 
 
+@both_precisions
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["numpy", "compiled"])
+def test_a_huge_nu_leaves_a_mean_its_two_counts(wrap, x64):
+    dtype = np.float64 if x64 else np.float32
+    mean = np.array([0.25, 1.125, 1.75, 12.09, 1209.3, 120949.09], dtype)
+    nu, below = np.array([[1e9], [1e20], [np.inf]], dtype), np.floor(mean)
+
+    def masses(mean, nu):
+        law = comjax.COMPoissonMean(mean, nu, validate_args=False)
+        return jnp.exp(law.log_prob(below + 1)), law.variance
+
+    above = np.broadcast_to(mean - below, (3, 6))
+    np.testing.assert_allclose(wrap(masses)(mean, nu), [above, above * (1 - above)], rtol=200 * np.finfo(dtype).eps)
+
+
 def answers(name, location, shape, y):
     law = FORMS[name](location, shape, validate_args=False)
     return law.log_prob(y), law.log_sf(y), law.mean, law.variance

@@ -20,6 +20,7 @@ _MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
 _ORDER = 3  # of the series by which the sums follow the last step; at large means it saves the second pass
 _MOST_TURNS = 3  # of the table
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
+_TWO_COUNTS = 32  # the bend times the mean's excess over a count, from which the next count is the better anchor
 _SHORT_CHUNK = 2048  # a turn of this many rows costs about as much as sending one of them to the general method
 
 
@@ -68,8 +69,11 @@ def _fitted_lag(mean: Array, nu: Array) -> Array:
 
 
 def first_guess(mean: Array, nu: Array) -> Frame:
-    """A frame at the count nearest to the mean, with about the right tilt."""
+    """A frame at a count next to the mean, with about the right tilt."""
     anchor = xp.round(mean)
+    # A law on two counts has a tilt as large as nu / mean at the lower one, whose rounding would swamp the odds.
+    excess = xp.maximum(mean - anchor, _TWO_COUNTS * epsilon(mean) ** 0.5)
+    anchor = xp.where((anchor > 0) & (mean > anchor) & (nu * excess > _TWO_COUNTS * anchor), anchor + 1, anchor)
     offset, pivot = mean - anchor, pivot_of(anchor)
     gap = xp.where(anchor == 0, offset - 1, offset)
     toward = xp.where(gap > 0, 1 - gap, xp.where(anchor == 0, offset, 1 + gap))
@@ -95,7 +99,8 @@ def _step(sums: Sums, offset: Array) -> tuple[Array, Array]:
     variance = xp.where(second == np.inf, np.inf, second - first * first)
     skew = (third - first * (3 * variance + first * first)) / variance
     excess = (fourth - first * (4 * third - first * (6 * second - 3 * first * first))) / variance - 3 * variance
-    newton = xp.where(offset == first, 0.0, (offset - first) / variance)
+    is_met = xp.abs(offset - first) <= epsilon(offset) * xp.abs(offset)  # over a tiny variance, rounding is a long step
+    newton = xp.where(is_met, 0.0, (offset - first) / variance)
     # Reverting the cumulant series saves a pass: exactly to third order, and to fourth as for a Poisson.
     # It is trusted only as a small correction.
     correction = _finite_or_zero(newton * horner([-skew / 2, skew * skew / 2 - excess / 6, -(skew**3) / 4], newton))

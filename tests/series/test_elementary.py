@@ -46,7 +46,7 @@ def test_the_logarithm_holds_over_all_floats():
 
 
 def test_stirling_part():
-    k = np.r_[0:40, np.geomspace(10, 1e9, 200)]
+    k = np.r_[0:40, 1e3, 1e9, np.geomspace(10, 1e9, 200)]
     want = exact(lambda k: mpmath.loggamma(k + 1) - k * mpmath.log(max(k, 1)) + k, k)
     np.testing.assert_allclose(stirling_part(jnp.array(k)), want, rtol=5e-16, atol=3e-16)
 

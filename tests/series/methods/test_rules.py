@@ -39,8 +39,9 @@ def assert_sums(kind, frame, sums, tolerance):
 @both_kinds
 def test_the_stretched_grid_holds_up_to_its_bounds(kind):
     anchor, shape = np.array([[0, 0.02], [3, 8], [4, 0.05], [12, 8], [20, 5], [33, 3], [100, 1], [128, 0.78]]).T
-    anchor, shape = np.r_[anchor, 128, 0], np.r_[shape, 0.04, 1e-4]  # these reach the last nodes
-    frame = Frame(anchor, np.where(anchor == 0, -0.045, 0.4 * shape / np.maximum(anchor, 1)), shape)
+    tilt = np.where(anchor == 0, -0.1, 0.4 * shape / np.maximum(anchor, 1))
+    widest = np.array([[128, 1.25e-4, 0.04], [0, -0.045, 1e-4]]).T  # these reach the last nodes
+    frame = Frame(*np.hstack([[anchor, tilt, shape], widest]))
     sums, holds = from_table(kind, frame, None, POWERS, HOST, (None, None))
     assert holds.all()
     assert_sums(kind, frame, sums, 3e-13)  # the rounding of T(k), which is up to 500

@@ -98,9 +98,9 @@ def while_loop(goes_on: Callable[[_Tree], Any], step: Callable[[_Tree], _Tree], 
 
 
 def repeat(count: Any, step: Callable[[Any, _Tree], _Tree], state: _Tree) -> _Tree:
-    """`lax.fori_loop` from 0, or Python's loop if the count and the state are NumPy's."""
-    if not on_host(count, state):
-        return lax.fori_loop(0 if isinstance(count, int) else np.zeros((), count.dtype), count, step, state)
+    """`lax.fori_loop` from 0 to a known count, or Python's loop if the state is NumPy's."""
+    if not on_host(state):
+        return lax.fori_loop(0, count, step, state)
     for i in np.arange(count, dtype=np.int32):
         state = step(i, state)
     return state

@@ -176,8 +176,7 @@ class NegativeBinomialLaw:
         return on_host(limits) and np.shape(sum(limits)) == () and limits == (1, np.inf)
 
     def _log_positive(self) -> Array:
-        positive = _chance_positive(*self._safe)
-        return logarithm(positive)
+        return logarithm(_chance_positive(*self._safe))
 
     @cached_property
     def _log_total(self) -> Any:

@@ -3,7 +3,8 @@
 The terms are a smooth function of k, so beyond the first few the sum needs no node at every count. The stretched grid
 is the trapezoid rule in j for k = j + exp(a + d j - b exp(-j / c)). The second part starts far below rounding, so the
 first nodes are the counts themselves, and in the end it spaces the nodes by 7% of k. That resolves every law whose
-shape, mode and their product (the sharpness) are within the bounds below. 48 nodes reach 80, and 88 the count 1,012.
+shape, mode and their product (the sharpness) are within the bounds below. 48 nodes stand for 80 counts, and 88 for
+1,012.
 """
 
 from decimal import Decimal

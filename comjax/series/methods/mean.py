@@ -31,7 +31,7 @@ class _Solve(NamedTuple):
     sums: Sums
 
 
-def _in_passes(
+def _until_settled(
     improve: Callable[[Frame, Array], tuple[Sums, Array, Array]],
     guess: Frame,
     powers: tuple[Power, ...],
@@ -72,6 +72,7 @@ def first_guess(mean: Array, nu: Array) -> Frame:
     """A frame at a count next to the mean, with about the right tilt."""
     anchor = xp.round(mean)
     # A law on two counts has a tilt as large as nu / mean at the lower one, whose rounding would swamp the odds.
+    # The upper one costs a tiny excess its digits, so it serves that only once the tilt loses half its own.
     excess = xp.maximum(mean - anchor, _TWO_COUNTS * epsilon(mean) ** 0.5)
     anchor = xp.where((anchor > 0) & (mean > anchor) & (nu * excess > _TWO_COUNTS * anchor), anchor + 1, anchor)
     offset, pivot = mean - anchor, pivot_of(anchor)
@@ -137,7 +138,7 @@ def solve_mean(
         *results, settled = _take_step(mean, method(frame, needed), settled, powers)
         return Sums(frame.anchor, *results), settled, ~settled
 
-    sums, settled = _in_passes(improve, guess, powers, 0, _MOST_PASSES)
+    sums, settled = _until_settled(improve, guess, powers, 0, _MOST_PASSES)
     return jax.tree.map(lambda x: xp.where(settled, x, np.nan), sums)._replace(anchor=guess.anchor)
 
 
@@ -153,4 +154,4 @@ def in_turns(
         sums, holds = table(frame, mean)
         return sums, holds, ~holds & (xp.abs(sums.tilt - frame.tilt) > 0)
 
-    return _in_passes(turn, guess, powers, max(mean.size - _SHORT_CHUNK, 0) // 8, _MOST_TURNS)
+    return _until_settled(turn, guess, powers, max(mean.size - _SHORT_CHUNK, 0) // 8, _MOST_TURNS)

@@ -28,7 +28,6 @@ _MOST_TURNS = 24  # of the sweep; with as many segments, the general method woul
 _TOLERANCE = 24  # the last coefficients, in roundings; the error is the next, far smaller ones
 _ROUNDING_AN_ORDER = 8  # how much more of it the table leaves in a moment of one order more
 _LEAST_CAUTION = 1 / 16
-_HIGHEST_EXCESS = 14.0  # nats from the anchor's term to the sum, beyond which a segment would lose digits
 
 
 @cache
@@ -171,10 +170,7 @@ class Interpolation:
         errors = xp.maximum(xp.abs(tail), most * epsilon(most))
         orders = np.r_[[0] * (1 + self.request.by_mean), [sum(power) for power in powers]][:, None]
         tolerance = epsilon(values) * _TOLERANCE * _ROUNDING_AN_ORDER**orders
-        good = plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
-        log_mu = xp.maximum(plan.segment.top / self._line.stretch, 0)
-        good = good & (most[int(self.request.by_mean), 0] < _HIGHEST_EXCESS + log_mu)
-        return coefficients, good
+        return coefficients, plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
 
     def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:
         """Give the segment's rows their values if it passes the check, and else try half of it."""

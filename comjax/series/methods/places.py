@@ -20,6 +20,7 @@ from comjax.series.request import Power, Request, Sums, U
 
 _RARE = math.log(0.2)  # the log odds of 1 against 0 below which counts are rare
 _MOST_OUTSIDE = 6.0  # nats by which the term at a limit may lie below that at a mu beyond it
+_MOST_FALL = 5.0  # nats from the term at the lower limit to the next one; the variance loses about exp of it
 _REACH_A_NODE = {True: 0.135, False: 0.25}  # in shape * log mu, for float64 and float32, with a margin to the check
 _WIDEST = 8.0  # in log mu
 
@@ -67,10 +68,20 @@ class Line(NamedTuple):
         if low is None or high is None:
             return -top, top * self.stretch
         below = xp.maximum(xp.sqrt(2 * _MOST_OUTSIDE * shape / low), _MOST_OUTSIDE / low)
+        below = xp.minimum(below, _MOST_FALL - shape / (low + 0.5))
         least = xp.where(low > 0, xp.maximum(shape * xp.log(low) - below, self.knee), -top)
         above = xp.minimum(xp.sqrt(_MOST_OUTSIDE / (shape * high)), 0.5)
         has_room = (high - low > 3) & ((high == np.inf) | (shape * (high - low) ** 2 > 4 * high))
         return least, xp.where(has_room, shape * xp.minimum(xp.log(high) + above, top), -np.inf)
+
+    def _is_narrow(self, anchor: Array) -> Array:
+        """Whether too few counts hold the mass.
+
+        The moments about the anchor would cancel, which the first bound stops at a variance of about 0.001. The sums
+        would also swing with each count, which at large ones is within few roundings of the place.
+        """
+        mu = xp.maximum(anchor - 1, 1)
+        return (anchor > 0) & (self.shape > xp.minimum(10 * mu, 64 + 2 * mu))
 
     def width(self, place: Array, nodes: int) -> Array:
         """About how far from this place so many nodes can follow the sums. Only the speed depends on it."""
@@ -109,6 +120,7 @@ class Line(NamedTuple):
             log = location if pivot is None else retilt(location, self.shape, pivot, one)
         place = xp.where((log > least) & (log < most) & (self.shape >= 0), log, np.inf)
         point = self._point(location, pivot, place, place <= self.knee)
+        point = point._replace(place=xp.where(self._is_narrow(point.anchor), np.inf, place))
         return point, None if self.request.by_mean else retilt(location, self.shape, pivot, point.anchor)
 
     @one_kernel

@@ -107,6 +107,19 @@ def test_shared_limits_give_what_limits_for_each_row_give(make, low, high, x64):
             np.testing.assert_allclose(*map(ask, laws), rtol=2e-11 if x64 else 2e-3, atol=1e-13 if x64 else 2e-5)
 
 
+@both_precisions
+@pytest.mark.parametrize("low", [None, 1, 5])
+@pytest.mark.parametrize("make", [comjax.COMPoissonMean, comjax.COMPoissonMode, comjax.DoublePoisson])
+def test_a_shared_shape_keeps_the_digits_of_a_narrow_law(make, low, x64):
+    dtype = np.float64 if x64 else np.float32
+    for centre, shape in [(0.5, 9), (0.8, 9), (0.8, 28), (3.7, 28), (8, 214), (196.6, 1418), (1388.2, 12694)]:
+        location, results = np.linspace(centre, centre * (1 + 0.1 / shape), HOST.shared_rows, dtype=dtype), []
+        for given in (dtype(shape), np.full_like(location, shape)):
+            law = make(location, given) if low is None else comjax.Truncated(make(location, given), low=low)
+            results.append((law.variance, law.entropy()))
+        np.testing.assert_allclose(*results, rtol=3000 * np.finfo(dtype).eps, err_msg=f"{centre}, {shape}")
+
+
 @pytest.fixture
 def sizes(monkeypatch):
     """How many rows go to the table or the general method, each time."""

@@ -31,6 +31,7 @@ from comjax.series.terms import Terms
 
 # Room for the largest logarithm (710) as a factor: beyond largest / _HEADROOM a series counts as overflowing.
 _HEADROOM = 1024
+TWO_COUNTS = 32  # the shape over the pivot from which two counts hold the mass
 
 
 def pivot_of(anchor: Array) -> Array:
@@ -49,6 +50,11 @@ class Frame(NamedTuple):
     def finite(self) -> "Frame":
         """A rate of 0 has tilt -inf. A finite stand-in gives the same terms, and no NaN in the tail bounds."""
         return self._replace(tilt=xp.maximum(self.tilt, -largest(self.tilt) / 8))
+
+    def rise(self, low: Array) -> Array:
+        """The nats by which a CMP's largest term lies above the anchor's, in a frame from `locate`."""
+        is_upper = (self.anchor > low) & (self.shape > TWO_COUNTS * self.anchor)
+        return xp.where(is_upper, xp.clip(-self.tilt, 0, depth(self.tilt)), 0.0)
 
 
 class Statistics(NamedTuple):
@@ -110,10 +116,15 @@ def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Arr
 
 @one_kernel
 def locate(kind: Terms, tilt: Array, shape: Array, pivot: Array | None, low: Array | None, high: Array | None) -> Frame:
-    """The frame of the peak, or of the nearest count to it from `low` to `high`. The peak may be infinite."""
+    """The frame of the peak, or of the nearest count to it from `low` to `high`. The peak may be infinite.
+
+    A CMP on two counts that is given at the upper one stays there, since the tilt at the lower would lose their odds.
+    """
     mu = exponential(xp.where((shape == 0) & (tilt == 0), np.inf, tilt / xp.abs(shape)))
     mu = xp.where(tilt < 0, xp.minimum(mu, 1 - epsilon(mu)), mu)
     peak = kind.peak(mu if pivot is None else mu * pivot)
+    if pivot is not None and kind.stirling_share:
+        peak = xp.where((peak > 0) & (pivot - peak == 1) & (shape > TWO_COUNTS * pivot), pivot, peak)
     anchor = peak if low is None else xp.clip(peak, low, high)
     tilt = retilt(tilt, shape, pivot, anchor)
     # At the peak |tilt| <= shape / peak. Only rounding can break that, but at huge counts by many

@@ -180,7 +180,7 @@ class Law:
         return at_anchor + slope * sums.moments[U] - (frame.shape - their_frame.shape) * sums.moments[V]
 
     def peak_frame(self) -> Frame:
-        """The frame in which no term of tilt * u - shape * v is above 0. It takes no sum, except for a mean."""
+        """The frame in which tilt * u - shape * v is at most `Frame.rise`. It takes no sum, except for a mean."""
         rows = held_constant(self.natural().rows)
         shape = xp.where(is_valid(rows), xp.minimum(rows.shape, largest(rows.shape)), np.nan)
         return locate(self.kind, *rows._replace(shape=shape)).finite()

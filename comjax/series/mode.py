@@ -12,7 +12,7 @@ _STEPS = 64  # of a fixed point that at least halves its error wherever the inne
 def find_mode(kind: Terms, peak: Frame, low: Array, high: Array) -> Array:
     """The mode from the frame of the peak, which is the mode itself unless S(k) pulls it down."""
     if kind.stirling_share:
-        return xp.where(xp.isnan(peak.tilt) & (peak.anchor != np.inf), np.nan, peak.anchor)
+        return xp.where(xp.isnan(peak.tilt) & (peak.anchor != np.inf), np.nan, peak.anchor - (peak.rise(low) > 0))
 
     # S'(x) is close to 1 / (2 x), so an inner maximum solves shape * log(mu / x) = 1 / (2 x).
     def improve(_: Array, x: Array) -> Array:

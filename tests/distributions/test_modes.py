@@ -137,6 +137,21 @@ def test_a_huge_nu_leaves_a_mean_its_two_counts(wrap, x64):
     np.testing.assert_allclose(wrap(masses)(mean, nu), [above, above * (1 - above)], rtol=200 * np.finfo(dtype).eps)
 
 
+@both_precisions
+@pytest.mark.parametrize("nu", [1e6, 1e35])
+def test_a_huge_nu_keeps_the_odds_of_two_counts_in_limits_and_in_draws(nu, x64):
+    dtype = np.float64 if x64 else np.float32
+    mean = np.array([0.45, 1.01, 1.3, 3.55, 12.09], dtype)
+    law = comjax.COMPoissonMean(mean, dtype(nu))
+    np.testing.assert_array_equal(law.mode, np.round(mean))
+    limited = comjax.Truncated(law, low=np.floor(mean))
+    np.testing.assert_allclose(limited.mean, mean, rtol=4 * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(comjax.Truncated(law, low=np.ceil(mean)).mode, np.ceil(mean))
+    for each in (law, limited):
+        draws = np.asarray(each.sample(jax.random.key(0), (12_000,)))
+        np.testing.assert_allclose(draws.mean(0), mean, atol=0.02)  # 4 standard errors
+
+
 def answers(name, location, shape, y):
     law = FORMS[name](location, shape, validate_args=False)
     return law.log_prob(y), law.log_sf(y), law.mean, law.variance

@@ -5,6 +5,7 @@ Poisson also -S(k), which is convex. The envelope of exp(g) is 1 out to where g 
 follows the chord from the anchor beyond. The envelope of exp(-S(k)) is a multiple of sqrt(k + 1) - sqrt(k),
 the mass of the floor of a squared uniform. In a geometric tail it is held at its largest value there; so that
 this costs little, the double Poisson's left tail stops halfway to 0 and a level piece covers the rest.
+A CMP on two counts may peak one below its anchor, and its level piece is then that much higher.
 """
 
 import math
@@ -68,9 +69,9 @@ def _envelope(kind: Terms, frame: Frame, low: Array, high: Array) -> list[_Piece
         width = length if kind.stirling_share else _root_step(anchor + start, length)
         return _Piece(start, length, width, zero + 1, zero, log_height, xp.exp(log_height) * width)
 
-    def tail(direction: int, reach: Array, room: Array) -> tuple[Array, Array]:
+    def tail(direction: int, reach: Array, lag: Array | int, room: Array) -> tuple[Array, Array]:
         """The distance at which a tail starts, and g there. It is past `room` if there is no tail."""
-        far = xp.clip(xp.ceil(reach), 1, room + 1)
+        far = xp.clip(xp.ceil(reach) + lag, 1, room + 1)
         at_far, at_near = _concave(kind, frame, direction * xp.minimum(xp.stack([far, far - 1]), room))
         closer = at_near < -_LEAST_DROP
         return xp.where(closer, far - 1, far), xp.minimum(xp.where(closer, at_near, at_far), -_LEAST_DROP)
@@ -82,12 +83,12 @@ def _envelope(kind: Terms, frame: Frame, low: Array, high: Array) -> list[_Piece
         mass = xp.where(length > 0, xp.exp(log_height) * extent / -xp.expm1(-rate), 0.0)
         return _Piece(direction * distance, length, extent, zero + direction, rate, log_height, mass)
 
-    left, left_fall = tail(-1, reach_below(frame, _DROP) + kind.stirling_share, anchor - low)
-    right, right_fall = tail(1, reach_above(frame, _DROP) + (anchor == 0), high - anchor)
+    left, left_fall = tail(-1, reach_below(frame, _DROP), kind.stirling_share, anchor - low)
+    right, right_fall = tail(1, reach_above(frame, _DROP), anchor == 0, high - anchor)
     first = xp.maximum(anchor - left + 1, low)
     halfway = low if kind.stirling_share else xp.maximum(xp.floor(first / 2), low)
     pieces = [
-        level(1 - left, left + right - 1, zero),
+        level(1 - left, left + right - 1, frame.rise(low) if kind.stirling_share else zero),
         geometric(1, right, right_fall, high - anchor - right + 1, anchor + right),
         geometric(-1, left, left_fall, first - halfway, halfway),
     ]

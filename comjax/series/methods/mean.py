@@ -8,7 +8,7 @@ import numpy as np
 
 from comjax.series.arrays import Array, xp
 from comjax.series.elementary import epsilon, exponential, horner, log_one_plus, log_ratio
-from comjax.series.frame import Frame, pivot_of
+from comjax.series.frame import TWO_COUNTS, Frame, pivot_of
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.fusion.kernels import short_loop
 from comjax.series.fusion.reductions import over_rows
@@ -20,7 +20,6 @@ _MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
 _ORDER = 3  # of the series by which the sums follow the last step; at large means it saves the second pass
 _MOST_TURNS = 3  # of the table
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
-_TWO_COUNTS = 32  # the bend times the mean's excess over a count, from which the next count is the better anchor
 _SHORT_CHUNK = 2048  # a turn of this many rows costs about as much as sending one of them to the general method
 
 
@@ -73,8 +72,8 @@ def first_guess(mean: Array, nu: Array) -> Frame:
     anchor = xp.round(mean)
     # A law on two counts has a tilt as large as nu / mean at the lower one, whose rounding would swamp the odds.
     # The upper one costs a tiny excess its digits, so it serves that only once the tilt loses half its own.
-    excess = xp.maximum(mean - anchor, _TWO_COUNTS * epsilon(mean) ** 0.5)
-    anchor = xp.where((anchor > 0) & (mean > anchor) & (nu * excess > _TWO_COUNTS * anchor), anchor + 1, anchor)
+    excess = xp.maximum(mean - anchor, TWO_COUNTS * epsilon(mean) ** 0.5)
+    anchor = xp.where((anchor > 0) & (mean > anchor) & (nu * excess > TWO_COUNTS * anchor), anchor + 1, anchor)
     offset, pivot = mean - anchor, pivot_of(anchor)
     gap = xp.where(anchor == 0, offset - 1, offset)
     toward = xp.where(gap > 0, 1 - gap, xp.where(anchor == 0, offset, 1 + gap))

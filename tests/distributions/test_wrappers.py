@@ -19,6 +19,13 @@ def test_the_slope_in_a_gate_of_zero():
     np.testing.assert_allclose(slopes, [np.expm1(2), -1], rtol=1e-12)
 
 
+@both_precisions
+def test_the_entropy_of_rare_counts_keeps_its_digits_under_a_gate():
+    rate = np.logspace(-25, -9, 5)
+    entropy = ZeroInflated(COMPoisson(rate, 40.0), gate=0.25).entropy()
+    np.testing.assert_allclose(entropy, 0.75 * rate * (1 - np.log(0.75 * rate)), rtol=2e-5)
+
+
 def test_an_invalid_gate_gives_nan_under_jit():
     assert np.isnan(
         jax.jit(lambda gate: Hurdle(COMPoisson(2.0, 1.0), gate=gate).log_prob(np.array([0, 3])))(-0.5)

@@ -109,7 +109,10 @@ class ZeroMixture:
     def entropy(self) -> Array:
         base_zero = self.base.log_prob(xp.zeros_like(self.log_zero))
         positive = xp.exp(self.log_rest) * (self.base.entropy() + _p_log_p(base_zero))
-        return positive + _p_log_p(self.log_rest) * xp.expm1(base_zero) - _p_log_p(self._mix(np.True_, base_zero))
+        # Near 1, the chance of 0 keeps its digits only as the rest of the others.
+        others = -xp.exp(self.log_rest) * xp.expm1(base_zero)
+        log_zero = xp.where(others < 0.5, log_one_plus(-xp.minimum(others, 0.5)), self._mix(np.True_, base_zero))
+        return positive + _p_log_p(self.log_rest) * xp.expm1(base_zero) - _p_log_p(log_zero)
 
     def mode(self) -> Array:
         mode = self.base.mode()

@@ -82,3 +82,11 @@ def test_invalid_and_huge_parameters_under_vmap():
 def test_a_double_poisson_whose_mass_just_reaches_zero():
     law = comjax.DoublePoisson(np.array([1e6, 1e12]), np.array([1e-6, 1e-12]))
     np.testing.assert_allclose(law.sample(KEY, (20_000,)).mean(0), law.mean, rtol=0.04)
+
+
+@pytest.mark.float32
+def test_a_uniform_of_zero_draws_no_count_without_mass():
+    key, size = jax.random.key(2653), 2**11
+    assert (jax.random.uniform(jax.random.fold_in(key, 0), (size,)) == 0).any()  # the first choice of a piece
+    draws = comjax.COMPoissonMode(65.14, 4095.0).sample(key, (size,))
+    assert set(np.asarray(draws)) <= {64, 65}  # 66 has the mass 5e-24

@@ -284,7 +284,7 @@ class NegativeBinomialLaw:
         counts, other = xp.where(positive, xp.maximum(rest + 1, rest), rest), (low > 1) | (high < np.inf)
 
         def by_inversion() -> Array:
-            inverted = quantile(self, xp.maximum(uniform, epsilon(uniform) / 4))
+            inverted = quantile(self, uniform)
             return xp.where(other, as_integers(inverted, xp.zeros_like(inverted)), counts)
 
         return xp.where(xp.isnan(self._poison), INVALID, only_if(other.any(), by_inversion, counts))

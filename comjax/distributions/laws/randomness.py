@@ -8,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from comjax.series.arrays import Array
+from comjax.series.arrays import Array, xp
 from comjax.series.dispatch import is_known
+from comjax.series.elementary import epsilon
 
 
 def can_be_padded(key: Array) -> bool:
     """Whether a longer run of uniforms from this key starts with the shorter one."""
     is_threefry = is_known(key) and "threefry" in str(jax.random.key_impl(key))
     return is_threefry and bool(jax.config.jax_threefry_partitionable)  # type: ignore[attr-defined]
+
+
+def _above_zero(uniforms: Array) -> Array:
+    """One float32 in 2^23 is exactly 0, which lies below any chance, and so would draw counts that have no mass."""
+    return xp.maximum(uniforms, epsilon(uniforms) / 4)
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +45,7 @@ class KeySource:
         return jnp.zeros_like(jax.random.key_data(self.key), dtype, shape=self.shape)
 
     def uniforms(self, count: int, dtype: Any) -> Array:
-        numbers = jax.random.uniform(self.key, (count, *self.shape), dtype)
+        numbers = _above_zero(jax.random.uniform(self.key, (count, *self.shape), dtype))
         if self.used is None:
             return numbers
         return jnp.stack([lax.dynamic_slice(numbers.ravel(), [i * self.used], self.shape) for i in range(count)])
@@ -63,7 +69,7 @@ class HostSource:
         return np.zeros(self.shape, dtype)
 
     def uniforms(self, count: int, dtype: Any) -> Any:
-        return self.generator.random((count, *self.shape), dtype)
+        return _above_zero(self.generator.random((count, *self.shape), dtype))
 
     def gammas(self, size: Any) -> Any:
         return self.generator.standard_gamma(size, self.shape).astype(size.dtype)

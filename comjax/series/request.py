@@ -19,6 +19,11 @@ def times(a: Power, b: Power) -> Power:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
+def degree(powers: Iterable[Power]) -> int:
+    """The highest power of u in these moments, with v as about its square."""
+    return max((i + 2 * j + n for i, j, n in powers), default=0)
+
+
 def ordered(powers: Iterable[Power]) -> tuple[Power, ...]:
     return tuple(sorted(set(powers)))
 

@@ -19,7 +19,7 @@ from comjax.series.fusion.kernels import computed_once
 from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.moments import powers_below
 from comjax.series.methods.places import Line, Point
-from comjax.series.request import Request, Rows, Sums
+from comjax.series.request import Request, Rows, Sums, degree
 
 _INNER = 8  # the basis is T_i(t) T_j(T_8(t)) for i < 8: short sums side by side, where Clenshaw's is one long chain
 _MANY_ROWS = 8192  # from here on more nodes pay, since they save a second segment
@@ -126,7 +126,7 @@ class Interpolation:
         """Whether the table may sum the nodes. It is quicker, but the rounding that it leaves in
         the higher moments of v would fail the check."""
         most = _MOST_BY_TABLE if self.rows.low is None else _MANY_ROWS  # limits often mean a second sum to compile
-        return self.rows.location.size < most and all(i + 2 * j + n <= 3 for i, j, n in self.request.powers)
+        return self.rows.location.size < most and degree(self.request.powers) <= 3
 
     @property
     def node_request(self) -> Request:

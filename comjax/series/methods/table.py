@@ -14,7 +14,7 @@ from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.grid import MOST_SHAPE, MOST_SHARPNESS, Grid, every_count, stretched
 from comjax.series.methods.moments import centred, powers_above, powers_below, retilted
 from comjax.series.methods.tuning import Tuning
-from comjax.series.request import ONE, UU, Power, Progress, Sums, U
+from comjax.series.request import ONE, UU, Power, Progress, Sums, U, degree
 from comjax.series.terms import Terms
 
 # A mean is reached from the first guess by a Taylor series in the tilt, whose coefficients are higher moments.
@@ -24,14 +24,15 @@ _FEW_TERMS = 64 * 88  # up to this many in all, taking the whole grid costs less
 Limits = tuple[Array | None, Array | None]
 
 
-def _suits(frame: Frame, powers: tuple[Power, ...], has_limits: bool) -> Array:
+def _suits(frame: Frame, powers: tuple[Power, ...], limits: Limits) -> Array:
     """The grid's bounds serve the moments too. These are summed about 0 and then moved to the anchor, which
     multiplies the rounding of a variance by mean^2 / variance, about shape * anchor."""
-    anchor, tilt, shape = frame
+    (anchor, tilt, shape), (low, high) = frame, limits
     cancellation = shape * anchor
-    if has_limits and any(sum(power) > 1 for power in powers):  # the mass may lie against a limit
-        cancellation = xp.minimum(cancellation + (tilt * anchor) ** 2, anchor**2)
-    if not is_double(tilt) and any(j > 1 for _, j, _ in powers):  # Var(v) loses the square, which float32 cannot spare
+    if low is not None and any(sum(power) > 1 for power in powers):
+        # The mass may lie against a limit, or flat between the two.
+        cancellation = xp.minimum(cancellation + (tilt**2 + 12 / (high - low + 1) ** 2) * anchor**2, anchor**2)
+    if not is_double(tilt) and degree(powers) > 3:  # these lose the square, which float32 cannot spare
         cancellation = xp.maximum(cancellation, cancellation * cancellation)
     return (shape <= MOST_SHAPE) & (cancellation <= MOST_SHARPNESS)
 
@@ -135,7 +136,7 @@ def from_table(
 
     order, below = _TAYLOR_ORDER[is_double(tilt)], powers_below(powers)
     needed = below if mean is None else powers_above([U, *below], order)
-    wanted = wanted & _suits(frame, powers, limits[0] is not None)
+    wanted = wanted & _suits(frame, powers, limits)
     sums, holds = _sum_terms(grid, frame, [statistic, log_pivot], needed, tuning, limits, wanted)
     totals = dict(zip(needed, sums if kind.stirling_share else sums * scale, strict=True))
 

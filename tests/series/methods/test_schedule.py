@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import gammaln, softmax
 
 import comjax
 from comjax.series.methods import apply, passes, schedule
@@ -213,3 +214,14 @@ def test_the_general_method_reaches_a_mean_in_few_passes(nu, least, passes, monk
     mass = np.exp(comjax.COMPoissonMean(mean, nu).log_prob(counts))
     assert len(calls) == passes
     np.testing.assert_allclose([mass.sum(0), (counts * mass).sum(0) / mean], 1, rtol=4e-15)
+
+
+@both_precisions
+@pytest.mark.parametrize(("mu", "nu", "low", "high"), [(145.5, 0.39, 147, 150), (80, 0.03, 132, 134), (46, 2, 0, 200)])
+def test_higher_moments_keep_their_digits_far_from_zero(mu, nu, low, high, x64):
+    dtype, counts = np.float64 if x64 else np.float32, np.arange(low, high + 1)
+    mass = softmax(nu * (counts * np.log(mu) - gammaln(counts + 1)))
+    variance, fourth = (mass @ (counts - mass @ counts) ** n for n in (2, 4))
+    law = comjax.Truncated(comjax.COMPoissonMode(dtype(mu), dtype(nu)), low=low, high=high)
+    np.testing.assert_allclose(law.variance, variance, rtol=1e-12 if x64 else 3e-5)
+    np.testing.assert_allclose(law.kurtosis + 3, fourth / variance**2, rtol=1e-11 if x64 else 3e-5)

@@ -26,7 +26,7 @@ _MANY_ROWS = 8192  # from here on more nodes pay, since they save a second segme
 _MOST_BY_TABLE = 2**16  # beside more rows, the nodes cost too little to repay compiling the table
 _MOST_TURNS = 24  # of the sweep; with as many segments, the general method would be no slower
 _TOLERANCE = 24  # the last coefficients, in roundings; the error is the next, far smaller ones
-_ROUNDING_AN_ORDER = 8  # how much more of it the table leaves in a moment of one order more
+_ROUNDING_AN_ORDER = 8  # how much more of it the table leaves in a moment of one order more; the walk leaves half
 _LEAST_CAUTION = 1 / 16
 
 
@@ -122,11 +122,15 @@ class Interpolation:
         return self._usual_size + (0 if self.rows.low is None else 2 * _INNER)
 
     @property
+    def _suits_table(self) -> bool:
+        """The rounding that the table leaves in higher moments would fail the check."""
+        return degree(self.request.powers) <= 3
+
+    @property
     def takes_table(self) -> bool:
-        """Whether the table may sum the nodes. It is quicker, but the rounding that it leaves in
-        the higher moments of v would fail the check."""
+        """Whether the table, which is quicker, may sum the nodes."""
         most = _MOST_BY_TABLE if self.rows.low is None else _MANY_ROWS  # limits often mean a second sum to compile
-        return self.rows.location.size < most and degree(self.request.powers) <= 3
+        return self.rows.location.size < most and self._suits_table
 
     @property
     def node_request(self) -> Request:
@@ -169,7 +173,8 @@ class Interpolation:
         least = xp.where(((is_even | plan.segment.rare) & ~is_tilt)[:, None], least, xp.maximum(least, 1))
         errors = xp.maximum(xp.abs(tail), most * epsilon(most))
         orders = np.r_[[0] * (1 + self.request.by_mean), [sum(power) for power in powers]][:, None]
-        tolerance = epsilon(values) * _TOLERANCE * _ROUNDING_AN_ORDER**orders
+        growth = _ROUNDING_AN_ORDER // (1 if self._suits_table else 2)
+        tolerance = epsilon(values) * _TOLERANCE * growth**orders
         return coefficients, plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
 
     def absorb(self, sweep: Sweep, plan: Plan, sums: Sums) -> Sweep:

@@ -16,7 +16,7 @@ from comjax.series.elementary import exponential, is_double, largest, logarithm
 from comjax.series.frame import retilt
 from comjax.series.fusion.formulas import one_kernel
 from comjax.series.methods.moments import at_anchor
-from comjax.series.request import Power, Request, Sums, U
+from comjax.series.request import Power, Request, Sums, U, degree
 
 _RARE = math.log(0.2)  # the log odds of 1 against 0 below which counts are rare
 _MOST_OUTSIDE = 6.0  # nats by which the term at a limit may lie below that at a mu beyond it
@@ -67,10 +67,11 @@ class Line(NamedTuple):
         top = math.log(largest(shape)) / 4  # keeps the fourth moments finite
         if low is None or high is None:
             return -top, top * self.stretch
-        below = xp.maximum(xp.sqrt(2 * _MOST_OUTSIDE * shape / low), _MOST_OUTSIDE / low)
+        outside = _MOST_OUTSIDE / (4 if degree(self.request.powers) > 3 else 1)  # higher moments cancel sooner
+        below = xp.maximum(xp.sqrt(2 * outside * shape / low), outside / low)
         below = xp.minimum(below, _MOST_FALL - shape / (low + 0.5))
         least = xp.where(low > 0, xp.maximum(shape * xp.log(low) - below, self.knee), -top)
-        above = xp.minimum(xp.sqrt(_MOST_OUTSIDE / (shape * high)), 0.5)
+        above = xp.minimum(xp.sqrt(outside / (shape * high)), 0.5)
         has_room = (high - low > 3) & ((high == np.inf) | (shape * (high - low) ** 2 > 4 * high))
         return least, xp.where(has_room, shape * xp.minimum(xp.log(high) + above, top), -np.inf)
 

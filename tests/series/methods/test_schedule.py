@@ -225,3 +225,11 @@ def test_higher_moments_keep_their_digits_far_from_zero(mu, nu, low, high, x64):
     law = comjax.Truncated(comjax.COMPoissonMode(dtype(mu), dtype(nu)), low=low, high=high)
     np.testing.assert_allclose(law.variance, variance, rtol=1e-12 if x64 else 3e-5)
     np.testing.assert_allclose(law.kurtosis + 3, fourth / variance**2, rtol=1e-11 if x64 else 3e-5)
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize(("least", "most", "nu", "low"), [(148.1, 149.9, 19.3, 158), (1, 400, 0.007, 1)])
+def test_a_shared_shape_keeps_a_kurtosis_in_float32(least, most, nu, low):
+    mu = np.geomspace(least, most, HOST.shared_rows)
+    shared, each = (comjax.Truncated(comjax.COMPoissonMode(mu, x), low=low) for x in (nu, np.full_like(mu, nu)))
+    np.testing.assert_allclose(shared.kurtosis + 3, each.kurtosis + 3, rtol=2e-3)

@@ -53,8 +53,8 @@ class _Either:
 @partial(jax.jit, inline=True)
 def _select(condition: Any, a: Any, b: Any) -> Any:
     """`jnp.where`, which would leave a function in the program for each of its signatures."""
-    dtype = jnp.result_type(a, b)
-    return lax.select(*jnp.broadcast_arrays(condition, *(x if x.dtype == dtype else x.astype(dtype) for x in (a, b))))
+    dtype, choices = jnp.result_type(a, b), map(jnp.asarray, (a, b))  # under `disable_jit` numbers arrive as they are
+    return lax.select(*jnp.broadcast_arrays(condition, *(x if x.dtype == dtype else x.astype(dtype) for x in choices)))
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:

@@ -75,6 +75,24 @@ def test_compiled_work_under_strict_modes():
 
 
 @pytest.mark.float32
+def test_with_jit_disabled():
+    def slope(x):
+        return jax.grad(lambda x: CASES["hurdle"].make(x).log_prob(3))(x)
+
+    expected = (CASES["hurdle"].log_mass(2.5 + 1e-5)[3] - CASES["hurdle"].log_mass(2.5 - 1e-5)[3]) / 2e-5
+    with jax.disable_jit():
+        np.testing.assert_allclose(slope(2.5), expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mean", "negative_binomial"])
+def test_draws_with_jit_disabled(name):
+    law, key = CASES[name].make(np.array([0.7, 3.0])), jax.random.key(0)
+    with jax.disable_jit():
+        draws = law.sample(key, (3,))
+    np.testing.assert_array_equal(draws, law.sample(key, (3,)))
+
+
 def test_float64_entered_inside_jit():
     def function(x):
         with jax.enable_x64(True):

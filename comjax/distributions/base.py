@@ -48,8 +48,8 @@ def at_hand(value: Any) -> Any:
 def full_floats(mean: Any, other: Any) -> Array:
     """A mean that is a parameter, as the floats of the whole batch that `mean` has to be."""
     mean, other = as_array(mean), as_array(other)
-    dtype, shape = float_type(mean, other), np.broadcast_shapes(np.shape(mean), np.shape(other))
-    if fits_on_host(mean):
+    dtype, shape = float_type(mean, other), jnp.broadcast_shapes(np.shape(mean), np.shape(other))
+    if fits_on_host(mean, shape=shape):
         return to_jax(np.broadcast_to(cast(mean, dtype), shape))
     return jnp.broadcast_to(jnp.asarray(mean).astype(dtype), shape)
 
@@ -116,7 +116,7 @@ class CountDistribution(Distribution):
             dtype = np.float64 if any(dtype == np.float64 for dtype in dtypes) else np.float32
             with np.errstate(over="ignore"):
                 values = [np.asarray(x, dtype) if type(x) is float else x for x in values]
-        batch_shape = np.broadcast_shapes(getattr(base, "batch_shape", ()), *map(np.shape, values))
+        batch_shape = jnp.broadcast_shapes(getattr(base, "batch_shape", ()), *map(np.shape, values))
         for name, value in zip(parameters, values, strict=True):
             setattr(self, name, _with_rank(value, len(batch_shape)))
         Distribution.__init__(self, batch_shape=batch_shape, validate_args=validate_args)
@@ -147,7 +147,7 @@ class CountDistribution(Distribution):
     def batch_shape(self) -> tuple[int, ...]:
         fields = [self.__dict__.get(name) for name in self.gather_pytree_data_fields()]
         shapes = (x.batch_shape if isinstance(x, Distribution) else getattr(x, "shape", ()) for x in fields)
-        return np.broadcast_shapes(self._expansion, *shapes)
+        return jnp.broadcast_shapes(self._expansion, *shapes)
 
     @property
     def _expansion(self) -> tuple[int, ...]:

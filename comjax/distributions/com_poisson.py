@@ -1,6 +1,7 @@
 """The Conway-Maxwell-Poisson law, P(X = k) = rate^k / (k!)^nu / Z, in its three forms."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -130,4 +131,4 @@ def _divergence(p: Recipe, q: Recipe) -> Array:
 
 @kl_divergence.register(COMPoissonBase, COMPoissonBase)
 def _kl_divergence(p: COMPoissonBase, q: COMPoissonBase) -> Array:
-    return run(_divergence, p._recipe(), q._recipe(), shape=np.broadcast_shapes(p.batch_shape, q.batch_shape))
+    return run(_divergence, p._recipe(), q._recipe(), shape=jnp.broadcast_shapes(p.batch_shape, q.batch_shape))

@@ -142,7 +142,7 @@ def fit(
     check_optimizer(optimizer)
     dtype = float_type(y if isinstance(y, Array) else 0.0)
     counts = _column(y, "y")
-    frequencies = np.ones(counts.shape) if weights is None else _column(weights, "weights")
+    frequencies = xp.ones_like(counts, dtype) if weights is None else _column(weights, "weights")
     if frequencies.shape != counts.shape:
         raise ValueError(f"weights has {frequencies.size} rows, but y has {counts.size}.")
     if isinstance(frequencies, np.ndarray):

@@ -16,6 +16,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import lax
+from jax.export import is_symbolic_dim
 
 Array: TypeAlias = Any  # of either library
 _Tree = TypeVar("_Tree")
@@ -23,15 +24,20 @@ _PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, int, bo
 
 
 def on_host(*values: Any) -> bool:
-    """Whether none of the values is a JAX array, or a list, a tuple or a dict that holds one."""
+    """Whether none of the values is a JAX array or a symbolic size, or a list, a tuple or a dict that holds one."""
     for x in values:
         if type(x) in _PLAIN:
             continue
         if isinstance(x, dict):
             x = tuple(x.values())
-        if not on_host(*x) if isinstance(x, list | tuple) else isinstance(x, jax.Array):
+        if not on_host(*x) if isinstance(x, list | tuple) else isinstance(x, jax.Array) or is_symbolic_dim(x):
             return False
     return True
+
+
+def is_fixed(shape: Sequence[Any]) -> bool:
+    """Whether no size is symbolic, as `jax.export` can leave one."""
+    return not any(map(is_symbolic_dim, shape))
 
 
 class _Either:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from comjax.series.arrays import own_rules
+from comjax.series.arrays import is_fixed, own_rules
 
 MOST_ON_HOST = 2**18  # numbers in one result; around here compiling a long sum starts to repay itself
 
@@ -64,9 +64,12 @@ def _is_at_hand(value: Any) -> bool:
     return is_known(value) and value.devices() == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
 
 
-def fits_on_host(*trees: Any) -> bool:
+def fits_on_host(*trees: Any, shape: tuple[int, ...] = ()) -> bool:
+    """Whether NumPy should compute on these arrays, for a result that is then broadcast to `shape`."""
     leaves = jax.tree.leaves(trees)
-    return all(map(_is_at_hand, leaves)) and math.prod(np.broadcast_shapes(*map(np.shape, leaves))) <= MOST_ON_HOST
+    if not (all(map(_is_at_hand, leaves)) and is_fixed(shape)):
+        return False
+    return max(math.prod(shape), math.prod(np.broadcast_shapes(*map(np.shape, leaves)))) <= MOST_ON_HOST
 
 
 def to_jax(tree: Any) -> Any:
@@ -76,7 +79,7 @@ def to_jax(tree: Any) -> Any:
 
 
 def _broadcast(library: Any, result: Any, shape: tuple[int, ...]) -> Any:
-    return jax.tree.map(lambda x: library.broadcast_to(x, np.broadcast_shapes(np.shape(x), shape)), result)
+    return jax.tree.map(lambda x: library.broadcast_to(x, jnp.broadcast_shapes(np.shape(x), shape)), result)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -87,6 +90,6 @@ def _compiled(function: Callable[..., Any], *trees: Any) -> Any:
 def run(function: Callable[..., Any], *trees: Any, shape: tuple[int, ...] = ()) -> Any:
     """`function(*trees)` as JAX arrays, broadcast to `shape`. The function casts its arguments, and is static."""
     with own_rules():
-        if fits_on_host(*trees) and math.prod(shape) <= MOST_ON_HOST:
+        if fits_on_host(*trees, shape=shape):
             return to_jax(_broadcast(np, function(*trees), shape))
         return _broadcast(jnp, _compiled(function, *trees), shape)

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-from comjax.series.arrays import on_host, own_rules
+from comjax.series.arrays import is_fixed, on_host, own_rules
 from comjax.series.elementary import epsilon, near_zero, reciprocal
 from comjax.series.frame import retilt
 from comjax.series.fusion.rules import batch_in_front, lower_plainly, zeros_over
@@ -96,7 +96,7 @@ def _on_devices(request: Request, rows: Rows, tuning: Tuning, devices: int) -> S
     """Give each device its own rows. Left to the compiler, the loops over chunks would gather them all."""
     full = rows.location.shape
     divisible = [axis for axis, size in enumerate(full) if size % devices == 0]
-    if devices == 1 or rows.location.size <= tuning.few_rows or not divisible:
+    if devices == 1 or not is_fixed(full) or rows.location.size <= tuning.few_rows or not divisible:
         return evaluate(request, rows, tuning)
     split = PartitionSpec(*[None] * max(divisible, key=lambda axis: full[axis]), "rows")
     rows = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(full) - x.ndim)), rows)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpyro.infer.util import log_density
 
 import comjax
-from tests.distributions.cases import CASES, NESTED
+from tests.distributions.cases import CASES, EVERY_CASE, everything
 from tests.support import FREIGHT, both_precisions, compilations
 
 FORMS = {
@@ -23,18 +23,6 @@ FORMS = {
     "double": comjax.DoublePoisson,
     "negative_binomial": comjax.NegativeBinomial,
 }
-EVERY_CASE = pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(case, id=name, marks=[pytest.mark.slow] * (name not in ("mean", "hurdle")))
-        for name, case in (CASES | {"nested": NESTED}).items()
-    ],
-)
-
-
-def everything(law, y):
-    values = law.log_prob(y), law.log_cdf(y), law.sf(y), law.icdf(0.7), law.mode, law.entropy()
-    return [*values, law.mean, law.variance, law.kurtosis, law.mean_log_factorial]
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)

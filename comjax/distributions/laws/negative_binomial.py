@@ -92,7 +92,7 @@ def _add_up(
         return position, state[1] + xp.stack([weight, *(weight * f(count, u, log) for f in functions)]).sum(1)
 
     blocks = xp.max(xp.where(affordable, route.blocks, 0.0), initial=0).astype(np.int32)
-    start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + len(functions), len(peak)))
+    start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + len(functions), peak.size))
     total, *totals = repeat_at_most(_MOST_BLOCKS, blocks, step, start)[1]
     log_total = top + xp.log(total * xp.where(route.integrates, route.length, 1.0))
     return [xp.where(affordable, x, np.nan) for x in (log_total, *(x / total for x in totals))]

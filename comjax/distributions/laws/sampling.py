@@ -168,8 +168,9 @@ def draw_with_key(recipe: Recipe, key: Array, shape: tuple[int, ...]) -> Array:
     """Small known inputs are padded to one of a few lengths, so that a new shape seldom compiles anew."""
     size, recipe = math.prod(shape), held_constant(recipe)
     is_compiled = not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    is_small = fits_on_host(recipe, shape=shape) and 0 < size <= _PADDED_SIZES[-1]
     with own_rules():
-        if not (is_compiled and 0 < size <= _PADDED_SIZES[-1] and fits_on_host(recipe) and can_be_padded(key)):
+        if not (is_compiled and is_small and can_be_padded(key)):
             return _draw_compiled(recipe, KeySource(key, None, shape))
         length = next(length for length in _PADDED_SIZES if length >= size)
 

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh
 
-from comjax.series.arrays import on_host, own_rules
+from comjax.series.arrays import is_fixed, on_host, own_rules
 from comjax.series.fusion.lowering import in_one_kernel
 from comjax.series.fusion.rules import batch_in_front, lower_plainly, zeros_over
 
@@ -90,9 +90,14 @@ def _batch(
     return results, [0] * len(results)
 
 
+def _lower_for_cpu(context: Any, *operands: Any, formula: ClosedJaxpr) -> Any:
+    lower = in_one_kernel if is_fixed(context.avals_in[0].shape) else partial(lower_plainly, _plainly)
+    return lower(context, *operands, formula=formula)
+
+
 _formula_p.def_impl(_plainly)
 _formula_p.def_abstract_eval(lambda like, *_, formula: [like.update(dtype=x.dtype) for x in formula.out_avals])
 ad.primitive_jvps[_formula_p] = _jvp
 batching.primitive_batchers[_formula_p] = _batch
 mlir.register_lowering(_formula_p, partial(lower_plainly, _plainly))
-mlir.register_lowering(_formula_p, in_one_kernel, platform="cpu")
+mlir.register_lowering(_formula_p, _lower_for_cpu, platform="cpu")

@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 
-from comjax.series.arrays import on_host, product, while_loop
+from comjax.series.arrays import is_fixed, on_host, product, while_loop
 from comjax.series.fusion.pairs import Pairs
 
 _Tree = TypeVar("_Tree")
@@ -56,7 +56,7 @@ def _by_shape(context: Any, *arrays: ir.Value) -> list[ir.Value]:
     results, avals = list(arrays), context.avals_in
     has_double = any(x.dtype == np.float64 for x in avals)
     kinds = [(x.shape, has_double and x.dtype == np.float32) for x in avals]
-    for shape, is_apart in dict.fromkeys(kinds):
+    for shape, is_apart in dict.fromkeys(kind for kind in kinds if is_fixed(kind[0])):
         pairs, places = Pairs(shape), [i for i, kind in enumerate(kinds) if kind == (shape, is_apart)]
         for i, x in zip(places, pairs.joined([pairs.twice(arrays[i], avals[i]) for i in places]), strict=True):
             results[i] = x

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from comjax.series.arrays import Array, look_up, only_if, repeat
+from comjax.series.arrays import Array, is_fixed, look_up, only_if, repeat
 from comjax.series.frame import Frame
 from comjax.series.fusion.kernels import computed_once, short_loop
 from comjax.series.fusion.reductions import any_row, over_rows
@@ -121,7 +121,21 @@ def _interpolation_pass(fast: Interpolation, tuning: Tuning) -> Sums:
     return fast.evaluate(sweep, rest._replace(moments={power: rest.moments[power] for power in fast.request.powers}))
 
 
+def _in_padded_chunks(method: Callable[[Rows], Sums], rows: Rows, size: int) -> Sums:
+    """For a symbolic number of rows. The last chunk repeats its last row."""
+    count = rows.location.size
+
+    def one_chunk(start: Array) -> Sums:
+        index = jnp.minimum(start + np.arange(size, dtype=np.int32), count - 1)
+        return method(jax.tree.map(lambda x: look_up(x, index) if x.ndim else x, rows))
+
+    sums = lax.map(one_chunk, size * lax.iota(np.int32, (count + size - 1) // size))
+    return jax.tree.map(lambda x: look_up(x.ravel(), lax.iota(np.int32, count)), sums)
+
+
 def in_passes(request: Request, tuning: Tuning, rows: Rows) -> Sums:
+    if not is_fixed(rows.location.shape):
+        return _in_padded_chunks(partial(in_passes, request, tuning), rows, tuning.walk_chunk)
     if interpolates(tuning, rows):
         if rows.location.size <= tuning.shared_chunk:
             return _interpolation_pass(Interpolation(request, rows), tuning)

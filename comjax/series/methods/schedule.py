@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from comjax.series.arrays import Array, look_up, on_host, xp
+from comjax.series.arrays import Array, is_fixed, look_up, on_host, xp
 from comjax.series.frame import Frame
 from comjax.series.methods.apply import beside, by_table, by_walk, frame_of, interpolates
 from comjax.series.methods.interpolate import Interpolation
@@ -60,7 +60,7 @@ def evaluate(request: Request, rows: Rows, tuning: Tuning) -> Sums:
     # Rows that share a shape are a group, such as those of one chain under vmap.
     own = (1,) * (len(full) - rows.shape.ndim) + rows.shape.shape
     axes, groups = sorted(range(len(full)), key=lambda axis: own[axis] == 1), math.prod(own)
-    if groups == 1 or not rows.has_shared_limits or count // groups < tuning.shared_rows:
+    if groups == 1 or not (is_fixed(full) and rows.has_shared_limits) or count // groups < tuning.shared_rows:
         flat = jax.tree.map(lambda x: x.reshape(()) if x.size == 1 else xp.broadcast_to(x, full).ravel(), rows)
         return jax.tree.map(lambda x: x.reshape(full), method(flat._replace(location=rows.location.ravel())))
     grouped = jax.tree.map(lambda x: xp.broadcast_to(x, full).transpose(axes).reshape(groups, -1), rows)

@@ -14,7 +14,7 @@ class Tuning:
     Attributes:
         exp2: The exponential of the inner loops; it returns 0 for NaN.
         table_chunk: Rows that the table method takes at a time.
-        walk_chunk: The most rows that the general method takes at a time.
+        walk_chunk: The most rows that the general method takes at a time, and the chunk of a symbolic number of rows.
         shared_rows: From this many rows with one shape, interpolation pays for its nodes.
         few_rows: Up to this many rows, a second method costs more to compile than it saves.
         gathered_rows: Above this many rows, those that the table leaves are gathered.

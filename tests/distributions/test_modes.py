@@ -62,7 +62,6 @@ def test_compiled_work_under_strict_modes():
         assert np.isfinite(jax.jit(lambda values: density(values)[0])(dict.fromkeys(model.names, 0.5)))
 
 
-@pytest.mark.float32
 def test_with_jit_disabled():
     def slope(x):
         return jax.grad(lambda x: CASES["hurdle"].make(x).log_prob(3))(x)
@@ -81,6 +80,7 @@ def test_draws_with_jit_disabled(name):
     np.testing.assert_array_equal(draws, law.sample(key, (3,)))
 
 
+@pytest.mark.float32
 def test_float64_entered_inside_jit():
     def function(x):
         with jax.enable_x64(True):

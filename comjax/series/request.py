@@ -63,9 +63,13 @@ class Rows(NamedTuple):
         """With what the rows share repeated for each."""
         return jax.tree.map(lambda x: xp.broadcast_to(x, self.location.shape), self)
 
+    def take(self, index: Array) -> "Rows":
+        """Some of these flat rows. What they share stays one number."""
+        return jax.tree.map(lambda x: look_up(x, index) if x.ndim else x, self)
+
     def at(self, index: Array) -> "Rows":
-        """Some of these flat rows, in full."""
-        return jax.tree.map(lambda x: look_up(x, index) if x.ndim else x, self).in_full()
+        """The same, in full."""
+        return self.take(index).in_full()
 
 
 class Sums(NamedTuple):

@@ -127,7 +127,7 @@ def _in_padded_chunks(method: Callable[[Rows], Sums], rows: Rows, size: int) -> 
 
     def one_chunk(start: Array) -> Sums:
         index = jnp.minimum(start + np.arange(size, dtype=np.int32), count - 1)
-        return method(jax.tree.map(lambda x: look_up(x, index) if x.ndim else x, rows))
+        return method(rows.take(index))
 
     sums = lax.map(one_chunk, size * lax.iota(np.int32, (count + size - 1) // size))
     return jax.tree.map(lambda x: look_up(x.ravel(), lax.iota(np.int32, count)), sums)

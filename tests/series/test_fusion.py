@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import jax
@@ -5,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.test_util import check_grads
 
+import comjax
 from comjax.series.arrays import same_bits, xp
 from comjax.series.elementary import polynomial_exp2
 from comjax.series.fusion.formulas import one_kernel
@@ -160,3 +162,16 @@ def test_nothing_is_moved_out_of_a_short_loop():
         return "sqrt" in program.as_text().partition("ENTRY")[2]
 
     assert roots_before(jax.lax.while_loop) and not roots_before(short_loop)
+
+
+def test_constant_limits_leave_the_formulas_whole_in_a_loop():
+    """A guard that XLA moves out of the loop is stored as a pair, and a kernel that reads it may not be vectorised."""
+
+    def descend(start, x, y):
+        def total(b):
+            return comjax.Truncated(comjax.COMPoissonMean(jnp.exp(b[0] * x), b[1]), low=2).log_prob(y).sum()
+
+        return jax.lax.fori_loop(0, 5, lambda _, b: b + 1e-3 * jax.grad(total)(b), start)
+
+    program = jax.jit(descend).lower(np.ones(2), np.linspace(1, 2, 126), np.arange(126) % 7 + 2).compile()
+    assert not re.findall(r"pred\[2\]\S* parameter", program.as_text())

@@ -25,14 +25,15 @@ def is_valid(rows: Rows, by_mean: bool = False) -> Array:
 
 
 @one_kernel
-def _anchor_and_tilt(request: Request, rows: Rows) -> tuple[Array, Array]:
-    rows = rows._replace(location=xp.where(is_valid(rows, request.by_mean), rows.location, np.nan))
+def _anchor_and_tilt(request: Request, rows: Rows, location: Array) -> tuple[Array, Array]:
+    """The rows' location comes again, last, since the limits and the shape may be constants."""
+    rows = rows._replace(location=xp.where(is_valid(rows, request.by_mean), location, np.nan))
     return (first_guess(rows.location, rows.shape) if request.by_mean else locate(request.kind, *rows))[:2]
 
 
 def frame_of(request: Request, rows: Rows) -> Frame:
     """The frame to sum in, which is NaN for an invalid row. For a mean it is a guess."""
-    return Frame(*_anchor_and_tilt(request, rows), rows.shape)
+    return Frame(*_anchor_and_tilt(request, rows, rows.location), rows.shape)
 
 
 @one_kernel

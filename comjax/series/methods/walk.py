@@ -45,16 +45,21 @@ def _route(frame: Frame, low: Array | None, high: Array | None) -> Route:
 
 
 @one_kernel
-def _prepare(frame: Frame, low: Array | None, high: Array | None) -> tuple[Route, Array, Array]:
-    """The route, which has no blocks if the sum overflows, a finite tilt, and Stirling's remainder at the pivot."""
-    frame = frame.finite()
+def _prepare(
+    low: Array | None, high: Array | None, shape: Array, anchor: Array, tilt: Array
+) -> tuple[Route, Array, Array]:
+    """The route, which has no blocks if the sum overflows, a finite tilt, and Stirling's remainder at the pivot.
+
+    The tilt comes last, since the limits and the shape may be constants.
+    """
+    frame = Frame(anchor, tilt, shape).finite()
     route = _route(frame, low, high)
     blocks = xp.where(in_range(route.length) & in_range(frame.anchor), route.blocks, 0.0)
     return route._replace(blocks=blocks), frame.tilt, stirling_remainder(frame.pivot)
 
 
 def blocks_needed(frame: Frame, low: Array | None, high: Array | None) -> Array:
-    return _prepare(frame, low, high)[0].blocks
+    return _prepare(low, high, frame.shape, frame.anchor, frame.tilt)[0].blocks
 
 
 class Totals(NamedTuple):
@@ -85,7 +90,7 @@ def walk(
     high: Array | None = None,
 ) -> Totals:
     """Sum flat rows. A NaN anchor takes no work."""
-    route, tilt, at_pivot = _prepare(frame, low, high)
+    route, tilt, at_pivot = _prepare(low, high, frame.shape, frame.anchor, frame.tilt)
     given, frame = frame, frame._replace(tilt=tilt)
 
     def step(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:

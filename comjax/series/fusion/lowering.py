@@ -72,7 +72,8 @@ class _Kernel:
             x = atom.val if isinstance(atom, Literal) else values[atom]
             return x if isinstance(x, ir.Value) else self.pairs.constant(np.asarray(x, atom.aval.dtype))
 
-        for step in formula.jaxpr.eqns:
+        steps: Sequence[Any] = formula.jaxpr.eqns
+        for step in steps:
             operands = list(map(read, step.invars))
             if (inner := step.params.get("jaxpr", step.params.get("call_jaxpr"))) is not None:
                 results = self.evaluate(inner, operands)

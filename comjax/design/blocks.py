@@ -164,10 +164,18 @@ class Design(Predictors):
     outcome: str
     y: np.ndarray
     weights: np.ndarray
+    missing: int = 0  # rows that were dropped for missing values
 
     @property
     def labels(self) -> pd.Index:
         return self.index[self.kept]
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Which rows of the input are kept and have weight."""
+        counted = self.kept.copy()
+        counted[counted] = self.weights > 0
+        return counted
 
     def take(self, rows: np.ndarray) -> "Design":
         """Some of the kept rows, by position; a position may repeat."""
@@ -219,12 +227,12 @@ def make_design(
     weights: np.ndarray | None,
     weights_name: str,
 ) -> Design:
+    """`y` is for the rows that are kept, and `weights` for all."""
     labels = predictors.index[predictors.kept]
     check_counts(y, f"The outcome {outcome!r}", labels)
-    if weights is not None:
-        check_weights(weights, weights_name, labels)
-    if dropped := int((~predictors.kept).sum()):
+    weights = np.ones(len(predictors.kept)) if weights is None else weights
+    check_weights(weights[predictors.kept], weights_name, labels)
+    if dropped := int((~np.logical_and.reduce([np.ones(len(weights), bool), *complete.values()])).sum()):
         message = f"Dropped {dropped} of {len(predictors.kept)} rows, for missing values in {_incomplete(complete)}."
         warn_caller(message, MissingDataWarning)
-    weights = np.ones(len(y)) if weights is None else weights
-    return Design(predictors.blocks, predictors.index, predictors.kept, outcome, y, weights)
+    return Design(predictors.blocks, predictors.index, predictors.kept, outcome, y, weights[predictors.kept], dropped)

@@ -10,6 +10,7 @@ from comjax.design.blocks import (
     INTERCEPT,
     LOCATION,
     Block,
+    Design,
     Predictors,
     check_rows_remain,
     check_size,
@@ -18,7 +19,16 @@ from comjax.design.blocks import (
     make_design,
     warn_of_unlogged,
 )
-from comjax.design.source import OFFSET_OF, Source, as_vector, offsets_of, require_same_inputs, without_none
+from comjax.design.source import (
+    OFFSET_OF,
+    Source,
+    as_vector,
+    offsets_of,
+    replaces_offsets,
+    require_same_inputs,
+    weights_of_new_rows,
+    without_none,
+)
 from comjax.design.table import Table, common_index, unknown_column
 from comjax.design.variables import Variables
 from comjax.estimation.counts import as_numbers
@@ -67,14 +77,22 @@ class ArraySource(Source):
         for key in inputs.keys() & OFFSET_OF.keys():
             if OFFSET_OF[key] not in arguments:
                 raise ValueError(f"{key} was given, but the model has no {OFFSET_OF[key]} part.")
-        predictors, vectors, complete = self._read(inputs, fitting=True)
-        weights = vectors["weights"][predictors.kept] if "weights" in vectors else None
-        outcome = str(getattr(inputs["y"], "name", None) or "y")
-        self.design = make_design(predictors, complete, outcome, vectors["y"][predictors.kept], weights, "weights")
-        if "offset" in vectors:
-            warn_of_unlogged({"offset": vectors["offset"][predictors.kept]}, self.design.y)
+        try:
+            self.design = self._design(inputs, keeps_weightless=True)
+        except ValueError:  # a row of weight 0 is no row, whatever it holds
+            if not (self.numbers.get("weights", np.ones(1)) == 0).any() or not self.numbers["weights"].any():
+                raise
+            self.design = self._design(inputs, keeps_weightless=False)
         blocks = self.design.blocks.items()
         self._constant = {self._arguments[p]: b.matrix[:1] for p, b in blocks if (b.matrix == b.matrix[:1]).all()}
+
+    def _design(self, inputs: Mapping[str, Any], keeps_weightless: bool) -> Design:
+        predictors, vectors, complete = self._read(inputs, True, keeps_weightless)
+        outcome, y = str(getattr(inputs["y"], "name", None) or "y"), vectors["y"][predictors.kept]
+        design = make_design(predictors, complete, outcome, y, vectors.get("weights"), "weights")
+        if "offset" in vectors:
+            warn_of_unlogged({"offset": vectors["offset"][design.kept][design.weights > 0]}, y[design.weights > 0])
+        return design
 
     def _match(self, part: str, names: list[str] | None, matrix: np.ndarray) -> np.ndarray:
         """New data's columns in the fit's order."""
@@ -88,7 +106,7 @@ class ArraySource(Source):
         return matrix
 
     def _read(
-        self, inputs: Mapping[str, Any], fitting: bool
+        self, inputs: Mapping[str, Any], fitting: bool, keeps_weightless: bool = True
     ) -> tuple[Predictors, dict[str, np.ndarray], dict[str, np.ndarray]]:
         index = common_index(inputs)
         if len(index) == 0:
@@ -105,6 +123,7 @@ class ArraySource(Source):
             self.numbers = vectors | {self._arguments[part]: matrix for part, (_, matrix) in matrices.items()}
             self.given_names = {self._arguments[part]: names for part, (names, _) in matrices.items() if names}
         kept = check_rows_remain(complete, len(index)) if fitting else np.logical_and.reduce(list(complete.values()))
+        kept = kept if keeps_weightless else kept & (vectors["weights"] != 0)
         labels, blocks = index[kept], dict[str, Block]()
         for part in self._arguments:
             row: Any = np.ones((1, 1)) if fitting else self._constant.get(self._arguments[part])
@@ -124,7 +143,10 @@ class ArraySource(Source):
                 f"Unknown input {unknown[0]!r}; new data for this model are a matrix, or a dict with keys "
                 f"from {allowed}."
             )
-        require_same_inputs({key: None for key in self.numbers if key in allowed and key not in self._constant}, inputs)
+        needed = [key for key in self.numbers if key in allowed and key not in self._constant]
+        given, fitted = ([key for key in keys if OFFSET_OF.get(key) == LOCATION] for keys in (inputs, needed))
+        replaced = fitted if replaces_offsets(given, fitted) else []
+        require_same_inputs({key: None for key in needed if key not in replaced}, inputs)
         for part, key in self._arguments.items():
             if key in inputs:
                 inputs[key] = _as_rows(inputs[key], self._names[part])
@@ -132,13 +154,17 @@ class ArraySource(Source):
 
     def variables(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Variables:
         """Each column that varies is a variable. Columns that were equal in the fit are one, in whichever matrix."""
-        rows = self.design if data is None else self.predictors(data, vectors, grouped)
-        count, places = (
-            int(complete_rows_of_new_data(rows.kept, data is not None).sum()),
-            dict[str, list[tuple[str, int]]](),
+        rows: Predictors = self.design if data is None else self.predictors(data, vectors, grouped)
+        design, kept = self.design.with_weight(), complete_rows_of_new_data(rows.kept, data is not None)
+        is_own = all(np.array_equal(x.matrix, self.design.blocks[part].matrix) for part, x in rows.blocks.items())
+        weights = weights_of_new_rows(self.design, len(kept), is_own and len(kept) == len(self.design.kept))[kept]
+        used = np.flatnonzero(weights)
+        count, places = len(used), dict[str, list[tuple[str, int]]]()
+        rows = Predictors(
+            {p: x.take(used) for p, x in rows.blocks.items()}, rows.index[kept][used], np.ones(count, bool)
         )
         fitted: dict[str, np.ndarray] = {}
-        for part, block in self.design.blocks.items():
+        for part, block in design.blocks.items():
             for j in np.flatnonzero(np.ptp(block.matrix, axis=0)):
                 own = block.names[j] if block.names[j] not in fitted else f"{part}_{block.names[j]}"
                 name = next((name for name, x in fitted.items() if np.array_equal(x, block.matrix[:, j])), own)
@@ -159,9 +185,13 @@ class ArraySource(Source):
                     matrix = blocks[part].matrix + np.zeros((count, 1))
                     matrix[:, j] = values
                     blocks[part] = blocks[part]._replace(matrix=matrix)
-            return Predictors(blocks, rows.index[rows.kept], np.ones(count, bool))
+            return Predictors(blocks, rows.index, rows.kept)
+
+        def slopes(name: str) -> list[np.ndarray]:
+            found = {part: np.zeros((count, len(block.names))) for part, block in rows.blocks.items()}
+            for part, j in places[name]:
+                found[part][:, j] = 1
+            return [x for matrix in found.values() for x in (matrix, np.zeros(count))]
 
         ranges = {name: (x.min(), x.max()) for name, x in fitted.items()}
-        return Variables(
-            dict.fromkeys(places), ranges, column, self.design.weights if data is None else np.ones(count), build
-        )
+        return Variables(dict.fromkeys(places), ranges, column, weights[used], build, slopes, design)

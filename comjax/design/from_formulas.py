@@ -1,6 +1,10 @@
 """A design from formulas and a table, and the predictors for new tables."""
 
+import copy
+import re
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,27 +12,39 @@ import pandas as pd
 
 from comjax.design.blocks import (
     LOCATION,
+    Design,
+    FormulaWarning,
     Predictors,
     check_rows_remain,
-    complete_rows_of_new_data,
     make_design,
     warn_of_unlogged,
 )
-from comjax.design.formulas.expression import Scope
+from comjax.design.formulas.expression import READING, Scope
 from comjax.design.formulas.groups import Grouped
-from comjax.design.formulas.reader import read_outcome, read_side
+from comjax.design.formulas.reader import read_outcome, read_sides
 from comjax.design.formulas.terms import Predictor
 from comjax.design.levels import like_fitted, warn_of_lookalikes
-from comjax.design.source import Source, as_vector, offsets_of, require_same_inputs, without_none
+from comjax.design.source import Source, as_vector, offsets_of, replaces_offsets, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column
-from comjax.design.variables import Variables
-from comjax.estimation.counts import as_numbers, check_weights
+from comjax.estimation.counts import as_numbers
+
+_MOST_REPEATED = 5_000_000  # rows, from which a transform learns its centre or its knots
+_OFFSETS = ("offset", "exposure")
+
+
+def _mentioned(context: Mapping[str, Any], formulas: Mapping[str, str]) -> dict[str, Any]:
+    """A context may be all of `globals()`. Containers are copied, so that a later edit does not reach the model."""
+    if not isinstance(context, Mapping):
+        raise TypeError(f"context must be a dict of names for the formulas; got {type(context).__name__}.")
+    words = set(re.findall(r"\w+", " ".join(map(str, formulas.values()))))
+    containers = np.ndarray | list | dict | set | pd.Series | pd.DataFrame
+    return {name: copy.copy(x) if isinstance(x, containers) else x for name, x in context.items() if name in words}
 
 
 class FormulaSource(Source):
     """`vectors` holds the weights, the exposure and the offset: each a column's name, an array or None.
 
-    With `as_python` the formulas are read as format 1 read them; see `Scope`.
+    `reading` is the format whose rules the formulas are read by; see `Scope`.
     """
 
     def __init__(
@@ -37,48 +53,83 @@ class FormulaSource(Source):
         data: Any,
         vectors: Mapping[str, Any],
         context: Mapping[str, Any],
-        as_python: bool = False,
+        reading: int = READING,
     ) -> None:
-        self.formulas, self.context, self.vectors = dict(formulas), dict(context), without_none(vectors)
-        self.table, self.as_python = Table(data), as_python
-        scope = Scope(self.table.names, self.table.booleans, self.context, as_python)
-        outcome = read_outcome(formulas[LOCATION], scope)
-        self._predictors = {
-            part: Predictor(read_side(text, scope, outcome, has_outcome=part == LOCATION))
-            for part, text in formulas.items()
-        }
-        self._groups = {part: [Grouped(bar) for bar in x.side.bars] for part, x in self._predictors.items()}
-        self._group_columns = [name for groups in self._groups.values() for x in groups for name in x.columns]
-        self._all_predictors = [*self._predictors.values(), *(x.predictor for g in self._groups.values() for x in g)]
-        unencoded = [*outcome.columns, *self._group_columns]
-        used = [*unencoded, *self._columns(), *(x for x in self.vectors.values() if isinstance(x, str))]
-        self.used_columns = self.table.keep_copies(name for name in self.table.names if name in used)
-
-        numbers, names, complete = self._read(self.table, self.vectors, unencoded)
+        self.formulas, self.context, self.vectors = dict(formulas), _mentioned(context, formulas), without_none(vectors)
+        self.table, self.reading = Table(data).copy(), reading
+        scope = Scope(self.table.names, self.table.booleans, self.context, reading)
+        self._outcome = read_outcome(formulas[LOCATION], scope)
+        self.parts = {part: Predictor(side) for part, side in read_sides(formulas, scope, self._outcome).items()}
+        self.groups = {part: [Grouped(bar) for bar in x.side.bars] for part, x in self.parts.items()}
+        self.group_columns = [name for groups in self.groups.values() for x in groups for name in x.columns]
+        self.all_predictors = [*self.parts.values(), *(x.predictor for g in self.groups.values() for x in g)]
+        unencoded = [*self._outcome.columns, *self.group_columns]
+        used = [*unencoded, *self.columns(), *(x for x in self.vectors.values() if isinstance(x, str))]
+        self.used_columns = {name: self.table.column(name) for name in self.table.names if name in used}
+        numbers, names, complete = self._read(self.table, self.vectors, [*unencoded, *self.columns()])
         self.vectors = {key: value if isinstance(value, str) else numbers[key] for key, value in self.vectors.items()}
         kept = check_rows_remain(complete, len(self.table.index))
-        labels, name = self.table.index[kept], f"The outcome {outcome.name!r}"
+        weights = numbers.get("weights", np.ones(len(kept)))
+        counted = kept & (weights > 0)
+        if reading < 3 or not counted.any() or (weights[kept] == 1).all():
+            self.design = self._design(kept, kept, numbers, names, complete)
+            return
+        self._learn_from(counted, weights[counted])
+        try:
+            self.design = self._design(kept, counted, numbers, names, complete)
+        except (TypeError, ValueError):  # a row of weight 0 is no row, whatever it holds
+            if not (weights[kept] == 0).any():
+                raise
+            self.design = self._design(kept & (weights != 0), counted, numbers, names, complete)
+
+    def _learn_from(self, rows: np.ndarray, weights: np.ndarray) -> None:
+        """Have the terms take their centres, knots and levels from the rows as their weights repeat them."""
+        frame, labels = self.table.frame(self.columns(), rows), self.table.index[rows]
+        is_whole = (weights % 1 == 0).all() and weights.sum() <= _MOST_REPEATED
+        repeats = np.repeat(np.arange(len(weights)), weights.astype(int) if is_whole else 1)
+        for predictor in self.all_predictors:
+            predictor.learn(frame, labels, repeats, leaves_rows_out=not rows.all())
+            if not rows.all():
+                with suppress(TypeError, ValueError):  # any fault comes up again with all the rows
+                    predictor.block(frame, labels, {}, compact=False)
+
+    def _design(
+        self,
+        kept: np.ndarray,
+        counted: np.ndarray,
+        numbers: Mapping[str, np.ndarray],
+        names: Mapping[str, str],
+        complete: Mapping[str, np.ndarray],
+    ) -> Design:
+        outcome, labels = self._outcome, self.table.index[kept]
+        name = f"The outcome {outcome.name!r}"
         if outcome.is_column:
             y = as_numbers(self.table.column(outcome.name)[kept], name, labels)
         else:
             y = outcome.numbers(name, self.table.frame(outcome.columns, kept), labels)
-        factors = [factor for predictor in self._all_predictors for factor in predictor.side.factors.values()]
+        factors = [factor for predictor in self.all_predictors for factor in predictor.side.factors.values()]
         for column in dict.fromkeys(factor.name for factor in factors if factor.is_column):
-            refuse_numbers_as_text(self.table, column, kept)
-        frame = self.table.frame(self._columns(), kept)
+            refuse_numbers_as_text(self.table, column, counted, knows_marks=self.reading >= 3)
+        frame = self.table.frame(self.columns(), kept)
         self._types = dict(frame.dtypes)
-        predictors, offsets = self._build(frame, self.table, numbers, names, kept, grouped=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*new data are not encoded", FormulaWarning)
+            predictors, offsets = self._build(frame, self.table, numbers, names, kept, grouped=True)
         for column, dtype in self._types.items():
             warn_of_lookalikes(f"Column {column!r}", getattr(dtype, "categories", ()))
-        weights = numbers["weights"][kept] if "weights" in numbers else None
-        self.design = make_design(predictors, complete, outcome.name, y, weights, names.get("weights", ""))
-        warn_of_unlogged(offsets, y)
+        design = make_design(predictors, complete, outcome.name, y, numbers.get("weights"), names.get("weights", ""))
+        warn_of_unlogged({name: x[counted[kept]] for name, x in offsets.items()}, y[counted[kept]])
+        return design
 
-    def _columns(self) -> list[str]:
-        return list(dict.fromkeys(name for predictor in self._predictors.values() for name in predictor.side.columns))
+    def columns(self, own_offsets: bool = True) -> list[str]:
+        """Those that the formulas encode, with or without those that only the location's offset(...) terms read."""
+        sides = ((x.side, own_offsets or part != LOCATION) for part, x in self.parts.items())
+        return list(
+            dict.fromkeys(name for side, whole in sides for name in (side.columns if whole else side.variables))
+        )
 
     def _read(
-        self, table: Table, vectors: Mapping[str, Any], more_columns: list[str]
+        self, table: Table, vectors: Mapping[str, Any], columns: list[str]
     ) -> tuple[dict[str, np.ndarray], dict[str, str], dict[str, np.ndarray]]:
         """The vectors as numbers, their names for messages, and the complete rows of every input."""
         names = {key: f"{key} {value!r}" if isinstance(value, str) else key for key, value in vectors.items()}
@@ -88,7 +139,7 @@ class FormulaSource(Source):
             else as_vector(value, key, table.index)
             for key, value in vectors.items()
         }
-        complete = {repr(name): table.complete_rows([name]) for name in (*more_columns, *self._columns())}
+        complete = {repr(name): table.complete_rows([name]) for name in columns}
         return numbers, names, complete | {names[key]: ~np.isnan(values) for key, values in numbers.items()}
 
     def _build(
@@ -99,81 +150,43 @@ class FormulaSource(Source):
         names: Mapping[str, str],
         kept: np.ndarray,
         grouped: bool,
+        own_offsets: bool = True,
     ) -> tuple[Predictors, dict[str, np.ndarray]]:
         """The predictors, and the location's offsets by name."""
-        labels = table.index[kept]
-        built = {
-            part: predictor.block(
-                frame, labels, offsets_of(part, numbers, names, kept, labels), compact=part != LOCATION
-            )
-            for part, predictor in self._predictors.items()
-        }
-        blocks = {}
-        for part, groups in self._groups.items():
-            terms = [term for x in groups for term in x.terms(frame, table, kept, grouped)]
-            blocks[part] = built[part][0]._replace(random=tuple(terms))
-        return Predictors(blocks, table.index, kept), built[LOCATION][1]
+        labels, blocks, offsets = table.index[kept], {}, {}
+        for part, predictor in self.parts.items():
+            given, is_other = offsets_of(part, numbers, names, kept, labels), part != LOCATION
+            block, offsets[part] = predictor.block(frame, labels, given, is_other, own_offsets or is_other)
+            terms = [term for x in self.groups[part] for term in x.terms(frame, table, kept, grouped)]
+            blocks[part] = block._replace(random=tuple(terms))
+        return Predictors(blocks, table.index, kept), offsets[LOCATION]
+
+    def offsets_for(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
+        """The offset and the exposure of new data, and whether the location's offset(...) terms still apply."""
+        terms = [f"offset({x.name})" for x in self.parts[LOCATION].side.offsets]
+        fitted = {key: x for key, x in self.vectors.items() if key in _OFFSETS}
+        if replaces_offsets(given, [*fitted, *terms]):
+            return dict(given), False
+        vectors = {key: x for key, x in fitted.items() if isinstance(x, str)} | dict(given)
+        require_same_inputs(fitted, vectors)
+        return vectors, True
+
+    def frame_like_fit(self, table: Table, kept: np.ndarray, own_offsets: bool) -> pd.DataFrame:
+        frame = table.frame(self.columns(own_offsets), kept)
+        for name in frame:
+            frame[name] = like_fitted(frame[name], self._types[name])
+        return frame
 
     def predictors(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Predictors:
         """Unless they are `grouped`, the data need not have the columns that tell the groups."""
-        fitted = {key: value for key, value in self.vectors.items() if key != "weights"}
-        vectors = {key: value for key, value in fitted.items() if isinstance(value, str)} | without_none(vectors)
-        require_same_inputs(fitted, vectors)
-        table = Table(data)
-        for name in [name for name in self._group_columns if grouped and name not in table.names]:
+        (vectors, own_offsets), table = self.offsets_for(without_none(vectors)), Table(data)
+        for name in [name for name in self.group_columns if grouped and name not in table.names]:
             raise unknown_column(name, table.names, advice=" With no groups, pass effects='average' or effects='zero'.")
-        numbers, names, complete = self._read(table, vectors, self._group_columns if grouped else [])
+        numbers, names, complete = self._read(table, vectors, self.group_columns * grouped + self.columns(own_offsets))
         kept = np.logical_and.reduce([np.ones(len(table.index), bool), *complete.values()])
         if not kept.any():
             return Predictors(
                 {part: block.take(np.arange(0)) for part, block in self.design.blocks.items()}, table.index, kept
             )
-        frame = table.frame(self._columns(), kept)
-        for name, dtype in self._types.items():
-            frame[name] = like_fitted(frame[name], dtype)
-        return self._without_aliased(self._build(frame, table, numbers, names, kept, grouped)[0])
-
-    def _levels(self, name: str, values: pd.Series) -> list[Any] | None:
-        """A variable has levels if it is no number, or if a factor tells all its values apart."""
-        levels = values.cat.categories.tolist() if hasattr(values, "cat") else np.unique(values).tolist()
-        for predictor in self._all_predictors:
-            for key, own in predictor.levels.items():
-                if predictor.side.factors[key].columns == [name] and len(own) >= len(levels):
-                    baseline = predictor.baseline(key)
-                    return sorted(own if set(own) == set(levels) else levels, key=lambda level: level != baseline)
-        return None if values.dtype.kind in "if" else levels
-
-    def variables(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Variables:
-        """The complete rows of new data or, for None, the fit's own. They stay in their groups, whatever is set."""
-        fitted, groups = self.table.frame(self._columns(), self.design.kept), self.design.random
-        if data is None:
-            table, kept, weights, given = self.table, self.design.kept, self.design.weights, self.vectors
-        else:
-            table, given = Table(data), without_none(vectors)
-            rows, name = self.predictors(data, vectors, grouped), self.vectors.get("weights")
-            weights = np.ones(len(rows.kept))
-            if isinstance(name, str) and name in table.names:
-                weights = as_numbers(table.column(name), f"weights {name!r}", table.index)
-            kept = complete_rows_of_new_data(rows.kept & ~np.isnan(weights))
-            groups = [term.take(kept[rows.kept]) for term in rows.random]
-            check_weights(weights := weights[kept], "weights", table.index[kept])
-        named = [x for key, x in (self.vectors | given).items() if isinstance(x, str) and key != "weights"]
-        columns = {name: table.column(name)[kept].array for name in (*self._columns(), *named)}
-        arrays = {
-            key: x if isinstance(x, str) else as_vector(x, key, table.index)[kept]
-            for key, x in given.items()
-            if key != "weights"
-        }
-
-        def build(changes: Mapping[str, Any]) -> Predictors:
-            if unknown := changes.keys() - columns.keys():
-                raise unknown_column(min(unknown), list(columns), " among those that the model uses")
-            new = self.predictors(pd.DataFrame(columns | dict(changes), table.index[kept]), arrays, grouped=False)
-            if not new.kept.all():
-                raise ValueError(f"A variable cannot be set to a missing value; got {dict(changes)}.")
-            return new.with_random([x._replace(codes=old.codes) for x, old in zip(new.random, groups, strict=True)])
-
-        names = dict.fromkeys(name for x in self._predictors.values() for name in x.side.variables)
-        levels = {name: self._levels(name, fitted[name]) for name in names}
-        ranges = {name: (fitted[name].min(), fitted[name].max()) for name in names if levels[name] is None}
-        return Variables(levels, ranges, lambda name: table.column(name)[kept], weights, build)
+        frame = self.frame_like_fit(table, kept, own_offsets)
+        return self._without_aliased(self._build(frame, table, numbers, names, kept, grouped, own_offsets)[0])

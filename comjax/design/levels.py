@@ -14,8 +14,23 @@ _MOST_SHOWN = 5
 _BLANKS = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]")  # with the spaces that have no width
 
 
+def _warn_of_numbers_and_text(name: str, levels: Any) -> None:
+    if not pd.api.types.infer_dtype(levels).startswith("mixed"):
+        return
+    texts, others = [x for x in levels if isinstance(x, str)], {x for x in levels if not isinstance(x, str)}
+    twins = [
+        text for text, number in zip(texts, pd.to_numeric(texts, errors="coerce"), strict=True) if number in others
+    ]
+    if twins:
+        warn_of_formula(
+            f"{name} has {len(twins)} of its levels both as a number and as text, such as {twins[0]!r}. They count as "
+            "different levels, so convert the column to one type if they are the same."
+        )
+
+
 def warn_of_lookalikes(name: str, levels: Any) -> None:
-    """Warn of levels that differ only in case, spaces, a final full stop or Unicode form."""
+    """Warn of levels that differ only in case, spaces, a final full stop or Unicode form, or as number and text."""
+    _warn_of_numbers_and_text(name, levels)
     alike: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):

@@ -1,6 +1,6 @@
 """What the two sources of a design, formulas and arrays, have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from comjax.design.blocks import (
     Design,
     Predictors,
     log_exposure,
+    warn_of_formula,
 )
 from comjax.design.table import common_index
 from comjax.estimation.counts import as_numbers
@@ -47,6 +48,31 @@ def require_same_inputs(fitted: Mapping[str, Any], given: Mapping[str, Any]) -> 
             raise ValueError(f"The model was fitted with {name}, so new data need it too.")
 
 
+def replaces_offsets(given: Collection[str], fitted: list[str]) -> bool:
+    """Whether the offset or the exposure `given` for new data stands for the fit's, which was spelled another way."""
+    others = [key for key in given if key not in fitted]
+    if not others or not fitted or set(fitted) <= set(given):
+        return False
+    if len(fitted) > 1:
+        raise ValueError(
+            f"The model has {' and '.join(fitted)}, so it is not clear which of them {others[0]} replaces. Leave "
+            f"{others[0]} out, and set the columns of the new data instead."
+        )
+    return True
+
+
+def weights_of_new_rows(design: Design, rows: int, is_own: bool) -> np.ndarray:
+    """For data that bring no weights. `is_own` says that they are the fit's own rows."""
+    if is_own:
+        return design.aligned(design.weights).fillna(0).to_numpy()
+    if rows > 1 and np.ptp(design.weights):
+        warn_of_formula(
+            "The fit has weights but these data do not, so each of their rows counts once in the average. To weight "
+            "them, fit with weights='name' and give them that column."
+        )
+    return np.ones(rows)
+
+
 class Source:
     """What both ways share: the design, and dropping its aliased columns."""
 
@@ -61,6 +87,10 @@ class Source:
         self._aliases = {part: aliases for part, aliases in found.items() if not aliases.kept.all()}
         self.design = replace(self.design, blocks=blocks | {p: x.drop(blocks[p]) for p, x in self._aliases.items()})
         return {part: list(np.array(blocks[part].names, object)[~x.kept]) for part, x in self._aliases.items()}
+
+    def kept_columns(self, part: str) -> Any:
+        """An index that takes the columns that are not aliased."""
+        return self._aliases[part].kept if part in self._aliases else slice(None)
 
     def _without_aliased(self, new: Predictors) -> Predictors:
         for part, aliases in self._aliases.items():

@@ -1,5 +1,6 @@
 """Users' tables, of whatever library, read one column at a time and never modified."""
 
+import copy
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -13,6 +14,10 @@ from comjax.estimation.counts import as_numbers, row_name, suggestion
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _MOST_LISTED = 30
+# What R, Stata, SAS, SPSS, SQL, spreadsheets and people write for a missing number.
+_MISSING_MARK = re.compile(
+    r"None|(?i:\.[a-z_]?|\.{2,}|[-\u2013\u2014?*]*|[#<]?n[./]?a[.>]?|nan|#?null!?|\\N|missing|#\S+[!?])"
+)
 
 
 def _is_polars(value: Any) -> bool:
@@ -127,11 +132,14 @@ class Table:
         values = self._columns[name]
         return as_series([values] * len(self.index) if np.ndim(values) == 0 else values, name)
 
-    def keep_copies(self, names: Iterable[str]) -> dict[str, pd.Series]:
-        """Copy these columns, so that a later change to the user's data does not reach them."""
-        copies = {name: self.column(name).copy() for name in names}
-        self._columns.update(copies)
-        return copies
+    def copy(self) -> "Table":
+        """The same with its own columns, which a later change to the user's data does not reach."""
+        table = copy.copy(self)
+        table._columns = {name: copy.copy(values) for name, values in self._columns.items()}
+        for name, values in table._columns.items():
+            if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):  # whose plain copy is a view
+                table._columns[name] = values.copy()
+        return table
 
     def complete_rows(self, names: Iterable[str]) -> np.ndarray:
         complete = np.ones(len(self.index), bool)
@@ -168,7 +176,7 @@ def _plain(column: pd.Series, name: str, labels: pd.Index) -> Any:
     return column.array
 
 
-def refuse_numbers_as_text(table: Table, name: str, rows: np.ndarray) -> None:
+def refuse_numbers_as_text(table: Table, name: str, rows: np.ndarray, knows_marks: bool = True) -> None:
     """Raise if a text column is really numbers, which would otherwise become a factor without a word."""
     column = table.column(name)[rows]
     if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(column) != "string":
@@ -178,10 +186,13 @@ def refuse_numbers_as_text(table: Table, name: str, rows: np.ndarray) -> None:
         levels.str.normalize("NFKC").str.replace(r"[\s,%$€£\u2212]", "", regex=True), errors="coerce"
     ).notna()
     # A few labels such as "0", "1", "2+" make a factor; many numbers and a stray "n/a" do not.
-    if numeric.all() or numeric.sum() > max(10, len(levels) / 2):
+    marks = knows_marks and numeric.any() and all(_MISSING_MARK.fullmatch(x.strip()) for x in levels[~numeric])
+    if marks or numeric.all() or numeric.sum() > max(10, len(levels) / 2):
         row = int(np.argmax(column.to_numpy(object) == levels[numeric.argmin()]))
         raise TypeError(
             f"Column {name!r} holds numbers stored as text: {row_name(row, table.index[rows])} is "
             f"{column.iloc[row]!r}. "
             f"Convert it to a numeric type, or write C({name}) to use it as a factor."
+            + " If that marks a missing value, read the file with na_values."
+            * (not numeric.all())
         )

@@ -1,6 +1,5 @@
 """The rows of a table with some of their variables set to other values, which is what an effect compares."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,70 +7,69 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import FormulaWarning, Predictors
+from comjax.design.blocks import Predictors
 from comjax.estimation.counts import suggestion
 
-_STEP = 1e-5  # of a central difference, in the variable's own scale
+FEW_VALUES = 12  # a number with no more values than this is shown at each
+_STEP = 3e-5  # the most that a nudge moves a column of the design, as a share of its fitted spread
 
 
 @dataclass(frozen=True)
 class Variables:
     """
     Attributes:
-        levels: Each variable of the formulas with its levels, the baseline first, or None if it is a number.
-        ranges: The lowest and the highest fitted value of each number.
+        levels: Each variable of the formulas with its levels, the baseline first, or None if it is a number or a date.
+        ranges: The lowest and the highest fitted value of each that has no levels.
         column: Gives any column's values in the rows.
-        weights: Those of the rows.
+        weights: Those of the rows, which are all above 0.
         build: Gives the rows' predictors with some columns replaced.
+        slopes: Gives the slopes of the predictors' `arrays` in a number, with NaN where there is no finite one.
+        fitted: The predictors of the fit.
+        groups: The columns that tell the rows' groups, if those matter.
     """
 
     levels: dict[str, list[Any] | None]
-    ranges: dict[str, tuple[float, float]]
+    ranges: dict[str, tuple[Any, Any]]
     column: Callable[[str], pd.Series]
     weights: np.ndarray
     build: Callable[[Mapping[str, Any]], Predictors]
+    slopes: Callable[[str], list[np.ndarray]]
+    fitted: Predictors
+    groups: frozenset[str] = frozenset()
 
-    def check(self, name: str) -> None:
-        if name not in self.levels:
+    def check(self, name: Any) -> None:
+        if not isinstance(name, str) or name not in self.levels:
             raise ValueError(
                 f"{name!r} is no variable of the model, which has {list(self.levels)}.{suggestion(name, self.levels)}"
             )
 
-    def nudged(self, name: str) -> tuple[Predictors, Predictors, np.ndarray] | None:
-        """The predictors a small step below and above each row's own value, and the distances between the two.
+    def usual_values(self, name: str) -> list[Any]:
+        """Its levels, or its values if those are few, or else its quartiles with the rows repeated by weight."""
+        if (levels := self.levels[name]) is not None:
+            return levels
+        column = self.column(name)
+        if column.nunique() <= FEW_VALUES:
+            return column.drop_duplicates().sort_values().tolist()
+        order = np.argsort(column.to_numpy(), kind="stable")
+        totals = np.cumsum(self.weights[order]) / min(self.weights.min(), 1)
+        places = np.array([0.25, 0.5, 0.75]) * (totals[-1] - 1)
+        below, above = (column.iloc[order[totals[:-1].searchsorted(places // 1 + i, "right")]] for i in (0, 1))
+        if column.dtype.kind not in "iuf" or name in self.groups:  # what lies between two values is no value
+            return below.drop_duplicates().tolist()
+        low, high = below.to_numpy(float), above.to_numpy(float)
+        return np.unique(low + (high - low) * (places % 1)).tolist()
 
-        A step such as I(x > 0) has no slope, so at its edge the other side's slope is taken, as it is at an end of
-        the fitted range, where a spline stops. None if the variable enters only by steps.
-        """
-        x, (lowest, highest) = self.column(name).to_numpy(float), self.ranges[name]
-        scale = (highest - lowest) / 4 or max(abs(highest), 1.0)
-        step = _STEP * (np.minimum(x, scale) if min(lowest, x.min()) > 0 else np.full(len(x), scale))
-        down, up = np.where(x == lowest, x, x - step), np.where((x == highest) & (x != lowest), x, x + step)
-        here = self.build({})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FormulaWarning)  # given once, above
-            below, above = self.build({name: down}), self.build({name: up})
+    def nudged(self, slopes: list[np.ndarray]) -> tuple[Predictors, Predictors, np.ndarray]:
+        """The predictors a step down and up these slopes, and the distance between the two, which is a row's own."""
+        here, speed = self.build({}), np.zeros(len(self.weights))
+        for slope, fitted in zip(slopes, self.fitted.arrays, strict=True):
+            spread = np.ptp(fitted, axis=0) if fitted.ndim == 2 else 1.0  # an offset is on the scale of a log
+            relative = np.abs(slope) / np.where(spread > 0, spread, 1.0)
+            speed = np.maximum(speed, relative.reshape(len(slope), -1).max(1, initial=0))
+        step = _STEP / np.where(speed > 0, speed, speed.max())
 
-        def change(own: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-            shape = (-1, *[1] * (own.ndim - 1))
-            with np.errstate(divide="ignore", invalid="ignore"):
-                back, ahead = (own - low) / (x - down).reshape(shape), (high - own) / (up - x).reshape(shape)
-            back, ahead = np.where(np.isnan(back), ahead, back), np.where(np.isnan(ahead), back, ahead)
-            jumps = np.abs(ahead - back) * step.reshape(shape) > 1e-3 * np.abs(np.array([low, own, high])).max()
-            slope = np.where(jumps, np.where(np.abs(back) < np.abs(ahead), back, ahead), (back + ahead) / 2)
-            slope = np.where(
-                np.abs(slope) * step.reshape(shape) > 0.1 * np.abs(np.array([low, own, high])).max(), 0, slope
-            )
-            return slope * step.reshape(shape)
+        def moved(sign: int) -> Predictors:
+            pairs = zip(here.arrays, slopes, strict=True)
+            return here.with_arrays([x + sign * (step * slope.T).T if slope.any() else x for x, slope in pairs])
 
-        changes = [
-            change(*np.broadcast_arrays(*arrays))
-            for arrays in zip(*(p.arrays for p in (here, below, above)), strict=True)
-        ]
-        if not any(moved.any() for moved in changes):
-            return None
-        low, high = (
-            here.with_arrays([a + sign * d if d.any() else a for a, d in zip(here.arrays, changes, strict=True)])
-            for sign in (-1, 1)
-        )
-        return low, high, 2 * step
+        return moved(-1), moved(1), 2 * step

@@ -12,6 +12,11 @@ def plain(value: Any) -> str:
     return str(value).replace("$", r"\$")
 
 
+def require_regression(result: Any) -> None:
+    if not hasattr(result, "marginal_means"):
+        raise TypeError(f"This figure needs a regression's results, from glm(...).fit(); got {type(result).__name__}.")
+
+
 def labelled_axes(ax: Any, x: str, y: str, title: str) -> Any:
     if ax is None:
         ax = import_extra("matplotlib.pyplot", "plots").subplots(figsize=(5.5, 4), layout="constrained")[1]

@@ -1,10 +1,11 @@
 """Figures of what a model estimates."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, plain
+from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, plain, require_regression
 from comjax.regression.inference.groups import level_labels
 from comjax.regression.inference.prediction import normal_quantile
 
@@ -19,17 +20,25 @@ def effects(
     `result` is a fit or a posterior. `by` gives a curve for each group of rows, and `at` one for each value that it
     lists. These and the `options` are those of `marginal_means`.
     """
+    require_regression(result)
     rows = (options.get(name) for name in ("data", "offset", "exposure"))
     variables = result._specification.variables(*rows, options.get("effects", "conditional"))
     variables.check(variable)
-    at, is_number = dict(at or {}), variables.levels[variable] is None
-    if is_number:
-        lowest, highest = variables.ranges[variable]
-        at.setdefault(variable, np.linspace(lowest, highest, _POINTS))
+    at = dict(at) if isinstance(at, Mapping) else {} if at is None else {variable: at}
+    contrast, outcome = options.get("contrast"), result._specification.design.outcome
+    is_number = variables.levels[variable] is None and not contrast
+    if is_number and variable not in at:
+        (lowest, highest), seen = variables.ranges[variable], variables.column(variable).drop_duplicates().sort_values()
+        if seen.dtype.kind in "iuf" and variable not in variables.groups:
+            at[variable] = np.linspace(lowest, highest, _POINTS)
+        else:  # what lies between two dates or two groups may mean nothing
+            at[variable] = seen.iloc[np.unique(np.linspace(0, len(seen) - 1, _POINTS).round().astype(int))]
     means = result.marginal_means(variable, by=by, at=at, **options)
-    ax = labelled_axes(ax, variable, f"Mean of {result._specification.design.outcome}", "Marginal means")
+    quantity = f"{contrast.capitalize()} of the means of {outcome}" if contrast else f"Mean of {outcome}"
+    ax = labelled_axes(ax, variable, quantity, "Contrasts" if contrast else "Marginal means")
     names = means.index.names[:-1]
-    curves = list(means.groupby(names, sort=False)) if names else [((), means)]
+    keys = [label[:-1] if names else () for label in means.index]
+    curves = [(key, means[[other == key for other in keys]]) for key in dict.fromkeys(keys)]
     for i, (key, curve) in enumerate(curves):
         values = curve.index.get_level_values(-1)
         label = plain(", ".join(f"{name} = {value}" for name, value in zip(names, key, strict=True)))
@@ -54,6 +63,7 @@ def caterpillar(
 
     `group` and `column` choose among `result.random_effects`; by default they are the first.
     """
+    require_regression(result)
     if not result._specification.design.random:
         raise ValueError("The model has no random effects.")
     tables = result.random_effects

@@ -10,6 +10,7 @@ from comjax.estimation.counts import as_numbers, check_counts
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes
 from comjax.regression.likelihood.row_laws import ask, linear_predictors
 from comjax.regression.results import GLMResults
+from comjax.regression.row_results import check_count
 
 _MOST_BARS = 50
 
@@ -89,6 +90,7 @@ def pit_histogram(fit: Any, y: Any = None, *, bins: int = 10, ax: Any = None) ->
 
     A good fit is level at 1. A U shape says that the law is too narrow, and a hump that it is too wide.
     """
+    check_count(bins, "bins")
     data, edges = _observed(fit, y), np.linspace(0, 1, bins + 1)
     below, upto = data.cdf(data.y - 1), data.cdf(data.y)
     inner = [

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from comjax.plots.axes import GUIDE, MODEL, labelled_axes
+from comjax.plots.axes import GUIDE, MODEL, labelled_axes, require_regression
 from comjax.regression.results import GLMResults
 
 
@@ -13,19 +13,31 @@ def _dots(count: int) -> dict[str, Any]:
     return {"s": 22 if count < 300 else 8, "alpha": 0.75 if count < 300 else 0.35, "linewidths": 0}
 
 
+def _weights(result: GLMResults) -> np.ndarray:
+    """One for each row of the input."""
+    return np.asarray(result._design.aligned(result._design.weights).fillna(0))
+
+
 def residuals(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
     """Residuals of a kind that `GLMResults.residuals` takes, against the fitted means."""
     ax = labelled_axes(ax, "Fitted mean", f"{kind.capitalize()} residual", "Residuals against fitted values")
-    values = result.residuals(kind, seed=seed)
+    require_regression(result)
+    values, used = result.residuals(kind, seed=seed), _weights(result) > 0
     ax.axhline(0, color=GUIDE, linewidth=1)
-    ax.scatter(result.fittedvalues, values, **_dots(len(values)))
+    ax.scatter(result.fittedvalues[used], values[used], **_dots(used.sum()))
     return ax
 
 
 def qq(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
-    """The sorted residuals against normal quantiles, with a pointwise 95% band for standard normal ones."""
+    """The sorted residuals against normal quantiles, with a pointwise 95% band for standard normal ones.
+
+    A row stands there as often as its weight says, if all weights are whole numbers, and otherwise once.
+    """
     ax = labelled_axes(ax, "Normal quantile", f"{kind.capitalize()} residual", "Normal Q-Q")
-    values = np.sort(result.residuals(kind, seed=seed).dropna())
+    require_regression(result)
+    design = result._design.with_weight()
+    design = design if (design.weights % 1).any() else design.unweighted("a Q-Q plot")
+    values = np.sort(result._residuals_of(design, kind, seed))
     ranks = np.arange(1, len(values) + 1)
     low, middle, high = (ndtri(betaincinv(ranks, ranks[::-1], q)) for q in (0.025, 0.5, 0.975))
     ax.fill_between(middle, low, high, color="0.9", linewidth=0)

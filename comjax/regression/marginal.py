@@ -1,5 +1,6 @@
 """The effects that a fit and a posterior both have."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -36,7 +37,7 @@ class Marginal:
 
     def marginal_means(
         self,
-        variable: str,
+        variable: str | Sequence[str],
         data: Any = None,
         *,
         by: Any = None,
@@ -50,6 +51,7 @@ class Marginal:
         """The average predicted count with `variable` set to one value in all rows, for each of its values.
 
         Args:
+            variable: A name, or a list of names for each combination of their values.
             by: Columns. The average is then taken within each group of rows that they make.
             at: A dict of the value or the values to set variables to. A number that is not in it is shown at each
                 of its values if those are few, and else at its quartiles.

@@ -16,11 +16,19 @@ from comjax.regression.inference.random_fit import RandomFit
 from comjax.regression.inference.summary import Summary
 from comjax.regression.likelihood.row_laws import draw, generator
 from comjax.regression.likelihood.specification import Specification
+from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate
 from comjax.regression.mixed.averaging import average
 from comjax.regression.results import GLMResults
 
 _NOT_INDEPENDENT = "no meaning for a mixed model, whose rows are not independent."
+
+
+def fallback_note(nodes: int) -> str:
+    return (
+        f"Laplace's approximation broke down, so the fit went on by quadrature with {nodes} nodes. Pass "
+        f"quadrature={nodes} to do so at once, and to any fit that you compare with this one."
+    )
 
 
 def refuse_robust(cov_type: str) -> None:
@@ -42,11 +50,16 @@ class MixedResults(GLMResults):
             (self._design.random, specification.effect_names),
             self._random.given_modes(self._design),
         )
-        self._factors = self._random.layout.factors(self._effects.entries)
+        # Where a run stopped short of a maximum, its variances mean nothing.
+        self._entries = self._effects.entries * (np.nan if estimate.diagnosis.ending is Ending.NOT_CONVERGED else 1)
+        self._factors = self._random.layout.factors(self._entries)
 
     @property
     def random_sd(self) -> pd.Series:
-        """The standard deviation of each column of each random term, under names such as "Intercept | site"."""
+        """The standard deviation of each column of each random term, under names such as "Intercept | site".
+
+        They are NaN if the fit did not converge.
+        """
         names = groups.sd_names(*self._terms)
         return pd.Series(groups.spreads(self._factors)[: len(names)], names)
 
@@ -58,16 +71,25 @@ class MixedResults(GLMResults):
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The conditional modes, by grouping factor, with one row a level."""
-        return groups.by_group(*self._terms, self._random.layout.effects(self._effects.entries, self._effects.modes))
+        return groups.by_group(*self._terms, self._random.layout.effects(self._entries, self._effects.modes))
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """The standard deviations of the effects about their modes, given the counts and the parameters."""
-        return groups.by_group(*self._terms, self._random.effect_errors())
+        return (
+            self.random_effects
+            if np.isnan(self._entries).any()
+            else groups.by_group(*self._terms, self._random.effect_errors())
+        )
 
     @property
     def _size(self) -> int:
         return super()._size + len(groups.spread_names(*self._terms))
+
+    @property
+    def _approximation(self) -> str | None:
+        nodes = self._effects.quadrature
+        return "Laplace's approximation" if nodes == 1 else f"{nodes} adaptive Gauss-Hermite nodes"
 
     def _given(self, predictors: Predictors, effects: str) -> Predictors:
         if effects == "average":
@@ -123,7 +145,6 @@ class MixedResults(GLMResults):
         table = pd.DataFrame(
             values, groups.spread_names(*self._terms), ["estimate", "std err", *summary.table.columns[-2:]]
         )
-        nodes = self._effects.quadrature
-        method = "Laplace's approximation" if nodes == 1 else f"{nodes} adaptive Gauss-Hermite nodes"
+        method, notes = self._approximation, [fallback_note(self._effects.quadrature)] * self._effects.is_fallback
         facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {method}"}
-        return replace(summary, facts=facts, random=table)
+        return replace(summary, facts=facts, random=table, notes=summary.notes + notes)

@@ -23,7 +23,7 @@ from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarnin
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.runs import Options
 from comjax.regression.mixed_posterior import MixedPosterior
-from comjax.regression.mixed_results import MixedResults, refuse_robust
+from comjax.regression.mixed_results import MixedResults, fallback_note, refuse_robust
 from comjax.regression.posterior import Posterior
 from comjax.regression.results import GLMResults
 from comjax.regression.row_results import check_count
@@ -37,11 +37,11 @@ def _mesh_of(*arrays: Any) -> Mesh | None:
 
 
 def _check_for_random_terms(model: Specification, options: Options, cov_type: str) -> None:
-    check_count(options.quadrature, "quadrature")
-    columns = sum(map(len, model.effect_names))
-    if options.quadrature > _MOST_NODES:
+    nodes, columns = 1 if options.quadrature is None else options.quadrature, sum(map(len, model.effect_names))
+    check_count(nodes, "quadrature")
+    if nodes > _MOST_NODES:
         raise ValueError(f"quadrature must be {_MOST_NODES} or less; got {options.quadrature}.")
-    if options.quadrature > 1 and columns != 1:
+    if nodes > 1 and columns != 1:
         raise ValueError(f"quadrature needs one scalar random effect, such as (1 | g), and this model has {columns}.")
     if columns:
         refuse_robust(cov_type)
@@ -136,7 +136,7 @@ class GLM:
         optimizer: Any = None,
         max_steps: int | None = None,
         mesh: Mesh | None = None,
-        quadrature: int = 1,
+        quadrature: int | None = None,
     ) -> GLMResults:
         """Fit by maximum likelihood, in float64 whatever JAX's setting.
 
@@ -150,7 +150,7 @@ class GLM:
             max_steps: By default 300 for Newton and 10,000 for optax.
             mesh: Devices to spread the rows over. By default those of `y` or `X`, if they are sharded arrays.
             quadrature: Adaptive Gauss-Hermite nodes for a model with one scalar random effect, up to 100. One node
-                is Laplace's approximation.
+                is Laplace's approximation. By default that is tried first, and 25 nodes are taken if it breaks down.
         """
         model, cov_type = self._specification, read_cov_type(cov_type, groups)
         check_optimizer(optimizer)
@@ -164,6 +164,8 @@ class GLM:
         options = Options(optimizer, max_steps, self._mesh if mesh is None else mesh, quadrature)
         _check_for_random_terms(model, options, cov_type)
         found = estimate(model.structure, model.design, held, start, options)
+        if found.effects and found.effects.is_fallback:
+            warnings.warn(fallback_note(found.effects.quadrature), ConvergenceWarning, stacklevel=2)
         if found.diagnosis.message:
             category = BoundaryWarning if found.diagnosis.converged else ConvergenceWarning
             warnings.warn(found.diagnosis.message, category, stacklevel=2)

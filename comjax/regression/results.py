@@ -9,24 +9,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION
+from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, warn_caller
 from comjax.estimation.families.catalogue import get_family
 from comjax.regression import storage
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
-from comjax.regression.inference.covariance import read_cov_type, read_groups, robust_root
+from comjax.regression.inference.comparison import difference
+from comjax.regression.inference.covariance import clustered_root, read_cov_type, read_groups, robust_root
 from comjax.regression.inference.hypotheses import ChiSquaredTest
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.summary import Summary, describe
 from comjax.regression.likelihood.scaling import part_slices, scale
 from comjax.regression.likelihood.specification import Specification
+from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.runs import Options
 from comjax.regression.row_results import RowResults, check_count
 
 _COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
 _ROUNDING_OF_LLF = 1e-5
-_DROPPED_ROWS = "Did one of them drop rows with missing values?"
 
 
 class GLMResults(RowResults):
@@ -38,23 +39,25 @@ class GLMResults(RowResults):
         estimate: Estimate,
         cov_type: str = "nonrobust",
         robust_root: np.ndarray | None = None,
+        lacks_error: np.ndarray | None = None,
     ) -> None:
         super().__init__(specification, estimate, robust_root)
-        self.cov_type = cov_type
+        self.cov_type, self._lacks_error = cov_type, lacks_error
+        self._has_error = self._estimated if lacks_error is None else self._estimated & ~lacks_error
 
     def __getstate__(self) -> dict[str, Any]:
         own = {
             "estimate": storage.store_estimate(self._estimate),
             "cov_type": self.cov_type,
             "robust_root": self._robust_root,
+            "lacks_error": self._lacks_error,
         }
         return storage.store_specification(self._specification) | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         specification = storage.load_specification(state)
-        type(self).__init__(
-            self, specification, storage.load_estimate(state["estimate"]), state["cov_type"], state["robust_root"]
-        )
+        covariance = state["cov_type"], state["robust_root"], state.get("lacks_error")
+        type(self).__init__(self, specification, storage.load_estimate(state["estimate"]), *covariance)
 
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._specification.names, copy=True)
@@ -72,7 +75,7 @@ class GLMResults(RowResults):
     @property
     def bse(self) -> pd.Series:
         """The standard errors; NaN for a coefficient that is fixed or on its boundary."""
-        return self._series(np.where(self._estimated, np.hypot.reduce(self._root, axis=1, initial=0), np.nan))
+        return self._series(np.where(self._has_error, np.hypot.reduce(self._root, axis=1, initial=0), np.nan))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -91,7 +94,7 @@ class GLMResults(RowResults):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        covariance = np.where(np.outer(self._estimated, self._estimated), self._root @ self._root.T, np.nan)
+        covariance = np.where(np.outer(self._has_error, self._has_error), self._root @ self._root.T, np.nan)
         return pd.DataFrame(covariance, self._specification.names, self._specification.names)
 
     def get_robustcov_results(self, cov_type: str | None = "HC0", *, groups: Any = None) -> "GLMResults":
@@ -99,10 +102,14 @@ class GLMResults(RowResults):
         cov_type = read_cov_type(cov_type, groups)
         if cov_type == "nonrobust":
             return GLMResults(self._specification, self._estimate)
-        clusters = None if groups is None else read_groups(groups, self._design, self._specification.source.table)
-        design = self._design.with_weight()
-        root = robust_root(self._estimate.root, self._scores(design), design.weights, clusters)
-        return GLMResults(self._specification, self._estimate, cov_type, root)
+        model, root, design = self._specification, self._estimate.root, self._design.with_weight()
+        if groups is None:
+            return GLMResults(
+                model, self._estimate, cov_type, robust_root(root, self._scores(design), design.weights, None)
+            )
+        clusters = read_groups(groups, self._design, model.source.table)
+        covariance = clustered_root(root, self._scores(design), design, clusters, model.names)
+        return GLMResults(model, self._estimate, cov_type, *covariance)
 
     @property
     def converged(self) -> bool:
@@ -155,7 +162,7 @@ class GLMResults(RowResults):
     def wald_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test names of coefficients against 0, equations such as "x1 = x2, x3 = 1", a matrix R or a pair (R, q)."""
         return hypotheses.wald_test(
-            hypothesis, self._specification.names, self._coefficients, self._root, self._estimated
+            hypothesis, self._specification.names, self._coefficients, self._root, self._has_error
         )
 
     def wald_test_terms(self) -> pd.DataFrame:
@@ -169,17 +176,29 @@ class GLMResults(RowResults):
             for part, block in blocks
             for term, name in zip(block.terms or block.names, block.names, strict=True)
         ]
-        return hypotheses.wald_test_terms(terms, self._coefficients, self._root, self._estimated)
+        root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
+        return hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated)
 
-    def _has_rows_of(self, other: "GLMResults") -> bool:
-        ours, theirs = self._design, other._design
-        same_places = len(ours.kept) != len(theirs.kept) or np.array_equal(ours.kept, theirs.kept)
-        return same_places and np.array_equal(ours.y, theirs.y) and np.array_equal(ours.weights, theirs.weights)
+    @property
+    def _approximation(self) -> str | None:
+        """How the likelihood was approximated, if it was."""
+        return None
+
+    @property
+    def _has_failed(self) -> bool:
+        """Whether the likelihood is no maximum. Under separation it is the supremum, to rounding."""
+        return not self.converged and self._estimate.diagnosis.ending is not Ending.SEPARATION
 
     def lr_test(self, other: "GLMResults") -> ChiSquaredTest:
         """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
-        if not self._has_rows_of(other):
-            raise ValueError(f"The two fits have different rows or counts. {_DROPPED_ROWS}")
+        if not isinstance(other, GLMResults):
+            raise TypeError(f"lr_test takes the results of another GLM.fit; got {type(other).__name__}.")
+        if cause := difference(self._design, other._design):
+            raise ValueError(f"The two fits cannot be compared, because {cause}.")
+        for fit in (fit for fit in (self, other) if fit._has_failed):
+            raise ValueError(f"One fit has the status {fit.status!r}, so its likelihood is no maximum to test.")
+        if advice := _mixed_approximations([self, other]):
+            raise ValueError(advice)
         small, large = sorted((self, other), key=lambda fit: fit._size)
         if small._size == large._size:
             raise ValueError("The two fits have the same number of coefficients, so neither is nested in the other.")
@@ -202,21 +221,30 @@ class GLMResults(RowResults):
         return None
 
     @cached_property
-    def _poisson_llf(self) -> float:
+    def _poisson(self) -> Estimate:
+        """By the same approximation as this fit."""
         structure, design, fixed = self._specification.structure, self._specification.design, self._estimate.fixed
         fixed = np.delete(fixed, part_slices(design)[DISPERSION])
         design = replace(design, blocks={part: block for part, block in design.blocks.items() if part != DISPERSION})
-        options = Options(quadrature=self._estimate.effects.quadrature if self._estimate.effects else 1)
-        return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, options).llf
+        options = Options(quadrature=self._estimate.effects.quadrature if self._estimate.effects else 1, is_hidden=True)
+        return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, options)
+
+    def _why_poisson_cannot_be_compared(self) -> str | None:
+        if self._has_failed:
+            return f"the fit has the status {self.status!r}"
+        if self._poisson.diagnosis.ending is Ending.NOT_CONVERGED:
+            by = f" by {self._approximation}; for one scalar effect try quadrature=25" * bool(self._approximation)
+            return f"the same model with a Poisson law does not converge{by}"
+        return None
 
     def equidispersion_test(self) -> ChiSquaredTest:
         """The likelihood-ratio test against the same model with a Poisson law.
 
         For a negative binomial that law is on the boundary, so the chi-squared p-value is halved.
         """
-        if reason := self._why_no_equidispersion_test():
+        if reason := self._why_no_equidispersion_test() or self._why_poisson_cannot_be_compared():
             raise ValueError(f"There is no test of equidispersion, because {reason}.")
-        test = hypotheses.chi_squared(2 * (self.llf - self._poisson_llf), len(self._design.blocks[DISPERSION].names))
+        test = hypotheses.chi_squared(2 * (self.llf - self._poisson.llf), len(self._design.blocks[DISPERSION].names))
         if self._structure.family.poisson_shape < np.inf:
             return test
         is_inside = test.statistic > _ROUNDING_OF_LLF
@@ -234,7 +262,7 @@ class GLMResults(RowResults):
         return bootstrap(scaled, self._coefficients, replicates, seed, progress)
 
     def _shape_note(self, alpha: float) -> str:
-        block, place = self._design.blocks[DISPERSION], part_slices(self._design)[DISPERSION]
+        block, place = self._design.with_weight().blocks[DISPERSION], part_slices(self._design)[DISPERSION]
         with np.errstate(all="ignore"):
             shape = np.exp(block.matrix @ self._coefficients[place] + block.offset)
             spread = np.linalg.norm(block.matrix[0] @ self._root[place])
@@ -251,6 +279,7 @@ class GLMResults(RowResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, the fit and the coefficients, as text and as HTML."""
+        normal_quantile(alpha)
         design: Any = self._at_limit(self._specification.design)
         facts = describe(self._structure, design, self._specification.source.formulas) | {
             "Log-likelihood": f"{self.llf:.4f}",
@@ -263,13 +292,26 @@ class GLMResults(RowResults):
         table.columns = columns
         notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
         if self.converged and not self._why_no_equidispersion_test():
-            notes.append(f"Equidispersion, by likelihood ratio: {self.equidispersion_test()}.")
+            if reason := self._why_poisson_cannot_be_compared():
+                notes.append(f"There is no test of equidispersion, because {reason}.")
+            else:
+                notes.append(f"Equidispersion, by likelihood ratio: {self.equidispersion_test()}.")
         if fixed := list(self.params.index[~np.isnan(self._estimate.fixed)]):
             notes.append(f"Fixed: {', '.join(fixed)}.")
         return Summary("comjax regression", facts, table, [*notes, *filter(None, [self._estimate.diagnosis.message])])
 
     def __repr__(self) -> str:
         return f"<GLMResults: {self.family}, {self.nobs} observations, llf {self.llf:.4f}, {self.status}>"
+
+
+def _mixed_approximations(fits: list[GLMResults]) -> str | None:
+    """An exact likelihood may stand beside any approximation."""
+    if len(methods := {fit._approximation for fit in fits if fit._approximation}) < 2:
+        return None
+    return (
+        f"The likelihoods are by {' and by '.join(sorted(methods))}, so their difference is partly that of the "
+        "approximations. Fit all with the same quadrature."
+    )
 
 
 def compare(results: Mapping[str, GLMResults]) -> pd.DataFrame:
@@ -285,12 +327,16 @@ def compare(results: Mapping[str, GLMResults]) -> pd.DataFrame:
         raise TypeError("compare takes a dict from names to the results of GLM.fit. For posteriors, use arviz.compare.")
     (first, reference), *_ = results.items()
     for name, result in results.items():
-        if not result._has_rows_of(reference):
-            raise ValueError(
-                f"{name!r} ({result.nobs} observations) and {first!r} ({reference.nobs}) have different rows or "
-                f"counts, so their likelihoods cannot be compared. {_DROPPED_ROWS}"
-            )
+        if cause := difference(result._design, reference._design):
+            raise ValueError(f"The likelihoods of {name!r} and {first!r} cannot be compared, because {cause}.")
+    if advice := _mixed_approximations(list(results.values())):
+        warn_caller(advice, UserWarning)
+    if failed := [name for name, result in results.items() if result._has_failed]:
+        warn_caller(
+            f"{failed} reached no maximum, so there is no likelihood to compare, and they have NaN.", UserWarning
+        )
     rows = [(x._specification.structure.family.name, x.llf, x._size, x.aic, x.bic, x.status) for x in results.values()]
     table = pd.DataFrame(rows, list(results), ["family", "llf", "df", "aic", "bic", "status"])
+    table.loc[[x._has_failed for x in results.values()], ["llf", "aic", "bic"]] = np.nan
     table.insert(4, "delta_aic", table.aic - table.aic.min())
     return table.sort_values("aic", kind="stable")

@@ -93,7 +93,7 @@ class RowResults(Marginal):
                 or "average" for the mean over groups.
         """
         if which == "prob" and counts is None:
-            counts = np.arange(int(self._design.y.max()) + 1)
+            counts = range(int(self._design.with_weight().y.max()) + 1)
         return self._predict(self._predictors(data, offset, exposure, effects), effects, which, counts, q)
 
     def get_prediction(
@@ -115,13 +115,20 @@ class RowResults(Marginal):
             return to_jax(self._structure.distribution(linear))
 
     @cached_property
+    def _fitted(self) -> pd.Series:
+        return self.predict()
+
+    @property
     def fittedvalues(self) -> pd.Series:
         """The fitted means."""
-        return self.predict()
+        return self._fitted.copy()
 
     def residuals(self, kind: str = "raw", *, seed: Any = None) -> pd.Series:
         """The "raw", "pearson", "deviance" or randomised "quantile" residuals; `seed` is for the last."""
-        return self._design.aligned(residuals(self._structure, self._design, self._coefficients, kind, seed), kind)
+        return self._design.aligned(self._residuals_of(self._design, kind, seed), kind)
+
+    def _residuals_of(self, design: Design, kind: str, seed: Any) -> np.ndarray:
+        return residuals(self._structure, design, self._coefficients, kind, seed)
 
     @property
     def resid_response(self) -> pd.Series:
@@ -136,9 +143,13 @@ class RowResults(Marginal):
         return self.residuals("pearson")
 
     @cached_property
+    def _deviance_residuals(self) -> pd.Series:
+        return self.residuals("deviance")
+
+    @property
     def resid_deviance(self) -> pd.Series:
         """The signed roots of the unit deviances, whose saturated model keeps the fitted dispersion."""
-        return self.residuals("deviance")
+        return self._deviance_residuals.copy()
 
     def _weighted_squares(self, residuals: pd.Series) -> float:
         weights = self._design.weights
@@ -160,16 +171,19 @@ class RowResults(Marginal):
         By default they cover the dispersion as in Sellers and Shmueli (2010) and COMPoissonReg, which makes them
         large where a count is very close to its mean. `dispersion=False` gives those of an ordinary GLM.
         """
-        values = leverage(self._structure, self._design, self._coefficients, self._estimated, dispersion)
+        design, values = self._design, np.zeros(len(self._design.y))
+        values[design.weights > 0] = leverage(
+            self._structure, design.with_weight(), self._coefficients, self._estimated, dispersion
+        )
         return self._design.aligned(values, "leverage")
 
     def cooks_distance(self) -> pd.Series:
         """How far leaving out one observation moves all coefficients, in one step, in units of their covariance."""
         weights = self._design.weights
         hat = self.leverage(dispersion=False).to_numpy()[self._design.kept] / np.where(weights > 0, weights, 1)
-        shifts = self._scores(self._design) @ self._estimate.root
-        with np.errstate(divide="ignore", invalid="ignore"):
-            distances = (shifts**2).sum(1) / shifts.shape[1] / (1 - hat) ** 2 * (weights > 0)
+        with np.errstate(all="ignore"):
+            shifts = self._scores(self._design) @ self._estimate.root
+            distances = np.where(weights > 0, (shifts**2).sum(1) / shifts.shape[1] / (1 - hat) ** 2, 0.0)
         return self._design.aligned(distances, "cooks_distance")
 
     def _scores(self, design: Design) -> np.ndarray:

@@ -3,13 +3,15 @@
 A pickle holds a format number and plain values, the model's inputs among them, and loading builds the objects
 anew. So it depends on no class of this package or of formulaic, and outlives changes to either.
 
-Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". "as_python" is true for a model that was
-first stored in format 1, whose formulas keep the reading that they had then: plain Python arithmetic, and a gate of one
-half for "~ 0".
+Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". Format 3 has "reading" in place of
+"as_python": the format in which a model was first stored, whose rules its formulas keep.
+
+- Reading 1 is plain Python arithmetic, and a gate of one half for "~ 0".
+- In readings 1 and 2, weights do not enter a centre or a knot, "." among numbers is a level, a dot holds the grouping
+  columns of the other formulas, and (1 | b %in% a) is (1 | a / b).
 """
 
 import importlib
-import re
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -19,12 +21,13 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, FormulaWarning, MissingDataWarning
+from comjax.design.formulas.expression import READING
 from comjax.design.from_formulas import FormulaSource
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Effects, Estimate
 
-FORMAT = 2
+FORMAT = 3
 
 
 def check_format(state: Mapping[str, Any]) -> None:
@@ -50,9 +53,8 @@ def _load_column(stored: Any) -> Any:
 
 
 def _store_context(source: FormulaSource) -> dict[str, Any]:
-    """Only what the formulas mention, since a context may be all of `globals()`. A module is stored by its name."""
-    words = set(re.findall(r"\w+", " ".join(source.formulas.values())))
-    used = {name: value for name, value in source.context.items() if name in words}
+    """A module is stored by its name."""
+    used = source.context
     modules = {name: value.__name__ for name, value in used.items() if isinstance(value, ModuleType)}
     return {"context": {name: value for name, value in used.items() if name not in modules}, "modules": modules}
 
@@ -78,12 +80,16 @@ def store_specification(specification: Specification) -> dict[str, Any]:
     columns = {name: _store_column(column) for name, column in source.used_columns.items()}
     return (
         state
-        | {"formulas": source.formulas, "columns": columns, "vectors": source.vectors, "as_python": source.as_python}
+        | {"formulas": source.formulas, "columns": columns, "vectors": source.vectors, "reading": source.reading}
         | _store_context(source)
     )
 
 
-def _rebuild(state: Mapping[str, Any], as_python: bool) -> Specification:
+def _reading(state: Mapping[str, Any]) -> int:
+    return int(state.get("reading", 1 if state.get("as_python", True) else 2))
+
+
+def _rebuild(state: Mapping[str, Any], reading: int) -> Specification:
     drop_aliased = state.get("drop_aliased", False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MissingDataWarning)
@@ -109,19 +115,19 @@ def _rebuild(state: Mapping[str, Any], as_python: bool) -> Specification:
             state["vectors"],
             _load_context(state),
             drop_aliased,
-            as_python,
+            reading,
         )
 
 
 def is_read_differently(state: Mapping[str, Any], loaded: Specification) -> bool:
     """Whether the stored formulas would give another design if they were typed today."""
-    if "formulas" not in state or not state.get("as_python", True):
+    if "formulas" not in state or _reading(state) == READING:
         return False
     try:
-        designs = loaded.design, _rebuild(state, as_python=False).design
+        designs = loaded.design, _rebuild(state, READING).design
     except (TypeError, ValueError):
         return True
-    old, new = ([x.y, *(a for block in x.blocks.values() for a in (block.matrix, block.offset))] for x in designs)
+    old, new = ([x.y, *x.arrays] for x in designs)
     return len(old) != len(new) or not all(
         a.shape == b.shape and np.allclose(a, b) for a, b in zip(old, new, strict=True)
     )
@@ -129,7 +135,7 @@ def is_read_differently(state: Mapping[str, Any], loaded: Specification) -> bool
 
 def load_specification(state: Mapping[str, Any]) -> Specification:
     check_format(state)
-    loaded = _rebuild(state, state.get("as_python", True))
+    loaded = _rebuild(state, _reading(state))
     if loaded.names != state["names"]:
         raise ValueError(
             f"The stored model had the coefficients {state['names']}, but its formulas now give {loaded.names}."

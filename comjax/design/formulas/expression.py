@@ -25,16 +25,21 @@ from comjax.estimation.counts import as_numbers
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.Div: "truediv", ast.USub: "neg"}
 _WIDTH_ARGUMENTS = ("degree", "df", "knots", "levels")  # of formulaic's transforms that give many columns
 _FOR_ALL_ROWS = "for all rows"
+READING = 3  # the rules of today
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What the names in a formula can mean. `as_python` is the reading of format 1: plain Python arithmetic."""
+    """What the names in a formula can mean, and the format whose rules it is read by, which `storage.py` lists."""
 
     columns: list[str]
     booleans: frozenset[str]
     context: Mapping[str, Any]
-    as_python: bool
+    reading: int
+
+    @property
+    def as_python(self) -> bool:
+        return self.reading == 1
 
     @property
     def functions(self) -> dict[str, Any]:
@@ -153,7 +158,7 @@ class Expression:
         tree = ast.Expression(rewriter.visit(copy.deepcopy(spelling.tree)))
         self._code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
         self._state: dict[tuple[int, int], dict[str, Any]] = {}
-        self.columns = list(dict.fromkeys(rewriter.columns))
+        self._extends_splines, self.columns = False, list(dict.fromkeys(rewriter.columns))
         self.name = self.columns[0] if is_column else spelling.text(spelling.tree)
 
     @classmethod
@@ -193,6 +198,8 @@ class Expression:
                 first = arguments[0] if arguments else None
                 if _kind(first) in ("b", "i", "u") and function in TRANSFORMS.values() and not as_python:
                     arguments = (unwrapped(first).astype(float), *arguments[1:])
+                if function is TRANSFORMS["bs"] and self._extends_splines:
+                    options.setdefault("extrapolation", "extend")
                 return function(*arguments, **options, _state=state)
             if as_python or function is C or function is _invert:
                 return function(*arguments, **options)
@@ -201,7 +208,7 @@ class Expression:
             value = _without_wrapping(function, arguments, options)
             inputs: Any = (getattr(function, "__self__", None), *arguments)
             from_rows = any(_kind(x) and np.shape(x)[:1] == (rows,) for x in inputs)
-            is_summary = np.isscalar(value) or (type(value) is np.ndarray and value.shape[:1] != (rows,))
+            is_summary = pd.api.types.is_scalar(value) or (type(value) is np.ndarray and value.shape[:1] != (rows,))
             if state.setdefault("summarises", from_rows and is_summary):
                 state[_FOR_ALL_ROWS] = value
             return value
@@ -223,6 +230,16 @@ class Expression:
                 as_numbers(frame[name], f"Column {name!r} in {self.name}", labels)
             cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
             raise ValueError(f"Cannot evaluate {self.name} in the formula: {cause}.{advice}") from error
+
+    def learn(self, frame: pd.DataFrame, labels: pd.Index, repeats: np.ndarray, leaves_rows_out: bool) -> None:
+        """Take the means and knots from the rows `repeats`. A spline then goes on to the rows that are left out."""
+        if self.is_column:
+            return
+        self._extends_splines = leaves_rows_out
+        try:
+            self.evaluate(frame[self.columns].iloc[repeats].reset_index(drop=True), labels[repeats])
+        except (TypeError, ValueError):  # it holds an array as long as the table, or fails again later
+            self._state.clear()
 
     def numbers(self, name: str, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """The value as one number a row. `name` is for messages."""

@@ -37,16 +37,19 @@ def _factorize(values: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
 
 
 class Grouped:
-    """One bar of a formula. The first call of `terms` fixes its levels."""
+    """One bar of a formula. The first table that `terms` is given fixes its levels."""
 
     def __init__(self, bar: Bar) -> None:
         self._bar, self.predictor = bar, Predictor(bar.columns)
         self.name, self._levels = ":".join(factor.name for factor in bar.factors), pd.Index([])
+        self._fitted: Table | None = None
         self.columns = [name for factor in bar.factors for name in factor.columns]
 
     def _codes(self, table: Table, kept: np.ndarray) -> np.ndarray:
+        self._fitted = self._fitted or table
+        is_fit = table is self._fitted
         columns = [_values(factor, table, kept) for factor in self._bar.factors]
-        if len(self._levels):
+        if not is_fit:
             values = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
             return known_codes(values, self._levels.tolist(), f"The group {self.name!r}", table.index[kept], _UNSEEN)
         found = [_factorize(x, factor.name) for x, factor in zip(columns, self._bar.factors, strict=True)]
@@ -66,9 +69,17 @@ class Grouped:
             [pd.factorize(_values(x, table, kept))[0] for x in self._bar.factors], axis=1, return_inverse=True
         )[1].ravel()
 
+    def _places(self, columns: int) -> list[slice]:
+        return [slice(None)] if self._bar.is_correlated else [slice(j, j + 1) for j in range(columns)]
+
+    def slopes(self, frame: pd.DataFrame, name: str, ends: tuple[float, float]) -> list[np.ndarray]:
+        """Of each term's matrix in a number."""
+        matrix = self.predictor.slopes(frame, frame.index, name, ends, own_offsets=False)[0]
+        return [matrix[:, j] for j in self._places(matrix.shape[1])]
+
     def terms(self, frame: pd.DataFrame, table: Table, kept: np.ndarray, grouped: bool) -> list[RandomTerm]:
         """Uncorrelated columns are a term each. Unless they are `grouped`, the rows are in groups of their own."""
         block = self.predictor.block(frame, table.index[kept], {}, compact=False)[0]
         codes = self._codes(table, kept) if grouped else self._new_groups(table, kept)
-        places = [slice(None)] if self._bar.is_correlated else [slice(j, j + 1) for j in range(len(block.names))]
+        places = self._places(len(block.names))
         return [RandomTerm(self.name, self._levels, codes, block.names[j], block.matrix[:, j]) for j in places]

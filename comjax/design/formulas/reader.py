@@ -6,7 +6,8 @@ and no name of a user's can be taken for one of its own.
 
 import ast
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,8 +17,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
-from comjax.design.blocks import warn_of_formula
-from comjax.design.formulas.expression import Expression, Scope
+from comjax.design.blocks import LOCATION, FormulaWarning, warn_of_formula
+from comjax.design.formulas.expression import READING, Expression, Scope
 from comjax.design.formulas.spelling import read_code
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")  # formulaic marks its messages for a terminal
@@ -26,6 +27,10 @@ _PLACEHOLDER = re.compile(r"_factor_\d+_")
 
 def _is_operator(token: Token, symbol: str) -> bool:
     return token.kind is Token.Kind.OPERATOR and symbol in token.token
+
+
+def _is_dot(token: Token) -> bool:
+    return token.token == "." and token.kind is Token.Kind.VALUE
 
 
 def _enclosing(tokens: list[Token], place: int, direction: int) -> int | None:
@@ -82,6 +87,10 @@ def _spell(text: str, factors: dict[str, Expression]) -> str:
     return _PLACEHOLDER.sub(lambda key: factors[key[0]].name if key[0] in factors else key[0], _COLOURS.sub("", text))
 
 
+def _term_sets(terms: Any) -> set[frozenset[str]]:
+    return {frozenset(factor.expr for factor in term.factors) for term in terms}
+
+
 class _Reader:
     """Reads one right-hand side. A dot stands for the columns `others`."""
 
@@ -115,6 +124,8 @@ class _Reader:
         """The placeholder of a random term."""
         if any(_is_operator(token, "|") for token in left + right) or not left or not right:
             raise ValueError(f"A random term of {self.text!r} must have one bar, as in (1 | group) or (1 + x | group).")
+        if self.scope.reading >= 3:  # formulaic reads b %in% a as a / b, and R as a:b
+            right = [Token(":", kind="operator") if _is_operator(token, "in") else token for token in right]
         columns, groups = (_Reader(self.text, self.scope, []).side(tokens) for tokens in (left, right))
         if columns.offsets or groups.offsets or not columns.terms or not groups.factors:
             raise ValueError(
@@ -141,7 +152,7 @@ class _Reader:
         return tokens
 
     def _word(self, token: Token) -> str:
-        if token.token == "." and token.kind is Token.Kind.VALUE:
+        if _is_dot(token):
             keys = [self._key(Expression.of_column(name, self.scope)) for name in self.others]
             return f"({' + '.join(keys)})" if keys else "1"
         if token.kind is Token.Kind.NAME:
@@ -187,6 +198,8 @@ class _Reader:
             raise ValueError(f"Cannot parse the formula {self.text!r}: {cause}") from None
         if not isinstance(terms, SimpleFormula):
             raise ValueError(f"Cannot parse the formula {self.text!r}: it has more than one ~.")
+        if "%in%" in words and _term_sets(terms) != _term_sets(Formula(words.replace("%in%", ":"))):
+            suspects.append("b %in% a gives the terms a + a:b, where R gives a:b alone. Write the one that you mean.")
         for suspect in suspects:
             warn_of_formula(f"In {self.text!r}, {_spell(suspect, self.factors)}")
         kept, offsets, bars = [], [], []
@@ -227,7 +240,7 @@ def is_empty(text: str | None) -> bool:
     if not isinstance(text, str) or not re.fullmatch(r"[\s~()01+-]+", text):
         return False
     left, right = _sides(text)
-    return not left and not _Reader(text, Scope([], frozenset(), {}, False), []).side(right).terms
+    return not left and not _Reader(text, Scope([], frozenset(), {}, READING), []).side(right).terms
 
 
 def read_outcome(text: str, scope: Scope) -> Expression:
@@ -241,12 +254,30 @@ def read_outcome(text: str, scope: Scope) -> Expression:
     return (Expression.of_column if left[0].kind is Token.Kind.NAME else Expression.of_code)(left[0].token, scope)
 
 
-def read_side(text: str, scope: Scope, outcome: Expression, *, has_outcome: bool) -> Side:
-    """The right-hand side of the location's formula, which `has_outcome`, or of another part's."""
-    left, right = _sides(text)
-    if left and not has_outcome:
-        raise ValueError(f"{text!r} must have nothing left of the ~.")
-    side = _Reader(text, scope, [name for name in scope.columns if name not in outcome.columns]).side(right)
-    if any(factor.name == outcome.name for factor in side.factors.values()):
-        warn_of_formula(f"The outcome {outcome.name!r} is also a term of {text!r}, so it predicts itself. Remove it.")
-    return side
+def read_sides(formulas: Mapping[str, str], scope: Scope, outcome: Expression) -> dict[str, Side]:
+    """The right-hand side of each part's formula. A dot leaves out the outcome and the groups of all of them."""
+    tokens, others = {}, [name for name in scope.columns if name not in outcome.columns]
+    for part, text in formulas.items():
+        left, tokens[part] = _sides(text)
+        if left and part != LOCATION:
+            raise ValueError(f"{text!r} must have nothing left of the ~.")
+    dotted = [part for part, own in tokens.items() if any(map(_is_dot, own))]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FormulaWarning)  # they come again below
+        for part, text in formulas.items() if dotted and scope.reading >= 3 else ():
+            (reader := _Reader(text, scope, others))._without_bars(tokens[part])
+            others = reader.others
+    sides = {part: _Reader(text, scope, others).side(tokens[part]) for part, text in formulas.items()}
+    for part, side in sides.items():
+        text, location = formulas[part], sides[LOCATION]
+        if any(factor.name == outcome.name for factor in side.factors.values()):
+            warn_of_formula(
+                f"The outcome {outcome.name!r} is also a term of {text!r}, so it predicts itself. Remove it."
+            )
+        is_location = {side.spell(str(x)) for x in side.terms} == {location.spell(str(x)) for x in location.terms}
+        if part in dotted and part != LOCATION and (location.bars or not is_location):
+            warn_of_formula(
+                f"The dot in {text!r} stands for the table's other columns, {others}, and not for the formula of the "
+                "counts, as it does in glmmTMB. Write out the terms that you mean."
+            )
+    return sides

@@ -10,7 +10,8 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from comjax.design.blocks import Block, check_size, make_block, warn_of_formula
+from comjax.design.blocks import MOST_CELLS, Block, check_size, make_block, warn_of_formula
+from comjax.design.formulas.differences import slopes
 from comjax.design.formulas.expression import Expression, unwrapped
 from comjax.design.formulas.reader import Side
 from comjax.design.levels import known_codes
@@ -40,15 +41,55 @@ def _width(value: Any) -> int:
 
 def _goes_row_by_row(expression: Expression, value: Any, frame: pd.DataFrame, labels: pd.Index) -> bool:
     """Whether a few of the fit's rows, alone, give what they gave among the others. A rank does not."""
-    rows = np.arange(1, len(frame), max(len(frame) // _PROBED_ROWS, 2))
-    if expression.is_column or not rows.size or _as_matrix(value).shape[:1] != (len(frame),):
+    if expression.is_column or len(frame) < 2 or (whole := _as_matrix(value)).shape[:1] != (len(frame),):
         return True
-    try:
-        alone = _as_matrix(expression.evaluate(frame.iloc[rows].reset_index(drop=True), labels[rows]))
-        among = _as_matrix(value)[rows]
-        return bool(np.allclose(alone, among, equal_nan=True) if among.dtype.kind == "f" else (alone == among).all())
-    except (TypeError, ValueError):
-        return False
+    is_number, rows = whole.dtype.kind in "fiub", np.arange(len(frame))
+    first = whole.reshape(len(frame), -1)[:, 0] if is_number else pd.factorize(whole.reshape(len(frame), -1)[:, 0])[0]
+    probes = rows[1 :: max(len(frame) // _PROBED_ROWS, 2)], rows[:-4:-1], [first.argmin()], [first.argmax()]
+    for probe in probes:
+        try:
+            alone = _as_matrix(expression.evaluate(frame.iloc[probe].reset_index(drop=True), labels[probe]))
+            if whole.dtype.kind == "f":
+                slack = 1e-9 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max()
+                agree = np.isclose(alone, whole[probe], rtol=0, atol=slack, equal_nan=True)
+            else:
+                agree = alone == whole[probe]
+        except (TypeError, ValueError):
+            return False
+        if not np.all(agree):
+            return False
+    return True
+
+
+def _slopes_of(
+    expression: Expression, frame: pd.DataFrame, labels: pd.Index, name: str, ends: tuple[float, float]
+) -> np.ndarray | None:
+    """Of each of its columns in the variable `name`. None if it has levels or is True or False, and so only steps."""
+    if name not in expression.columns or is_factor(own := expression.evaluate(frame, labels)):
+        return None
+    if expression.is_column:
+        return np.ones((len(frame), 1))
+    if (own := _as_matrix(own)).dtype.kind == "b" or own.shape[:1] != (len(frame),):
+        return None
+    dtype, changed = own.dtype if own.dtype.kind == "f" else float, frame[expression.columns].copy()
+
+    def function(x: np.ndarray) -> np.ndarray:
+        changed[name] = x
+        try:
+            return _as_matrix(expression.evaluate(changed, labels)).astype(dtype).reshape(len(x), -1)
+        except (TypeError, ValueError):  # as a spline does outside its knots
+            return np.full((len(x), own.size // len(x)), np.nan, dtype)
+
+    x = frame[name].to_numpy(float)
+    return None if np.isnan(function(x)).all() else slopes(function, x, *ends)  # it takes only whole numbers
+
+
+def _like(value: Any, matrix: np.ndarray) -> Any:
+    """Other numbers in the form of an evaluated factor."""
+    inner = unwrapped(value)
+    if isinstance(inner, dict | pd.DataFrame):
+        return dict(zip(inner, matrix.T, strict=True))
+    return matrix.reshape(np.shape(inner))
 
 
 class Predictor:
@@ -109,12 +150,16 @@ class Predictor:
             elif is_factor(value):
                 value = as_numbers(unwrapped(value), name, labels)
             values[key] = value
-        for name in self._depend_on_other_rows:
-            warn_of_formula(
-                f"{name} depends on the other rows, so new data are not encoded as the fit's were. Compute it as a "
-                "column, or use center or scale."
-            )
         return values
+
+    def learn(self, frame: pd.DataFrame, labels: pd.Index, repeats: np.ndarray, leaves_rows_out: bool) -> None:
+        """As `Expression.learn`, before the first call of `block`."""
+        widths = {key: factor.least_width() for key, factor in self.side.factors.items()}
+        self._check_size(len(frame), widths, set())
+        if len(repeats) * max(widths.values(), default=1) > MOST_CELLS:
+            repeats = np.arange(len(frame))
+        for expression in [*self.side.factors.values(), *self.side.offsets]:
+            expression.learn(frame, labels, repeats, leaves_rows_out)
 
     def baseline(self, key: str) -> Any:
         """The level that a factor's treatment contrasts compare with, or else its first."""
@@ -131,22 +176,53 @@ class Predictor:
                 self._depend_on_other_rows.append(name)
         return offsets
 
+    def _matrix(self, frame: pd.DataFrame, values: Mapping[str, Any]) -> Any:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataMismatchWarning)  # raised by `known_codes`, with its row
+                return self._spec.get_model_matrix(frame[[]], context=values, na_action="ignore", output="numpy")
+        except FormulaicError as error:
+            raise ValueError(f"Cannot build the design: {self.side.spell(str(error))}") from error
+
+    def slopes(
+        self, frame: pd.DataFrame, labels: pd.Index, name: str, ends: tuple[float, float], own_offsets: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the matrix and the offset in a number. A column is a product of factors, so the product rule gives it."""
+        values, terms = self._new_values(frame, labels), [row.term for row in self._spec.structure for _ in row.columns]
+        matrix, offset = np.zeros((len(frame), len(terms))), np.zeros(len(frame))
+        for key, factor in self.side.factors.items():
+            if key not in self.levels and (own := _slopes_of(factor, frame, labels, name, ends)) is not None:
+                has_factor = [key in (x.expr for x in term.factors) for term in terms]
+                product = np.asarray(self._matrix(frame, values | {key: _like(values[key], own)}), np.float64)
+                matrix[:, has_factor] += product[:, has_factor]
+        for expression in self.side.offsets if own_offsets else ():
+            if (own := _slopes_of(expression, frame, labels, name, ends)) is not None:
+                offset += own[:, 0]
+        return matrix, offset
+
     def block(
-        self, frame: pd.DataFrame, labels: pd.Index, offsets: Mapping[str, np.ndarray], compact: bool
+        self,
+        frame: pd.DataFrame,
+        labels: pd.Index,
+        offsets: Mapping[str, np.ndarray],
+        compact: bool,
+        own_offsets: bool = True,
     ) -> tuple[Block, dict[str, np.ndarray]]:
         """The block, and all its offsets by name: those given, and the formula's."""
-        for name in self.side.columns:  # before a transform spreads it to every row
+        for name in (
+            self.side.columns if own_offsets else self.side.variables
+        ):  # before a transform spreads it to every row
             if (column := frame[name]).dtype.kind == "f":
                 require(np.isfinite(column.to_numpy()), column.to_numpy(), f"Column {name!r}", "be finite", labels)
         first = self._spec is self.side.terms
         values = (self._first_values if first else self._new_values)(frame, labels)
-        offsets = {**offsets, **self._offsets(frame, labels, first)}
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", DataMismatchWarning)  # raised below, with its row
-                matrix = self._spec.get_model_matrix(frame[[]], context=values, na_action="ignore", output="numpy")
-        except FormulaicError as error:
-            raise ValueError(f"Cannot build the design: {self.side.spell(str(error))}") from error
+        offsets = {**offsets, **(self._offsets(frame, labels, first) if own_offsets else {})}
+        for name in [] if first else self._depend_on_other_rows:
+            warn_of_formula(
+                f"{name} depends on the other rows, so new data are not encoded as the fit's were. Compute it as a "
+                "column, or use center or scale."
+            )
+        matrix = self._matrix(frame, values)
         self._spec = matrix.model_spec
         for key, (_, state) in self._spec.encoder_state.items() if first else ():
             if "categories" in state:  # an expression can give a missing value, or list too few levels

@@ -5,18 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Design
+from comjax.design.blocks import Design, warn_of_formula
 from comjax.design.levels import warn_of_lookalikes
 from comjax.design.table import Table, as_series, common_index
 from comjax.estimation.counts import row_name, suggestion
+from comjax.regression.likelihood.scaling import part_slices
 
 _TYPES = {"nonrobust": "nonrobust", "sandwich": "HC0", "HC0": "HC0", "cluster": "cluster"}
+_WHOLE_LEVERAGE = 1 - 1e-9
+_VANISHED = 1e-5  # a clustered error below this share of the ordinary one is the rounding of the maximum
 
 
 def read_cov_type(cov_type: str | None, groups: Any) -> str:
     if cov_type is None:
         return "nonrobust" if groups is None else "cluster"
-    if cov_type not in _TYPES:
+    if not isinstance(cov_type, str) or cov_type not in _TYPES:
         raise ValueError(f"Unknown cov_type {cov_type!r}; choose from {list(_TYPES)}.{suggestion(cov_type, _TYPES)}")
     if (cov_type == "cluster") != (groups is not None):
         raise ValueError("cov_type='cluster' and groups go together: give both, or neither.")
@@ -54,3 +57,41 @@ def robust_root(root: np.ndarray, scores: np.ndarray, weights: np.ndarray, clust
         np.add.at(totals, clusters, scores * weights[:, None])
         totals *= np.sqrt(groups / (groups - 1) * (rows - 1) / max(rows - root.shape[1], 1))  # as in statsmodels
     return root @ np.transpose(np.linalg.qr(totals, mode="r"))
+
+
+def within_one_cluster(design: Design, estimated: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """Which coefficients rest on a single cluster, as a cluster's own intercept does.
+
+    If some combination of the columns is 0 outside one cluster, that cluster's scores add up to 0 along it at the
+    maximum, so the sandwich sees none of its variance. Such a cluster has a leverage of 1.
+    """
+    found = np.zeros(len(estimated), bool)
+    for part, place in part_slices(design).items():
+        matrix = design.blocks[part].matrix[:, estimated[place]]
+        if len(matrix) == 1 or not matrix.size:
+            continue
+        basis, triangle = np.linalg.qr(matrix / np.abs(matrix).max(0))
+        columns = np.flatnonzero(estimated[place]) + place.start
+        for cluster in np.flatnonzero(np.bincount(clusters, (basis**2).sum(1)) > _WHOLE_LEVERAGE):
+            _, sizes, directions = np.linalg.svd(basis[clusters == cluster], full_matrices=False)
+            for direction in directions[sizes**2 > _WHOLE_LEVERAGE]:
+                shares = np.abs(np.linalg.solve(triangle, direction))
+                found[columns[shares > 1e-6 * shares.max()]] = True
+    return found
+
+
+def clustered_root(
+    root: np.ndarray, scores: np.ndarray, design: Design, clusters: np.ndarray, names: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The root of the covariance, and the coefficients to which these clusters give no error."""
+    clustered, estimated = robust_root(root, scores, design.weights, clusters), np.asarray(root.any(1))
+    ordinary = np.linalg.norm(root, axis=1) * min(design.weights.mean(), 1) ** 0.5  # as if shares were rows
+    vanishes = np.linalg.norm(clustered, axis=1) < _VANISHED * ordinary
+    if (lacking := vanishes | within_one_cluster(design, estimated, clusters)).any():
+        shown = [repr(name) for name, lacks in zip(names, lacking, strict=True) if lacks]
+        warn_of_formula(
+            f"The clusters give no standard error for {', '.join(shown[:6])}{' and others' * (len(shown) > 6)}, "
+            "which rest on single clusters, as the effects of the clustering factor do. Those errors are NaN, and "
+            "the errors of means that depend on them are too small."
+        )
+    return np.where(vanishes[:, None], np.nan, clustered), lacking

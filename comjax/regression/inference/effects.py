@@ -6,17 +6,17 @@ an average as its value and its gradient, for the delta method, and a posterior 
 
 import itertools
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import Predictors, warn_of_formula
-from comjax.design.variables import Variables
+from comjax.design.variables import FEW_VALUES, Variables
 from comjax.regression.inference.prediction import normal_quantile
 
 _COLUMNS = ["estimate", "std_error", "low", "high"]
-_FEW_VALUES = 12  # a number with no more values than this is shown at each
 
 
 # For each row of the weights, the weighted sum of the predicted means, as a vector that can be subtracted.
@@ -54,20 +54,37 @@ class Draws(NamedTuple):
 Uncertainty = DeltaMethod | Draws
 
 
+def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: np.ndarray) -> np.ndarray | None:
+    """None if the variable enters only by steps, or is no number."""
+    if variables.column(name).dtype.kind in "mM" or not isinstance(variables.ranges[name][0], Real):
+        return None
+    slopes = variables.slopes(name)
+    if rows := int(np.any([np.isnan(x).reshape(len(x), -1).any(1) for x in slopes], axis=0).sum()):
+        warn_of_formula(
+            f"{name!r} has no finite slope in {rows} rows, as a square root has none at 0, so its average has none. "
+            "Use marginal_means with at, or pass the other rows as data."
+        )
+        return uncertainty.totals(variables.build({}), shares) * np.nan
+    if not any(slope.any() for slope in slopes):
+        return None
+    below, above, distance = variables.nudged(slopes)
+    return uncertainty.totals(above, shares / distance) - uncertainty.totals(below, shares / distance)
+
+
 def marginal_effects(variables: Variables, uncertainty: Uncertainty, alpha: float) -> pd.DataFrame:
     normal_quantile(alpha)
     shares, found = variables.weights[None] / variables.weights.sum(), {}
     for name, levels in variables.levels.items():
-        if levels is None and (nudged := variables.nudged(name)) is not None:
-            below, above, distance = nudged
-            higher, lower = (uncertainty.totals(rows, shares / distance)[0] for rows in (above, below))
-            found[name] = higher - lower
+        if levels is None and (slope := _slope(variables, uncertainty, name, shares)) is not None:
+            found[name] = slope[0]
             continue
-        levels, is_number = levels or np.unique(variables.column(name)).tolist(), levels is None
-        if is_number and len(levels) > _FEW_VALUES:
-            warn_of_formula(f"{name!r} enters the model only by steps, so it has no slope. Use marginal_means with at.")
+        if levels is None and variables.column(name).nunique() > FEW_VALUES:
+            warn_of_formula(
+                f"{name!r} is a date or enters the model only by steps, so it has no slope. Use marginal_means with at."
+            )
             found[name] = uncertainty.totals(variables.build({}), shares)[0] * np.nan
             continue
+        levels = variables.usual_values(name)
         baseline, *others = (uncertainty.totals(variables.build({name: level}), shares)[0] for level in levels)
         found |= {f"{name}[T.{level}]": total - baseline for level, total in zip(levels[1:], others, strict=True)}
     return pd.DataFrame([uncertainty.summarise(x, alpha, False) for x in found.values()], list(found), _COLUMNS)
@@ -77,11 +94,11 @@ def _listed(values: Any) -> list[Any]:
     return list(values) if np.iterable(values) and not isinstance(values, str) else [values]
 
 
-def _usual_values(variables: Variables, name: str) -> list[Any]:
-    if (levels := variables.levels[name]) is not None:
-        return levels
-    column = variables.column(name)
-    return np.unique(column if column.nunique() <= _FEW_VALUES else np.quantile(column, [0.25, 0.5, 0.75])).tolist()
+def _names(names: Any, argument: str) -> list[str]:
+    listed = [] if names is None else _listed(names)
+    if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
+        raise TypeError(f"{argument} must be the name of a variable, or a list of different names.")
+    return listed
 
 
 def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...]], np.ndarray]:
@@ -91,7 +108,7 @@ def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...
     table = pd.DataFrame({i: variables.column(name).array for i, name in enumerate(by)})
     if table.isna().any(axis=None):
         raise ValueError(f"A column of by={by} has missing values, which leaves some rows in no group.")
-    groups = table[variables.weights > 0].groupby(list(table.columns), observed=True)
+    groups = table.groupby(list(table.columns), observed=True)
     if groups.ngroups * len(table) > 10**8:
         raise ValueError(f"by={by} makes {groups.ngroups:,} groups. To set a number to a few values, use at.")
     keys, shares = [], np.zeros((groups.ngroups, len(table)))
@@ -102,29 +119,35 @@ def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...
 
 
 def marginal_means(
-    variables: Variables, uncertainty: Uncertainty, name: str, by: Any, at: Any, contrast: str | None, alpha: float
+    variables: Variables, uncertainty: Uncertainty, variable: Any, by: Any, at: Any, contrast: str | None, alpha: float
 ) -> pd.DataFrame:
     normal_quantile(alpha)
-    variables.check(name)
+    names, by = _names(variable, "variable"), _names(by, "by")
+    for name in names or [variable]:
+        variables.check(name)
     if contrast not in (None, "difference", "ratio"):
         raise ValueError(f"contrast must be None, 'difference' or 'ratio'; got {contrast!r}.")
-    by = [] if by is None else _listed(by)
-    grid = {key: _listed(x) for key, x in (at if isinstance(at, Mapping) else {} if at is None else {name: at}).items()}
-    if not all(grid.values()) or name in by or grid.keys() & set(by):
-        raise ValueError(f"Each variable of at needs a value, and neither those nor {name!r} can be in by.")
-    values = grid.pop(name, None) or _usual_values(variables, name)
-    if contrast and len(values) < 2:
-        raise ValueError(f"A contrast needs at least two values of {name!r}.")
+    if not isinstance(at, Mapping) and at is not None and len(names) > 1:
+        raise TypeError("With more than one variable, at must be a dict by name.")
+    at = at if isinstance(at, Mapping) else {} if at is None else {names[0]: at}
+    grid = {key: _listed(x) for key, x in at.items()}
+    if not all(grid.values()) or {*names, *grid} & set(by):
+        raise ValueError(f"Each variable of at needs a value, and neither those nor {variable!r} can be in by.")
+    cells = list(itertools.product(*(grid.pop(name, []) or variables.usual_values(name) for name in names)))
+    if contrast and len(cells) < 2:
+        raise ValueError(f"A contrast needs at least two values of {variable!r}.")
     (groups, shares), shown = _subgroups(variables, by), [key for key, x in grid.items() if len(x) > 1]
     index, rows = [], []
     for setting in (dict(zip(grid, x, strict=True)) for x in itertools.product(*grid.values())):
-        totals = np.array([uncertainty.totals(variables.build(setting | {name: value}), shares) for value in values])
+        changes = (setting | dict(zip(names, cell, strict=True)) for cell in cells)
+        totals = np.array([uncertainty.totals(variables.build(change), shares) for change in changes])
         for group, means in zip(groups, totals.swapaxes(0, 1), strict=True):
-            found = list(zip(values, means, strict=True))
+            found = list(zip(cells, means, strict=True))
             if contrast:
                 sign, combine = ("/", uncertainty.ratio) if contrast == "ratio" else ("-", np.subtract)
-                found = [(f"{b} {sign} {a}", combine(y, x)) for (a, x), (b, y) in itertools.combinations(found, 2)]
-            index += [(*(setting[key] for key in shown), *group, label) for label, _ in found]
+                texts = [(":".join(map(str, cell)), mean) for cell, mean in found]
+                found = [((f"{b} {sign} {a}",), combine(y, x)) for (a, x), (b, y) in itertools.combinations(texts, 2)]
+            index += [(*(setting[key] for key in shown), *group, *label) for label, _ in found]
             rows += [uncertainty.summarise(total, alpha, contrast != "difference") for _, total in found]
-    labels = pd.MultiIndex.from_tuples(index, names=[*shown, *by, name])
+    labels = pd.MultiIndex.from_tuples(index, names=[*shown, *by, *([":".join(names)] if contrast else names)])
     return pd.DataFrame(rows, labels if labels.nlevels > 1 else labels.get_level_values(0), _COLUMNS)

@@ -30,14 +30,16 @@ def wald_test(
 ) -> ChiSquaredTest:
     matrix, values = read_restrictions(hypothesis, names)
     for j in np.flatnonzero(matrix.any(0) & ~estimated):
-        raise ValueError(f"{names[j]!r} is fixed or on its boundary, so it has no standard error to test with.")
+        raise ValueError(
+            f"{names[j]!r} is fixed or on its boundary, or rests on one cluster, so it has no standard error."
+        )
     return _wald(matrix, values, coefficients, root, estimated)
 
 
 def _wald(
     matrix: np.ndarray, values: Any, coefficients: np.ndarray, root: np.ndarray, estimated: np.ndarray
 ) -> ChiSquaredTest:
-    spread = matrix @ root
+    spread = matrix[:, matrix.any(0)] @ root[matrix.any(0)]
     sizes = np.linalg.norm(spread, axis=1)
     if not np.isfinite(sizes).all():
         raise ValueError("The fit has no covariance to test with, because it did not reach a maximum.")

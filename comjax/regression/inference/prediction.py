@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
-from comjax.estimation.counts import check_counts, suggestion
+from comjax.estimation.counts import as_numbers, check_counts, suggestion
 from comjax.regression.likelihood.row_laws import linear_predictors
 from comjax.regression.likelihood.structure import Structure
 
 _KINDS = ("mean", "variance", "params", "linear", "prob", "quantile")
+_MOST_CELLS = 100_000_000  # 800 MB, of which a few copies are made
 
 
 def normal_quantile(alpha: float) -> float:
-    if not 0 < alpha < 1:
+    if np.ndim(alpha) or not isinstance(np.asarray(alpha).item(), Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must be between 0 and 1, as in 0.05 for a 95% interval; got {alpha}.")
     return float(-ndtri(alpha / 2))
 
@@ -52,8 +54,14 @@ def predict(
     if which in ("params", "linear"):
         columns = _linked(structure, linear, inverse=which == "params")
         return predictors.aligned(np.stack(list(columns.values()), axis=1), list(columns))
-    asked = np.asarray(counts if which == "prob" else q)
-    points, linear = asked.astype(np.float64).ravel(), [x[:, None] for x in linear]
+    asked, rows = counts if which == "prob" else q, len(predictors.index)
+    if (size := len(asked) if isinstance(asked, range) else np.size(asked)) * rows > _MOST_CELLS:
+        raise ValueError(
+            f"A table of {rows:,} rows by {size:,} columns is too large, where the limit is {_MOST_CELLS:,} cells. "
+            f"Ask for fewer {'counts' if which == 'prob' else 'quantiles'} or fewer rows at a time."
+        )
+    asked = np.asarray(asked)
+    points, linear = as_numbers(asked, "counts" if which == "prob" else "q").ravel(), [x[:, None] for x in linear]
     if which == "prob":
         check_counts(points, "counts")
         values = np.exp(answer("log_prob", linear, points))

@@ -28,7 +28,7 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
         terms = formulas[part].split("~", 1)[-1].strip() if formulas else " + ".join(design.blocks[part].names)
         facts[part.capitalize()] = f"{link} ~ {terms}" + ", with an offset" * bool(design.blocks[part].offset.any())
     rows = f"{design.weights.sum():.12g}" + f" (weighted, in {len(design.y)} rows)" * bool((design.weights != 1).any())
-    dropped = int((~design.kept).sum())
+    dropped = design.missing
     facts["Observations"] = rows + f"; {dropped} row{'s' * (dropped > 1)} dropped for missing values" * bool(dropped)
     if groups := {term.group: len(np.unique(term.codes[design.weights > 0])) for term in design.random}:
         facts["Groups"] = ", ".join(f"{group} {count}" for group, count in groups.items())

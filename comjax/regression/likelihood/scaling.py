@@ -86,12 +86,14 @@ def by_name(values: Any, names: list[str], argument: str) -> np.ndarray:
 def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: Design) -> np.ndarray:
     """The fixed coefficients, NaN where free. The shape's own name gives a constant dispersion on its own scale."""
     names, shape = coefficient_names(structure, design), structure.family.shape
+    if fixed is not None and not hasattr(fixed, "items") and any(isinstance(x, str) for x in fixed):
+        raise TypeError(f"fixed must be a dict from the names of coefficients to their values; got {fixed!r}.")
     given, constant = dict(fixed if fixed is not None else {}), None
     block, edge = design.blocks.get(DISPERSION), structure.family.boundary
     if block is not None and block.matrix.shape == (1, 1) and block.matrix[0, 0] == 1:
         constant = names[part_slices(design)[DISPERSION].start]
     if shape in given and shape not in names:
-        if constant is None or not given[shape] >= 0:
+        if constant is None or isinstance(given[shape], str) or not given[shape] >= 0:
             raise ValueError(f"Fixing {shape} needs dispersion='~ 1' and a value of 0 or more; got {given[shape]}.")
         value = given.pop(shape)
         given[constant] = np.log(value) if value > 0 else -np.inf

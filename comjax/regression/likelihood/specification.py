@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors, warn_of_formula
+from comjax.design.formula_variables import formula_variables
+from comjax.design.formulas.expression import READING
 from comjax.design.formulas.reader import is_empty
 from comjax.design.from_arrays import ArraySource
 from comjax.design.from_formulas import FormulaSource
@@ -61,7 +63,10 @@ class Specification:
         """The same rows, for marginal means."""
         if data is None:
             self.predictors(data, offset, exposure, effects)
-        return self.source.variables(data, {"offset": offset, "exposure": exposure}, _is_conditional(effects))
+        arguments = data, {"offset": offset, "exposure": exposure}, _is_conditional(effects)
+        if isinstance(self.source, FormulaSource):
+            return formula_variables(self.source, *arguments)
+        return self.source.variables(*arguments)
 
 
 def _is_conditional(effects: str) -> bool:
@@ -103,9 +108,9 @@ def from_formulas(
     vectors: Mapping[str, Any],
     context: Mapping[str, Any],
     drop_aliased: bool = False,
-    as_python: bool = False,
+    reading: int = READING,
 ) -> Specification:
-    if not as_python:  # as in glmmTMB, a gate with no terms is no gate
+    if reading >= 2:  # as in glmmTMB, a gate with no terms is no gate
         zero_inflation = None if is_empty(zero_inflation) else zero_inflation
         if is_empty(hurdle):
             raise ValueError(f"hurdle={hurdle!r} {_EMPTY_HURDLE}")
@@ -118,7 +123,7 @@ def from_formulas(
         DISPERSION: dispersion,
         ZERO: hurdle if zero_inflation is None else zero_inflation,
     }
-    source = FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context, as_python)
+    source = FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context, reading)
     return _specify(structure, source, drop_aliased)
 
 

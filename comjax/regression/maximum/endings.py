@@ -14,6 +14,7 @@ from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part
 from comjax.regression.maximum.solver import Solution
 
 _MOVING = 2e-3  # a step in a linear predictor, far above what is left at a maximum
+PATIENCE = 40  # Newton steps; an ordinary fit takes 5 to 10, and an ordinary separation 30
 _VANISHED = 1e-7  # a shape, or its inverse, times a count below this is 0 to the likelihood
 
 
@@ -56,6 +57,12 @@ def _is_minimum(hessian: np.ndarray) -> bool:
     return bool((np.linalg.eigvalsh(hessian / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None]) > 0).all())
 
 
+def _is_creeping(moves: dict[str, np.ndarray], is_lowest: np.ndarray, gain: float) -> bool:
+    """Whether a step that gains little moves some lowest counts far, and hardly any other row: a slow separation."""
+    lengths = np.abs([moves[part] + np.zeros(len(is_lowest)) for part in (LOCATION, ZERO) if part in moves]).max(0)
+    return bool(gain < 1 and lengths[is_lowest].max(initial=0) > max(1, 100 * lengths[~is_lowest].max(initial=0)))
+
+
 def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float) -> Diagnosis:
     """`tolerance` is the largest Newton decrement that counts as having arrived."""
     point, step, shape = solution.point, np.asarray(solution.step), scaled.structure.family.shape
@@ -87,12 +94,13 @@ def diagnose(scaled: Scaled, y: np.ndarray, solution: Solution, tolerance: float
             end = "infinity" if edge.sign < 0 else "0"
             return Diagnosis(Ending.UNBOUNDED_SHAPE, f"{shape} runs to {end}, so no maximum exists: {family.collapse}")
         vanishing = ((move < -moving) & (inward < -5)) | (inward < np.log(_VANISHED / (y.max() + 1)))
-    if not arrived:
+    if not arrived and not (solution.steps >= PATIENCE and _is_creeping(moves, y <= scaled.structure.truncated, gain)):
         return Diagnosis(
             Ending.NOT_CONVERGED,
             f"The fit did not converge in {int(solution.steps)} steps: the log-likelihood can still rise, "
             f"by about {gain / 2:.2g}. Raise max_steps, or simplify the model.",
         )
+    moving = moving if arrived else 1.0
     if family.limit is not None:  # log mu = log rate / shape follows a vanishing shape
         moves[LOCATION] = np.where(vanishing, 0.0, moves[LOCATION])
     for part in (LOCATION, ZERO):

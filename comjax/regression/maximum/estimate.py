@@ -12,6 +12,9 @@ from comjax.regression.maximum.boundary import boundary_diagnosis
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.nested import search_above_simpler
 from comjax.regression.maximum.runs import Options, Run
+from comjax.regression.maximum.variances import BROKEN_DOWN, takes_quadrature
+
+_NODES = 25  # of the quadrature that takes over from Laplace's approximation
 
 
 class Effects(NamedTuple):
@@ -21,12 +24,14 @@ class Effects(NamedTuple):
         entries: Those of each term's F, row by row, where F F' is the covariance of its effects.
         root: The rows for them that go under the coefficients' in a root of the covariance of both.
         modes: The conditional mode of u, where the effects are F u.
+        is_fallback: Whether the quadrature stands in for a Laplace's approximation that broke down.
     """
 
     entries: np.ndarray
     root: np.ndarray
     modes: np.ndarray
     quadrature: int
+    is_fallback: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,12 @@ def _covariance_root(run: Run) -> np.ndarray:
         return vectors * balance[:, None] / np.sqrt(values)
 
 
+def _needs_quadrature(run: Run, options: Options) -> bool:
+    if options.quadrature is not None or not takes_quadrature(run.scaled.design):
+        return False
+    return run.diagnosis == BROKEN_DOWN or (run.diagnosis.ending is Ending.NOT_CONVERGED and options.max_steps is None)
+
+
 def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
     """`fixed` and `start` have NaN where nothing is given."""
     # The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
@@ -72,6 +83,9 @@ def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.
     design = replace(design, weights=design.weights * gain)
     with in_float64():
         run, limit = search_above_simpler(structure, design, fixed, start, options)
+        if _needs_quadrature(limit or run, options):
+            again = estimate(structure, design, fixed, start, replace(options, quadrature=_NODES))
+            return replace(again, effects=again.effects and again.effects._replace(is_fallback=True))
     final, diagnosis, steps = limit or run, run.diagnosis, int(run.solution.steps)
     if limit is not None:
         diagnosis, steps = boundary_diagnosis(structure, limit), steps + int(limit.solution.steps)
@@ -81,7 +95,7 @@ def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.
     if (found := final.variances) is not None:
         own_root = np.hstack([found.follow[:, free] @ scaled_root, found.root])
         root = np.hstack([root, np.zeros((len(root), found.root.shape[1]))])
-        effects = Effects(found.entries, own_root, found.modes, options.quadrature)
+        effects = Effects(found.entries, own_root, found.modes, options.quadrature or 1)
         if diagnosis.converged and found.diagnosis.message:
             diagnosis = Diagnosis(Ending.BOUNDARY, f"{diagnosis.message} {found.diagnosis.message}".strip())
     return Estimate(final.coefficients, fixed, root, -final.loss / gain, steps, diagnosis, at_limit, effects)

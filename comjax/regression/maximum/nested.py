@@ -14,7 +14,7 @@ from comjax.regression.likelihood.scaling import linear_predictor, part_slices
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.boundary import search
 from comjax.regression.maximum.runs import SAME_LIKELIHOOD, Options, Run
-from comjax.regression.maximum.variances import BROKEN_DOWN
+from comjax.regression.maximum.variances import BROKEN_DOWN, takes_quadrature
 
 Found = tuple[Run, Run | None]  # the best run, and the run on the boundary if that is as good
 # Predictors that stand for an infinite one: the first leaves a slope to follow, and the second is the limit.
@@ -74,20 +74,26 @@ def search_above_simpler(
         sizes = tuple(len(block.names) for block in design.blocks.values())
         if sizes in done:
             return done[sizes]
-        found = search(structure, design, fixed, np.full(len(fixed), np.nan), options)
-        for part, inner_structure, inner_design in _simpler(structure, design, fixed):
+        own = replace(options, is_hidden=options.is_hidden or len(fixed) < len(start))
+        found = search(structure, design, fixed, np.full(len(fixed), np.nan), own)
+        gives_up = found[0].diagnosis == BROKEN_DOWN and (own.is_hidden or takes_quadrature(design))
+        for part, inner_structure, inner_design in () if gives_up else _simpler(structure, design, fixed):
             place = part_slices(design)[part]
             inner_fixed = np.r_[fixed[: place.start], [np.nan] * (part in inner_design.blocks), fixed[place.stop :]]
             inner = best(inner_structure, inner_design, inner_fixed)
-            for far in (_NEARLY, _WHOLLY):
-                if np.isfinite(_loss(inner)) and not _loss(found) <= _loss(inner) + SAME_LIKELIHOOD:
+            for far in (_NEARLY,) if found[0].diagnosis == BROKEN_DOWN else (_NEARLY, _WHOLLY):
+                if (
+                    inner[0].diagnosis != BROKEN_DOWN
+                    and np.isfinite(_loss(inner))
+                    and not _loss(found) <= _loss(inner) + SAME_LIKELIHOOD
+                ):
                     again = search(structure, design, fixed, _embedded(structure, design, part, inner, far), options)
                     found = min(found, again, key=_loss)
         done[sizes] = found
         return found
 
     found = best(structure, design, fixed)
-    if design.random:
+    if design.random and found[0].diagnosis != BROKEN_DOWN:
         plain = search(structure, design.with_random([]), fixed, start, options)
         if _loss(plain) < _loss(found) - SAME_LIKELIHOOD:
             again = search(structure, design, fixed, plain[0].coefficients, replace(options, shrink=_NEARLY_NONE))

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from comjax.design.blocks import LOCATION
 from comjax.regression.likelihood.scaling import Scaled
-from comjax.regression.maximum.endings import Diagnosis, Ending, diagnose
+from comjax.regression.maximum.endings import PATIENCE, Diagnosis, Ending, diagnose
 from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax
 from comjax.regression.maximum.starts import starting_points
 from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Problem, Variances
@@ -18,17 +19,23 @@ from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Pr
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
 SAME_LIKELIHOOD = 1e-6
 _LAST = 1e300
+# A group of mostly zeros may have a low mean, or a wide law or an open gate, and each reading can give a maximum. So a
+# second run starts with the standard deviations of the three parts scaled toward the first reading.
+_SECOND_SHRINK = 1.5, 0.3, 0.3
 
 
 @dataclass(frozen=True)
 class Options:
-    """`shrink` scales the standard deviations that a mixed model starts from."""
+    """`shrink` scales the standard deviations that a mixed model starts from. A fit that `is_hidden` is only made to
+    be compared with, so a mixed one takes the first start that works. A `quadrature` of None is Laplace's
+    approximation where that holds."""
 
     optimizer: Any = None
     max_steps: int | None = None
     mesh: Mesh | None = None
-    quadrature: int = 1
+    quadrature: int | None = None
     shrink: float = 1.0
+    is_hidden: bool = False
 
 
 class Run(NamedTuple):
@@ -54,13 +61,13 @@ class Run(NamedTuple):
 def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
     on_devices, given = cache(partial(put_on_devices, scaled.data, options.mesh)), np.isfinite(start)
 
-    problem = Problem(scaled, options.quadrature) if scaled.design.random else None
+    problem = Problem(scaled, options.quadrature or 1) if scaled.design.random else None
     steps = options.max_steps if options.max_steps is not None else 300 if options.optimizer is None else 10_000
 
-    def run(theta: np.ndarray) -> Run:
+    def run(theta: np.ndarray, steps: int, shrink: Any = options.shrink) -> Run:
         variances = None
         if problem is not None:
-            (solution, variances), tolerance = problem.solve(theta, steps, options.shrink), MIXED_TOLERANCE
+            (solution, variances), tolerance = problem.solve(theta, steps, shrink), MIXED_TOLERANCE
         elif options.optimizer is not None:
             solution = solve_by_optax(scaled.structure, on_devices(), theta, steps, options.optimizer)
             tolerance = _OPTAX_TOLERANCE
@@ -72,19 +79,34 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
             diagnosis = variances.diagnosis if diagnosis.converged or variances.diagnosis == BROKEN_DOWN else diagnosis
         return Run(scaled, solution, diagnosis, variances)
 
+    def staged(theta: np.ndarray, to_beat: float = np.inf) -> Run:
+        """A run that is slow goes on only if it has found no cause, and is the best so far."""
+        if problem is not None or options.optimizer is not None or steps <= PATIENCE:
+            return run(theta, steps)
+        early = run(theta, PATIENCE)
+        if early.solution.steps < PATIENCE or early.diagnosis.ending is Ending.SEPARATION or early.loss > to_beat:
+            return early
+        late = run(early.solution.point.x, steps - PATIENCE)
+        return late._replace(solution=late.solution._replace(steps=late.solution.steps + PATIENCE))
+
     if given[scaled.free].all():
         first, fallbacks = [scaled.theta(start)], list[np.ndarray]()
     else:
         first, fallbacks = starting_points(scaled)
         if given.any():
             first = [scaled.theta(np.where(given, start, scaled.coefficients(first[0])))]
-    best = min(map(run, first), key=attrgetter("rank"))
+    best = staged(first[0])
+    for theta in first[1:] if problem is None or not (options.is_hidden and np.isfinite(best.loss)) else ():
+        best = min(best, staged(theta), key=attrgetter("rank"))
+    has_other_effects = any(block.random for part, block in scaled.design.blocks.items() if part != LOCATION)
+    if has_other_effects and not (options.is_hidden or given.any() or options.max_steps is not None):
+        best = min(best, run(first[0], steps, _SECOND_SHRINK), key=attrgetter("rank"))
     if not np.isfinite(best.loss) and not fallbacks:
         first, fallbacks = starting_points(scaled)
         fallbacks = first + fallbacks
     for theta in fallbacks:
-        stopped_by_user = options.max_steps is not None and np.isfinite(best.loss)
-        if best.diagnosis.ending is not Ending.NOT_CONVERGED or stopped_by_user:
+        is_final = options.max_steps is not None or best.diagnosis == BROKEN_DOWN or (problem and options.is_hidden)
+        if best.diagnosis.ending is not Ending.NOT_CONVERGED or (is_final and np.isfinite(best.loss)):
             break
-        best = min(best, run(theta), key=attrgetter("rank"))
+        best = min(best, staged(theta, best.loss), key=attrgetter("rank"))
     return best

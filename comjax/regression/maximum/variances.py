@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from comjax.design.blocks import Design
 from comjax.estimation.newton import Point
 from comjax.regression.likelihood.scaling import Scaled, term_names, whitening
 from comjax.regression.maximum.endings import Diagnosis, Ending
@@ -21,9 +22,14 @@ _FLAT = 1e-4  # the least curvature that measurement can tell from none, on a un
 BROKEN_DOWN = Diagnosis(
     Ending.NOT_CONVERGED,
     "The fit did not converge: it reached values at which the random effects have no single clear mode, so that "
-    "Laplace's approximation fails. Try family='cmp_mean', fewer random terms, or "
-    "GLM.sample, which only starts from it.",
+    "Laplace's approximation fails. That is usual with zero inflation in small groups. Try a single random intercept, "
+    "which quadrature can fit, a hurdle, family='cmp_mean', or GLM.sample, which only starts from the approximation.",
 )
+
+
+def takes_quadrature(design: Design) -> bool:
+    """Whether the model has one scalar effect."""
+    return sum(len(term.names) for term in design.random) == 1
 
 
 class Variances(NamedTuple):
@@ -108,15 +114,17 @@ class Problem:
             "these data cannot tell them apart. Is a slope the same throughout each group, or are two factors one?",
         )
 
-    def solve(self, theta: np.ndarray, max_steps: int, shrink: float) -> tuple[Solution, Variances]:
-        """The solution is that of the coefficients, with the variances profiled out. `shrink` scales their start."""
+    def solve(self, theta: np.ndarray, max_steps: int, shrink: Any) -> tuple[Solution, Variances]:
+        """The solution is that of the coefficients, with the variances profiled out. `shrink` scales their start,
+        by one factor or by one for each part."""
         count, integral, sizes = (
             self._count,
             Integral(self._joint, self._nodes),
-            first_sizes(self._joint, theta, self._columns),
+            first_sizes(self._joint, theta, self._columns)
+            * np.broadcast_to(shrink, 3)[[x.part for x in self._joint.layout.slots]],
         )
         start, free = (
-            np.r_[shrink * sizes[self._slots] * self._diagonal, theta],
+            np.r_[sizes[self._slots] * self._diagonal, theta],
             np.r_[[True] * count, self._scaled.free],
         )
         direction = partial(damped_step, location_size=count + self._scaled.data.matrices[0].shape[1])
@@ -139,7 +147,8 @@ class Problem:
                 f"The fit did not converge in {steps} steps: the log-likelihood can still rise, by about "
                 f"{gain / 2:.2g}. Raise max_steps, or simplify the random terms.",
             )
-        if integral.has_broken_down:
+        is_stuck = integral.has_failed and steps < max_steps and not gain <= MIXED_TOLERANCE + 4 * point.noise
+        if integral.has_broken_down or is_stuck:
             diagnosis = BROKEN_DOWN
         profile: Any = (
             x[count:],

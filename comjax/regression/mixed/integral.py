@@ -122,6 +122,10 @@ class Integral:
     def has_broken_down(self) -> bool:
         return self._failures >= _MOST_FAILURES
 
+    @property
+    def has_failed(self) -> bool:
+        return self._failures > 0
+
     def forget_failures(self) -> None:
         self._failures = 0
 

@@ -1,0 +1,115 @@
+"""The variables of a model from formulas: the rows that an effect averages over, and how to change them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comjax.design.blocks import LOCATION, Predictors, complete_rows_of_new_data
+from comjax.design.from_formulas import FormulaSource
+from comjax.design.source import as_vector, weights_of_new_rows, without_none
+from comjax.design.table import Table, unknown_column
+from comjax.design.variables import FEW_VALUES, Variables
+from comjax.estimation.counts import as_numbers, check_weights
+
+
+class _Rows:
+    """The complete rows with weight, of new data or, for None, of the fit."""
+
+    def __init__(self, source: FormulaSource, data: Any, vectors: Mapping[str, Any], grouped: bool) -> None:
+        self.source, self.grouped = source, grouped
+        rows: Predictors
+        if data is None:
+            self.table, rows, weights = source.table, source.design, source.design.weights
+            self._given = {key: x for key, x in source.vectors.items() if key != "weights"}
+            kept = rows.kept.copy()
+        else:
+            self.table, rows, self._given = (
+                Table(data),
+                source.predictors(data, vectors, grouped),
+                without_none(vectors),
+            )
+            weights = self._new_weights()
+            kept = complete_rows_of_new_data((rows.kept & ~np.isnan(weights)) | (weights == 0)) & rows.kept
+            check_weights(weights := weights[kept], "weights", self.table.index[kept])
+        kept[kept] = weights > 0
+        self.kept, self.weights = kept, weights[weights > 0]
+        self._groups = [term.take(kept[rows.kept]) for term in rows.random]
+        self._vectors, self._has_own_offsets = source.offsets_for(self._given)
+        named = [x for x in self._vectors.values() if isinstance(x, str)]
+        names = [*source.columns(self._has_own_offsets), *named, *source.group_columns * grouped]
+        self._columns = {name: self.column(name).array for name in names}
+
+    def _new_weights(self) -> np.ndarray:
+        source, table, name = self.source, self.table, self.source.vectors.get("weights")
+        if isinstance(name, str) and name in table.names:
+            return as_numbers(table.column(name), f"weights {name!r}", table.index)
+        shared = [name for name in source.used_columns if name in table.names]
+        is_own = table.index.equals(source.table.index) and all(
+            table.column(name).equals(source.used_columns[name]) for name in shared
+        )
+        return weights_of_new_rows(source.design, len(table.index), is_own)
+
+    def column(self, name: str) -> pd.Series:
+        return self.table.column(name)[self.kept]
+
+    def _frame(self, changes: Mapping[str, Any]) -> pd.DataFrame:
+        if unknown := changes.keys() - self._columns.keys():
+            raise unknown_column(str(min(unknown, key=str)), list(self._columns), " among those that the model uses")
+        return pd.DataFrame(self._columns | dict(changes), self.table.index[self.kept])
+
+    def build(self, changes: Mapping[str, Any]) -> Predictors:
+        """Rows stay in their groups, unless a column that tells the group is set."""
+        given = {
+            key: x if isinstance(x, str) else as_vector(x, key, self.table.index)[self.kept]
+            for key, x in self._given.items()
+        }
+        regrouped = self.grouped and not changes.keys().isdisjoint(self.source.group_columns)
+        new = self.source.predictors(self._frame(changes), given, regrouped)
+        if not new.kept.all():
+            raise ValueError(f"A variable cannot be set to a missing value; got {dict(changes)}.")
+        if regrouped:
+            return new
+        return new.with_random([x._replace(codes=old.codes) for x, old in zip(new.random, self._groups, strict=True)])
+
+    @cached_property
+    def _fitted(self) -> pd.DataFrame:
+        return self.source.table.frame(self.source.columns(), self.source.design.counted)
+
+    def range(self, name: str) -> tuple[Any, Any]:
+        return self._fitted[name].min(), self._fitted[name].max()
+
+    def levels(self, name: str) -> list[Any] | None:
+        """A variable has levels if a factor tells all its values apart, or if it is no number and no date."""
+        values = self._fitted[name]
+        is_factor = hasattr(values, "cat")
+        levels = values.cat.categories.tolist() if is_factor else values.drop_duplicates().sort_values().tolist()
+        for predictor in self.source.all_predictors:
+            for key, own in predictor.levels.items():
+                if predictor.side.factors[key].columns == [name] and len(own) >= len(levels):
+                    baseline = predictor.baseline(key)
+                    return sorted(own if set(own) == set(levels) else levels, key=lambda level: level != baseline)
+        return None if values.dtype.kind in "if" or (len(levels) > FEW_VALUES and not is_factor) else levels
+
+    def slopes(self, name: str) -> list[np.ndarray]:
+        source, labels = self.source, self.table.index[self.kept]
+        frame = source.frame_like_fit(Table(self._frame({})), np.ones(len(labels), bool), self._has_own_offsets)
+        x, (lowest, highest) = frame[name].to_numpy(float), self.range(name)
+        ends, found = (min(lowest, x.min()), max(highest, x.max())), []
+        for part, predictor in source.parts.items():
+            matrix, offset = predictor.slopes(frame, labels, name, ends, self._has_own_offsets or part != LOCATION)
+            for key, value in self._vectors.items() if part == LOCATION else ():
+                if isinstance(value, str) and value == name:
+                    offset = offset + (1 / x if key == "exposure" else 1.0)
+            found += [matrix[:, source.kept_columns(part)], offset]
+        return found + [x for groups in source.groups.values() for own in groups for x in own.slopes(frame, name, ends)]
+
+
+def formula_variables(source: FormulaSource, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Variables:
+    rows = _Rows(source, data, vectors, grouped)
+    levels = {name: rows.levels(name) for x in source.parts.values() for name in x.side.variables}
+    ranges = {name: rows.range(name) for name, own in levels.items() if own is None}
+    groups, fitted = frozenset(source.group_columns * grouped), source.design.with_weight()
+    return Variables(levels, ranges, rows.column, rows.weights, rows.build, rows.slopes, fitted, groups)

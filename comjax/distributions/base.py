@@ -82,6 +82,11 @@ def inexact_counts(value: Any, dtype: np.dtype) -> str | None:
     )
 
 
+def _is_enumeration(count: Any, high: Any) -> bool:
+    size = np.size(count)
+    return bool(size > 1 and size == np.max(high) + 1 and np.array_equal(np.ravel(count), np.arange(size)))
+
+
 class CountDistribution(Distribution):
     """A numpyro distribution on the counts, with exact tails, quantiles and moments.
 
@@ -184,7 +189,8 @@ class CountDistribution(Distribution):
         if is_known(value := as_counts(value), *(limits := self._limits())):
             with jax.ensure_compile_time_eval(), own_rules():
                 count, low, high = map(at_hand, (value, *limits))
-                if not np.all((count >= low) & (count <= high) & (count % 1 == 0)):
+                is_inside = np.all((count >= low) & (count <= high) & (count % 1 == 0))
+                if not (is_inside or _is_enumeration(count, high)):
                     warnings.warn(_OUT_OF_SUPPORT, stacklevel=find_stack_level())
         return self._at(queries.validated_log_prob, value)
 
@@ -248,11 +254,13 @@ class CountDistribution(Distribution):
         return is_known(*limits) and bool(np.isfinite(np.asarray(limits[1])).all())
 
     def enumerate_support(self, expand: bool = True) -> Array:
-        """Every count from the lowest limit in the batch to the highest, along a new first axis."""
+        """Every count from 0 to the highest limit in the batch, along a new first axis.
+
+        It starts at 0 whatever the lower limit, because numpyro reads only its length. Those counts have no mass.
+        """
         if not self.has_enumerate_support:
             raise NotImplementedError("Only a law with a known, finite upper limit can be enumerated; use Truncated.")
-        low, high = map(np.asarray, self._limits())
-        counts = np.arange(int(low.min()), int(high.max()) + 1).reshape(-1, *[1] * len(self.batch_shape))
+        counts = np.arange(int(np.max(np.asarray(self._limits()[1]))) + 1).reshape(-1, *[1] * len(self.batch_shape))
         return to_jax(np.broadcast_to(counts, (len(counts), *self.batch_shape)) if expand else counts)
 
     def expand(self, batch_shape: Sequence[int]) -> Distribution:
@@ -262,6 +270,34 @@ class CountDistribution(Distribution):
     def _axes(self, **axes: Any) -> dict[str, Any]:
         """The arguments of `vmap_over` by the names of the fields."""
         return axes
+
+
+class ByMean(CountDistribution):
+    """A law whose mean is a parameter. As a moment it is NaN if a parameter is invalid, and as a leaf it is left alone,
+    since a pytree that JAX has rebuilt may hold gradients or axes."""
+
+    _shape_name: ClassVar[str]
+    _is_constructed = False
+
+    def _set_mean(self, validate_args: bool | None, mean: ArrayLike, shape: ArrayLike) -> None:
+        self._set_parameters(validate_args, mean=full_floats(mean, shape), **{self._shape_name: shape})
+        self._is_constructed = True
+
+    @property  # type: ignore[override]
+    def mean(self) -> Array:
+        """E[X]."""
+        mean, shape = self.__dict__["mean"], getattr(self, self._shape_name, None)
+        if not self._is_constructed:
+            return mean
+        with own_rules():
+            is_valid = (at_hand(mean) >= 0) & self.arg_constraints[self._shape_name](at_hand(shape))
+            if not fits_on_host(mean, shape):
+                return mean + jnp.where(is_valid, 0, np.nan).astype(mean.dtype)
+            return mean if np.all(is_valid) else to_jax(np.where(is_valid, np.asarray(mean), np.nan))
+
+    @mean.setter
+    def mean(self, mean: Array) -> None:
+        self.__dict__["mean"] = mean
 
 
 class Derived(CountDistribution):

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints, kl_divergence
 
 from comjax.distributions import queries
-from comjax.distributions.base import CountDistribution, derived, full_floats
+from comjax.distributions.base import ByMean, CountDistribution, derived
 from comjax.distributions.by_mu import ByMu, law_by_log_rate, mu_from_log_rate
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import xp
@@ -107,7 +107,7 @@ class COMPoissonMode(ByMu, COMPoissonBase):
         self._set_parameters(validate_args, mu=mu, nu=nu)
 
 
-class COMPoissonMean(COMPoissonBase):
+class COMPoissonMean(ByMean, COMPoissonBase):
     """The CMP by its exact mean. The rate comes from a root solve, with implicit derivatives.
 
     >>> import comjax
@@ -116,12 +116,13 @@ class COMPoissonMean(COMPoissonBase):
     """
 
     arg_constraints = {"mean": constraints.nonnegative, "nu": constraints.nonnegative}
+    _shape_name = "nu"
 
     def __init__(self, mean: ArrayLike, nu: ArrayLike, *, validate_args: bool | None = None) -> None:
-        self._set_parameters(validate_args, mean=full_floats(mean, nu), nu=nu)
+        self._set_mean(validate_args, mean, nu)
 
     def _recipe(self) -> Recipe:
-        return Recipe(_law_by_mean, self.mean, self.nu)
+        return Recipe(_law_by_mean, self.__dict__["mean"], self.nu)
 
 
 def _divergence(p: Recipe, q: Recipe) -> Array:

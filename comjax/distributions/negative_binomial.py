@@ -3,7 +3,7 @@
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from comjax.distributions.base import CountDistribution, full_floats
+from comjax.distributions.base import ByMean
 from comjax.distributions.laws.negative_binomial import NegativeBinomialLaw
 from comjax.distributions.queries import Recipe
 from comjax.series.dispatch import as_floats
@@ -13,7 +13,7 @@ def _law(mean: ArrayLike, theta: ArrayLike) -> NegativeBinomialLaw:
     return NegativeBinomialLaw(*as_floats(mean, theta))
 
 
-class NegativeBinomial(CountDistribution):
+class NegativeBinomial(ByMean):
     """The variance is mean + mean^2 / theta. A larger theta is narrower, and an infinite one is the Poisson.
 
     >>> import comjax
@@ -24,9 +24,10 @@ class NegativeBinomial(CountDistribution):
 
     arg_constraints = {"mean": constraints.nonnegative, "theta": constraints.positive}
     theta: ArrayLike
+    _shape_name = "theta"
 
     def __init__(self, mean: ArrayLike, theta: ArrayLike, *, validate_args: bool | None = None) -> None:
-        self._set_parameters(validate_args, mean=full_floats(mean, theta), theta=theta)
+        self._set_mean(validate_args, mean, theta)
 
     def _recipe(self) -> Recipe:
-        return Recipe(_law, self.mean, self.theta)
+        return Recipe(_law, self.__dict__["mean"], self.theta)

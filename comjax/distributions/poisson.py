@@ -41,7 +41,7 @@ class PoissonLaw:
     def log_prob_if_positive(self, count: Array) -> Array:
         log_rest = logarithm(-xp.expm1(-xp.where(self.rate == 0, 1.0, self.rate)))
         log_prob = self.log_prob(xp.where(count == 0, -1.0, count)) - log_rest
-        return xp.where((self.rate >= 0) & (self.rate < near_zero(self.rate)) & (count == 1), 0.0, log_prob)
+        return xp.where((self.rate >= 0) & (self.rate < near_zero(self.rate)) & (count == 1), -self.rate / 2, log_prob)
 
     def moments(self, order: int) -> list[Array]:
         rate = xp.where(self.rate >= 0, self.rate, np.nan)

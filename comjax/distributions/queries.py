@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from comjax.distributions.laws.quantile import quantile
+from comjax.distributions.laws.zero_mixture import ZeroMixture
 from comjax.series.arrays import held_constant, xp
 from comjax.series.dispatch import cast, is_known
 from comjax.series.fusion.slopes import row_by_row
@@ -49,15 +50,37 @@ def validated_log_prob(recipe: Recipe, value: Any) -> Array:
     return row_by_row(partial(_log_prob, nan=-1.0), recipe, value)
 
 
-def log_tails(recipe: Recipe, value: Any) -> tuple[Array, Array]:
-    law, value = recipe(), unchanged(value)
+def _floor(value: Any, law: Any) -> Array:
+    """A count from -1 up, or NaN."""
+    value = unchanged(value)
     count = held_constant(cast(value if value.dtype.kind in "biu" else xp.floor(value), law.dtype))
-    lower, upper = law.tails()(xp.where(count >= 0, count, -1.0))
-    return xp.where(xp.isnan(count), np.nan, lower), xp.where(xp.isnan(count), np.nan, upper)
+    return xp.where(count < 0, -1.0, count)
+
+
+def log_tails(recipe: Recipe, value: Any) -> list[Array]:
+    count = _floor(value, law := recipe())
+    return [xp.where(xp.isnan(count), np.nan, x) for x in law.tails()(xp.where(count >= 0, count, -1.0))]
+
+
+def _tails(law: Any, count: Array) -> tuple[Array, Array]:
+    """Not merely the exponentials of the logs, since the log of a tail of exactly 0 has no slope."""
+    if isinstance(law, ZeroMixture):
+        (zero, rest), (lower, upper) = law.chances, _tails(law.base, count)
+        lower, upper = zero * (count >= 0) + rest * lower, zero * (count < 0) + rest * upper
+        return xp.where(lower < upper, lower, 1 - upper), xp.where(lower < upper, 1 - lower, upper)
+    lower, upper = map(xp.exp, law.tails()(count))
+    if is_known(upper):
+        return lower, upper
+    # As the location leaves 0, the mass that leaves the lowest count goes to the next, and is all that moves the mean.
+    leaves = (upper == 0) & (count == law.limits()[0])
+    excess = xp.where(leaves, law.moments(1)[0], 0.0)
+    excess = excess - held_constant(excess)
+    return xp.where(leaves, 1 - excess, lower), xp.where(leaves, excess, upper)
 
 
 def tails(recipe: Recipe, value: Any) -> list[Array]:
-    return [xp.exp(log) for log in log_tails(recipe, value)]
+    count = _floor(value, law := recipe())
+    return [xp.where(xp.isnan(count), np.nan, x) for x in _tails(law, xp.where(count >= 0, count, -1.0))]
 
 
 def icdf(recipe: Recipe, q: Any, low: Any, high: Any) -> Array:

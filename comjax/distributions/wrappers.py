@@ -1,5 +1,7 @@
 """Laws made from another: extra zeros, a hurdle, a limited range."""
 
+import hashlib
+from functools import cache
 from typing import Any
 
 import jax
@@ -27,16 +29,26 @@ def _as_base(base: dist.Distribution) -> CountDistribution:
     raise TypeError(f"base must be a comjax distribution or numpyro's Poisson; got {type(base).__name__}.")
 
 
-class _CommonRange(constraints.integer_interval, constraints.ParameterFreeConstraint):
-    """One range for the whole batch. numpyro's mixtures ask for this mark, since their components must agree."""
+class _Range(constraints.integer_interval):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _support, (self.lower_bound, self.upper_bound)
+
+
+@cache
+def _type_of_range(limits: bytes, is_common: bool) -> type:
+    """numpyro's mixtures take supports of one type to be equal, and then use the first. So each range has its own
+    type. A mixture of one family also asks for the mark of a range that is common to the whole batch."""
+    return type("_IntegerInterval", (_Range, *[constraints.ParameterFreeConstraint] * is_common), {})
 
 
 def _support(low: Any, high: Any) -> constraints.Constraint:
-    if isinstance(low, int) and isinstance(high, float):  # nothing is truncated
+    """Traced limits are left to `log_prob`, which is -inf beyond them."""
+    if not is_known(low, high) or (isinstance(low, int) and isinstance(high, float)):
         return constraints.nonnegative_integer
-    if np.size(low) == np.size(high) == 1:
-        return _CommonRange(xp.squeeze(low), xp.squeeze(high))
-    return constraints.integer_interval(low, high)
+    is_common = np.size(low) == np.size(high) == 1
+    low, high = (np.squeeze(np.asarray(x)) if is_common else np.asarray(x) for x in (low, high))
+    digest = hashlib.blake2b(np.array(np.broadcast_arrays(low, high), float).tobytes()).digest()
+    return _type_of_range(digest, is_common)(low, high)
 
 
 class _Wrapper(Derived):
@@ -58,7 +70,8 @@ def _mixed_by_gate(base: Recipe, gate: Any) -> ZeroMixture:
     gate = cast(gate, law.dtype)
     gate = xp.where((gate >= 0) & (gate <= 1), gate, np.nan)
     log_zero = xp.where(gate == 0, -np.inf, logarithm(xp.where(gate == 0, 1.0, gate)))
-    return ZeroMixture(log_zero, xp.where(gate == 1, -np.inf, log_one_plus(-xp.where(gate == 1, 0.0, gate))), law)
+    log_rest = xp.where(gate == 1, -np.inf, log_one_plus(-xp.where(gate == 1, 0.0, gate)))
+    return ZeroMixture(log_zero, log_rest, law, (xp.where(gate == 0, gate, 0.0), xp.where(gate == 1, 1 - gate, 0.0)))
 
 
 def _positive(base: Recipe) -> Positive:

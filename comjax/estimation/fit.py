@@ -12,10 +12,10 @@ from comjax.distributions.base import CountDistribution, inexact_counts
 from comjax.estimation.counts import as_numbers, check_counts, check_weights
 from comjax.estimation.descent import check_optimizer, descend
 from comjax.estimation.families.catalogue import get_family
-from comjax.estimation.families.family import Family, Sample
+from comjax.estimation.families.family import Family
 from comjax.estimation.newton import Point, bounded_step, decrement, newton
 from comjax.estimation.status import Status
-from comjax.series.arrays import held_constant, own_rules, xp
+from comjax.series.arrays import held_constant, on_host, own_rules, xp
 from comjax.series.dispatch import cast, fits_on_host, float_type, to_jax
 from comjax.series.elementary import is_double
 
@@ -47,9 +47,10 @@ class FitResult(NamedTuple):
         return Status(int(self.status)).message
 
 
-def _minimise(sample: Sample, fixed: bool, optimizer: Any, max_steps: Array, like: Array) -> tuple[Point, Array, Array]:
+def _optimum(family: Family, optimizer: Any, y: Array, shares: Array, max_steps: Any) -> tuple[Point, Array, Array]:
     """The optimum, the steps taken, and whether it was reached."""
-    origin, direction = xp.zeros_like(like, shape=(2,)), partial(bounded_step, fixed_shape=fixed)
+    sample = family.sample(y, shares)
+    origin, direction = xp.zeros_like(y, shape=(2,)), partial(bounded_step, fixed_shape=family.shape is None)
     # A decrement is a squared distance from the optimum, in standard errors of one observation.
     tolerance = 1e-10 if is_double(origin) else 1e-6
     if optimizer is None:
@@ -64,8 +65,31 @@ def _minimise(sample: Sample, fixed: bool, optimizer: Any, max_steps: Array, lik
     return point._replace(x=point.x + xp.where(reached & (step[1] == -point.x[1]), step, 0.0)), steps, reached
 
 
+_implicit = jax.custom_jvp(_optimum, nondiff_argnums=(0, 1))
+
+
+@_implicit.defjvp
+def _optimum_slopes(family: Family, optimizer: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The gradient stays 0 as the shares move. A shape on its boundary stays there."""
+    (y, shares, _), d_shares = primals, tangents[1]
+    point, *counts = found = _implicit(family, optimizer, *primals)
+
+    def evaluate(x: Array, shares: Array) -> Point:
+        return family.sample(y, shares).evaluate(x)
+
+    with own_rules(y):
+        push = jax.jvp(partial(evaluate, point.x), [shares], [d_shares])[1].gradient
+        (curve, cross), (_, shape_curve) = point.hessian
+        is_held = (point.x[1] == 0) | (family.shape is None)
+        inverse = xp.where(is_held, 0.0, 1 / xp.where(is_held, 1.0, shape_curve - cross * (cross / curve)))
+        d_shape = (push[0] * (cross / curve) - push[1]) * inverse
+        d_x = xp.stack([-(push[0] + cross * d_shape) / curve, d_shape])
+        d_point = jax.jvp(evaluate, [point.x, shares], [d_x, d_shares])[1]
+    return found, (d_point, *(np.zeros(np.shape(x), jax.dtypes.float0) for x in counts))
+
+
 def _fit(y: Array, weights: Array, family: Family, optimizer: Any, max_steps: Any) -> FitResult:
-    y, weights = held_constant((y, weights))
+    y = held_constant(y)
     total, used, fixed = weights.sum(), weights > 0, family.shape is None
     whole = (y >= 0) & (y == xp.floor(y)) & (y <= (2.0**53 if is_double(y) else 2.0**24))
     valid = xp.all((whole | ~used) & (weights >= 0)) & (total > 0) & xp.isfinite(total)
@@ -74,8 +98,9 @@ def _fit(y: Array, weights: Array, family: Family, optimizer: Any, max_steps: An
     exists = valid & (highest > 0) & ~narrow
 
     # NaN ends the optimizer at once where there is nothing to find, and carries through to the results.
-    sample = family.sample(xp.where(used, y, 0.0), xp.where(exists, weights / total, np.nan))
-    point, steps, reached = _minimise(sample, fixed, optimizer, max_steps, y)
+    y, shares = xp.where(whole, y, 0.0), xp.where(exists, weights / total, np.nan)
+    point, steps, reached = (_optimum if on_host(y, shares) else _implicit)(family, optimizer, y, shares, max_steps)
+    sample = family.sample(y, shares)
     point = jax.tree.map(lambda x: xp.where(exists, x, np.nan), point)
     boundary = point.x[1] == 0
     endings = {  # the first that applies
@@ -123,7 +148,8 @@ def fit(
     optimizer: Any = None,
     max_steps: int | None = None,
 ) -> FitResult:
-    """Fit one law to the counts `y` by maximum likelihood. It works under `jit` and `vmap`.
+    """Fit one law to the counts `y` by maximum likelihood. It works under `jit` and `vmap`, and has the
+    implicit derivative in the weights.
 
     Args:
         y: A vector of counts. Known values are checked; traced ones that are bad give Status.INVALID_DATA.

@@ -85,6 +85,8 @@ def own_rules(*arrays: Any) -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.enable_x64(True) if is_double else nullcontext(),
         np.errstate(all="ignore"),
+        # Step by step, JAX would take the NaN of a branch that is not chosen for a fault.
+        jax.debug_nans(False) if jax.config.jax_disable_jit else nullcontext(),  # type: ignore[attr-defined]
     ):
         yield
 

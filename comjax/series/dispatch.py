@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import auto_axes
 
 from comjax.series.arrays import is_fixed, own_rules
 
@@ -82,9 +82,20 @@ def _broadcast(library: Any, result: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda x: library.broadcast_to(x, jnp.broadcast_shapes(np.shape(x), shape)), result)
 
 
-@partial(jax.jit, static_argnums=0)
-def _compiled(function: Callable[..., Any], *trees: Any) -> Any:
-    return function(*trees)
+def sharded_like_inputs(function: Callable[..., Any], *trees: Any, shape: tuple[int, ...] = ()) -> Any:
+    """`function(*trees)`, for one that works row by row. On a mesh with explicit axes, its results are sharded as its
+    inputs are, and the steps between are left to the compiler. `shape` is the results', if it has more axes."""
+    leaves = [x for x in jax.tree.leaves(trees) if isinstance(x, Array)]
+    sharded = [x for x in leaves if any(jax.typeof(x).sharding.spec)]
+    if not sharded:
+        return function(*trees)
+    rows = jnp.zeros(jnp.broadcast_shapes(shape, *map(np.shape, jax.tree.leaves(trees))), np.int8)
+    like = jax.typeof(sum((jnp.zeros_like(x, np.int8) for x in sharded), rows))
+    with jax.sharding.use_abstract_mesh(like.sharding.mesh):
+        return auto_axes(lambda *x: _broadcast(jnp, function(*x), like.shape), out_sharding=like.sharding.spec)(*trees)
+
+
+_compiled = jax.jit(sharded_like_inputs, static_argnums=0)
 
 
 def run(function: Callable[..., Any], *trees: Any, shape: tuple[int, ...] = ()) -> Any:

@@ -1,5 +1,6 @@
 """One law of the series, on all counts or on a range of them, and everything that follows from its sums."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -56,7 +57,12 @@ class Law:
 
     def natural(self) -> Self:
         """The same law with a tilt for its location, which for the mean form takes a solve."""
-        return self._in_frame(self.sums()[0]) if self.by_mean else self
+        if not self.by_mean:
+            return self
+        (frame, sums), mean = self.sums(), held_constant(self.rows.location)
+        # A mean that overflows has no sum, but there the log rate is shape * log(mean).
+        beyond = xp.where(frame.shape > 0, held_constant(frame.shape) * logarithm(xp.maximum(mean, 1)), 0.0)
+        return self._in_frame(frame._replace(tilt=xp.where(sums.log_total == np.inf, beyond, frame.tilt)))
 
     def _in_frame(self, frame: Frame) -> Self:
         return replace(self, rows=self.rows._replace(location=frame.tilt, pivot=frame.pivot), by_mean=False)
@@ -106,7 +112,9 @@ class Law:
         log_rest = logarithm(-xp.expm1(xp.where(faint, -1.0, log_zero)))
         log_one = xp.where(faint, frame.tilt + (1 - self.kind.stirling_share) * (frame.shape - 1), log_rest)
         log_prob = self._log_prob(frame, sums, count) - xp.where(frame.tilt == -np.inf, 0.0, log_one)
-        log_prob = xp.where(faint & (count == 1), 0.0, log_prob)
+        # The term at 2 is below rounding there, but has the slope of log P(1) at a location of 0.
+        two = _odds_of_two(self.kind, frame, xp.where(faint, -log_zero, 0.0))
+        log_prob = xp.where(faint & (count == 1), -two, log_prob)
         return xp.where(inside | xp.isnan(log_prob), log_prob, -np.inf)
 
     def log_normalizer(self) -> Array:
@@ -187,6 +195,11 @@ class Law:
 
     def mode(self) -> Array:
         return find_mode(self.kind, self.peak_frame(), *self.limits())
+
+
+def _odds_of_two(kind: Terms, frame: Frame, odds_of_one: Array) -> Array:
+    """The term at 2 over that at 1, from the term at 1 over that at 0."""
+    return odds_of_one * xp.exp(-math.log(2) * (frame.shape if kind.stirling_share else 2 * frame.shape - 1))
 
 
 def positive_range(like: Array) -> tuple[Any, Any]:

@@ -20,7 +20,7 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from comjax.series.arrays import is_fixed, on_host, own_rules
 from comjax.series.elementary import epsilon, near_zero, reciprocal
-from comjax.series.frame import retilt
+from comjax.series.frame import monomial, pivot_of, retilt, statistics
 from comjax.series.fusion.rules import batch_in_front, lower_plainly, zeros_over
 from comjax.series.methods.schedule import evaluate
 from comjax.series.methods.tuning import ACCELERATOR, CPU, HOST, Tuning
@@ -57,8 +57,12 @@ def _sums_jvp(request: Request, rows: Rows, d_location: Array, d_shape: Array) -
     # An infinite sum gets slope 0: inf * 0 would turn a row that is masked out into NaN for all rows.
     moment = {power: jnp.where(sums.log_total == np.inf, 0.0, value) for power, value in sums.moments.items()}
     # A location of 0 has the moments of one just above, so that they cancel the slope of its log.
-    at_zero, share = (sums.tilt == -np.inf) & (sums.anchor == 0), request.kind.stirling_share
-    moment = {p: jnp.where(at_zero, near_zero(x) * (share - 1) ** p[1], x) for p, x in moment.items()}
+    lowest = jnp.zeros((), d_shape.dtype) if rows.low is None else rows.low
+    at = statistics(request.kind, lowest, lowest + 1, jnp.ones_like(lowest))
+    next_term: Any = near_zero(lowest)
+    if rows.low is not None:
+        next_term *= jnp.exp(-rows.shape * (at.v + jnp.log(pivot_of(lowest))) - at.s)
+    moment = {p: jnp.where(sums.tilt == -np.inf, monomial(next_term, at, p), x) for p, x in moment.items()}
 
     if request.by_mean:  # implicitly, from d mean = Var(u) d tilt - Cov(u, v) d shape
         # A narrow law's variance can underflow. The least one leaves room to multiply its inverse by a count.

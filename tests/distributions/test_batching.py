@@ -86,8 +86,8 @@ def test_a_wrapper_keeps_the_base_that_it_was_given():
 
 def test_a_known_upper_limit_can_be_enumerated():
     law = Truncated(COMPoissonMean(2.0, 1.5), low=1, high=4)
-    assert law.enumerate_support().tolist() == [1, 2, 3, 4]
-    assert law.expand((2,)).enumerate_support().shape == (4, 2)
+    assert law.enumerate_support().tolist() == [0, 1, 2, 3, 4]
+    assert law.expand((2,)).enumerate_support().shape == (5, 2)
     assert Hurdle(law, gate=GATES).enumerate_support(expand=False).tolist() == [[0], [1], [2], [3], [4]]
     assert not Truncated(COMPoissonMean(2.0, 1.5), low=1).has_enumerate_support
     assert not jax.jit(lambda high: Truncated(law, high=high).has_enumerate_support)(3)

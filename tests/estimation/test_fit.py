@@ -143,3 +143,22 @@ def test_thousands_of_samples_each_with_its_own_status(family):
 def test_bad_input(arguments, error, words):
     with pytest.raises(error, match=words):
         comjax.fit(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("family", "y"),
+    [
+        ("cmp_rate", [0.0, 1, 3, 7, 2, 4, 4, 9]),
+        pytest.param("cmp_mean", [0.0, 0, 0, 0, 1, 0, 2, 40], marks=pytest.mark.slow, id="boundary"),
+        pytest.param("negative_binomial", [0.0, 1, 3, 7, 2, 4, 4, 9], marks=pytest.mark.slow),
+        pytest.param("double_poisson", [0.0, 1, 3, 7, 2, 4, 4, 9], marks=pytest.mark.slow),
+    ],
+)
+def test_the_derivative_in_the_weights_is_the_implicit_one(family, y):
+    def numbers(weights):
+        result = comjax.fit(np.array(y), family, weights=weights)
+        return [*(result.params[name] for name in sorted(result.params)), result.llf]
+
+    weights = np.linspace(0.5, 2, 8)
+    steps = [np.subtract(numbers(weights + h), numbers(weights - h)) / 2e-4 for h in 1e-4 * np.eye(8)]
+    np.testing.assert_allclose(jax.jacrev(numbers)(weights), np.transpose(steps), rtol=1e-5, atol=1e-7)

@@ -15,7 +15,7 @@ import numpy as np
 from comjax.distributions.laws.quantile import quantile
 from comjax.distributions.laws.randomness import Source
 from comjax.distributions.laws.sampling import INVALID, as_integers, draw
-from comjax.series.arrays import Array, held_constant, on_host, only_if, repeat_at_most, traced_once, xp
+from comjax.series.arrays import Array, held_constant, on_host, only_if, repeat_at_most, traced_once, with_slopes, xp
 from comjax.series.elementary import (
     epsilon,
     largest,
@@ -42,9 +42,21 @@ def finite_theta(theta: Array) -> Array:
     return xp.where(theta > most, most, theta)
 
 
+def slope_in_log_theta(count: Array, mean: Array, theta: Array) -> Array:
+    """Of the log mass. The digamma functions come less their logs, which cancel near the Poisson."""
+    total = count + theta
+    digammas = count / (2 * total) + theta * (gamma_remainder(total, 1) - gamma_remainder(theta, 1))
+    return digammas - theta * log_shortfall((count - mean) / (mean + theta), total / (mean + theta))
+
+
 @traced_once
+@with_slopes(  # JAX's own slope of a quotient squares the divisor, which overflows long before the mean does
+    lambda _, log, *__: xp.zeros_like(log),
+    lambda d, _, count, mean, theta: d * ((count - mean) / mean * (theta / (mean + theta))),
+    lambda d, _, count, mean, theta: d * (slope_in_log_theta(count, mean, theta) / theta),
+)
 def log_mass_at(count: Array, mean: Array, theta: Array) -> Array:
-    """For a mean above 0, and a count that is whole or above 10."""
+    """For a mean above 0, and a count that is whole or above 10. The count is held constant."""
     k, odds = xp.maximum(count, 1), mean / theta
     total, grown = k + theta, (k + theta) / (mean + theta)
     deviances = theta * log_shortfall((k - mean) / (mean + theta), grown)
@@ -98,6 +110,10 @@ def _add_up(
     return [xp.where(affordable, x, np.nan) for x in (log_total, *(x / total for x in totals))]
 
 
+@with_slopes(
+    lambda d, _, mean, theta: d * (theta / (mean + theta)),
+    lambda d, _, mean, theta: d * log_shortfall(-mean / (mean + theta), theta / (mean + theta)),
+)
 def _hazard(mean: Array, theta: Array) -> Array:
     """-log P(0)."""
     return theta * log_one_plus(mean / theta)
@@ -206,7 +222,13 @@ class NegativeBinomialLaw:
     def log_prob_if_positive(self, count: Array) -> Array:
         if self.low is not None:
             return self.restrict(*positive_range(self)).log_prob(count)
-        return self._log_prob(count, 1, np.inf, self._log_positive())
+        # Near a mean of 0 the two logs cancel, and log P(1) is minus the odds of 2 against 1.
+        mean, theta = self._safe
+        is_faint = (count == 1) & (mean + mean / theta < epsilon(mean) ** 0.5)
+        faint = self._certain_or(
+            -xp.where(is_faint, mean, 0.0) * (1 + 1 / xp.where(is_faint, theta, 1.0)) / 2, True, True
+        )
+        return xp.where(is_faint, faint, self._log_prob(count, 1, np.inf, self._log_positive()))
 
     def log_mass(self, low: Array, high: Array) -> Array:
         lowest, highest = self.limits()
@@ -272,7 +294,8 @@ class NegativeBinomialLaw:
         """A Poisson count whose rate is a gamma variate. Given that it is positive, the time of its first event comes
         by inversion, and the rest is another such count. Any other range takes the quantile of a uniform."""
         (mean, theta), (low, high) = self._safe, self.limits()
-        (uniform_source, gamma_source), count_source = source.split()[0].split(), source.split()[1]
+        first, count_source = source.split()
+        uniform_source, gamma_source = first.split()
         uniform, positive = uniform_source.uniforms(1, self.dtype)[0], low == 1
         at_least_one = _chance_positive(mean, theta)
         spent = xp.where(positive, theta * xp.expm1(-log_one_plus(-uniform * at_least_one) / theta), 0.0)
@@ -284,7 +307,7 @@ class NegativeBinomialLaw:
         counts, other = xp.where(positive, xp.maximum(rest + 1, rest), rest), (low > 1) | (high < np.inf)
 
         def by_inversion() -> Array:
-            inverted = quantile(self, uniform)
+            inverted = xp.where(in_range(self.mean) | (high < np.inf), quantile(self, uniform), np.inf)
             return xp.where(other, as_integers(inverted, xp.zeros_like(inverted)), counts)
 
         return xp.where(xp.isnan(self._poison), INVALID, only_if(other.any(), by_inversion, counts))

@@ -18,7 +18,7 @@ from comjax.distributions.laws.randomness import HostSource, KeySource, Source, 
 from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import Array, held_constant, own_rules, while_loop, xp
-from comjax.series.dispatch import fits_on_host, is_known, to_jax
+from comjax.series.dispatch import fits_on_host, is_known, sharded_like_inputs, to_jax
 from comjax.series.elementary import log_one_plus
 from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
 from comjax.series.fusion.kernels import computed_once
@@ -161,7 +161,7 @@ def draw(law: AnyLaw, source: Source) -> Array:
 
 @jax.jit
 def _draw_compiled(recipe: Recipe, source: KeySource) -> Array:
-    return draw(recipe(), source)
+    return sharded_like_inputs(lambda recipe: draw(recipe(), source), recipe, shape=source.shape)
 
 
 def draw_with_key(recipe: Recipe, key: Array, shape: tuple[int, ...]) -> Array:

@@ -43,11 +43,21 @@ class Positive:
 
 @dataclass(frozen=True)
 class ZeroMixture:
-    """0 with probability exp(log_zero), and otherwise, with probability exp(log_rest), a draw from `base`."""
+    """0 with probability exp(log_zero), and otherwise, with probability exp(log_rest), a draw from `base`.
+
+    The log of a chance of exactly 0 has no slope to pass on. Where that can happen, `ends` has for each of the two
+    chances an array that is 0, and that has the chance's slope there.
+    """
 
     log_zero: Array
     log_rest: Array
     base: AnyLaw
+    ends: tuple[Array, Array] | None = None
+
+    @property
+    def chances(self) -> tuple[Array, Array]:
+        at_zero, at_one = self.ends or (0.0, 0.0)
+        return xp.exp(self.log_zero) + at_zero, xp.exp(self.log_rest) + at_one
 
     @property
     def dtype(self) -> np.dtype:
@@ -56,9 +66,14 @@ class ZeroMixture:
     def _mix(self, has_zero: Any, log_base: Array) -> Array:
         """The log probability of an event, from whether it holds 0 and its log probability under the base."""
         log = _log_add(xp.where(has_zero, self.log_zero, -np.inf), self.log_rest + log_base)
-        # At a gate of exactly 0 its log has no slope to pass on. This term is 0 and supplies the slope.
-        gate = xp.where(has_zero & (self.log_zero == -np.inf), -xp.expm1(self.log_rest), 0.0)
-        return log + gate * held_constant(xp.minimum(xp.exp(-log), largest(log)))
+        return log if self.ends is None else log + sum(self._ends_within(has_zero, log_base, log))
+
+    def _ends_within(self, has_zero: Any, log_base: Array, log: Array) -> tuple[Array, Array]:
+        """`ends` given an event, whose log probability is `log`."""
+        assert self.ends is not None
+        logs = held_constant((xp.where(has_zero, -log, -np.inf), log_base - log))
+        zero, rest = (xp.where(log > -np.inf, xp.minimum(xp.exp(x), largest(log)), 0.0) for x in logs)
+        return self.ends[0] * held_constant(zero), self.ends[1] * held_constant(rest)
 
     def limits(self) -> tuple[Array, Array]:
         low, high = self.base.limits()
@@ -91,20 +106,21 @@ class ZeroMixture:
     def restrict(self, low: Array, high: Array) -> "ZeroMixture":
         log_base = self.base.log_mass(low, high)
         log_zero, log_rest = xp.where((low <= 0) & (high >= 0), self.log_zero, -np.inf), self.log_rest + log_base
-        total = _log_add(log_zero, log_rest)
+        total = self._mix((low <= 0) & (high >= 0), log_base)
+        ends = self.ends and self._ends_within((low <= 0) & (high >= 0), log_base, total)
         unused = log_base == -np.inf  # its weight is 0, but it must not be NaN
         base = self.base.restrict(xp.where(unused, 0.0, low), xp.where(unused, np.inf, high))
-        return ZeroMixture(log_zero - total, log_rest - total, base)
+        return ZeroMixture(log_zero - total, log_rest - total, base, ends)
 
     def moments(self, order: int) -> list[Array]:
-        zero, rest = -xp.expm1(self.log_rest), xp.exp(self.log_rest)
+        zero, rest = self.chances
         mean, *central = self.base.moments(order)
         about_mixed = shifted_moments([xp.zeros_like(mean), *central], zero * mean)
         mixed = [zero * (-rest * mean) ** n + rest * about_mixed[n - 1] for n in range(2, order + 1)]
         return [rest * mean, *(xp.where(mean == np.inf, np.inf, moment) for moment in mixed)]
 
     def mean_log_factorial(self) -> Array:
-        return xp.exp(self.log_rest) * self.base.mean_log_factorial()
+        return self.chances[1] * self.base.mean_log_factorial()
 
     def entropy(self) -> Array:
         base_zero = self.base.log_prob(xp.zeros_like(self.log_zero))

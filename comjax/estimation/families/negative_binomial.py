@@ -10,22 +10,21 @@ import numpy as np
 from jax import Array
 
 from comjax.distributions.base import CountDistribution
-from comjax.distributions.laws.negative_binomial import finite_theta, log_mass_at
+from comjax.distributions.laws.negative_binomial import finite_theta, log_mass_at, slope_in_log_theta
 from comjax.distributions.negative_binomial import NegativeBinomial
 from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws
 from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
-from comjax.series.elementary import epsilon, log_shortfall
+from comjax.series.elementary import epsilon
 from comjax.series.stirling import gamma_remainder
 
 
 def _derivatives(mean: Any, theta: Any, count: Any) -> Derivatives:
     """In the log mean and log theta. The digamma functions come less their logs, which cancel near the Poisson."""
     total, share, gap = count + theta, theta / (mean + theta), (count - mean) / (mean + theta)
-    digammas = count / (2 * total) + theta * (gamma_remainder(total, 1) - gamma_remainder(theta, 1))
     trigammas = theta * theta * (gamma_remainder(total, 2) - gamma_remainder(theta, 2))
     trigammas = trigammas - count / total * (1 + theta / total) / 2
-    by_theta = digammas - theta * log_shortfall(gap, total / (mean + theta))
+    by_theta = slope_in_log_theta(count, mean, theta)
     cross, curve = mean * share * gap, -mean * share * (total / (mean + theta))
     hessian = [[curve, cross], [cross, by_theta + (theta * gap) ** 2 / total + trigammas]]
     return Derivatives(log_mass_at(count, mean, theta), xp.array([theta * gap, by_theta]), xp.array(hessian))

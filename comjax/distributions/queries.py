@@ -13,9 +13,9 @@ from jax.tree_util import Partial
 
 from comjax.distributions.laws.quantile import quantile
 from comjax.distributions.laws.zero_mixture import ZeroMixture
+from comjax.distributions.row_slopes import row_by_row
 from comjax.series.arrays import held_constant, xp
 from comjax.series.dispatch import cast, is_known
-from comjax.series.fusion.slopes import row_by_row
 
 Recipe = Partial
 

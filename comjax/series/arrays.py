@@ -19,6 +19,7 @@ from jax import lax
 from jax.export import is_symbolic_dim
 
 Array: TypeAlias = Any  # of either library
+Product: TypeAlias = Callable[[Array, Array], Array]
 _Tree = TypeVar("_Tree")
 _PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, int, bool, type(None)})
 
@@ -151,8 +152,16 @@ def product(a: Any, b: Any) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def column_sums(matrices: Sequence[Any]) -> list[Any]:
+    """The sum of each over its first axis, in one pass."""
+    if on_host(matrices):
+        return [x.sum(0) for x in matrices]
+    zeros = [np.zeros((), x.dtype) for x in matrices]
+    return list(lax.reduce(list(matrices), zeros, lambda a, b: list(map(lax.add, a, b)), [0]))
+
+
 def combinations(weights: Any, vectors: Sequence[Any]) -> list[Any]:
-    """w @ vectors for each block w of the columns of weights. XLA fuses plain sums, and then stores none."""
+    """w @ vectors for each block w of the columns of weights."""
     size = len(vectors)
     if on_host(weights, vectors):
         return list(weights.reshape(len(weights), -1, size).swapaxes(0, 1) @ np.array(vectors))

@@ -1,7 +1,7 @@
 """Polynomials, logarithms and exponentials, in the forms the sums need.
 
-XLA's CPU back end calls the C library for a float64 `log`, one number at a time, which stops the loop
-around it from being vectorised. The versions here are plain arithmetic on the bits of a float.
+The logarithms are plain arithmetic on the bits of a float. That keeps their relative accuracy near 1, gives the half
+deviance with them, and runs on whole vectors, where a library's `log` takes one number at a time.
 """
 
 import math
@@ -15,7 +15,6 @@ from jax import lax
 from comjax.series.arrays import Array, on_host, same_bits, traced_once, with_slopes, xp
 
 LOG2_E = 1 / math.log(2)
-_LOG_2_PARTS = 0.693145751953125, 1.4286068203094173e-06  # the first times an exponent is exact
 
 
 def is_double(x: Array) -> bool:
@@ -53,49 +52,35 @@ def estrin(coefficients: Sequence[Any], x: Array) -> Array:
     return coefficients[0]
 
 
-def _economised(taylor: Sequence[float], terms: int, domain: tuple[float, float]) -> list[float]:
+def economised(taylor: Sequence[float], terms: int, domain: tuple[float, float]) -> list[float]:
     """So many terms that stand for a longer series on the domain: it less its Chebyshev tail."""
     series = np.polynomial.Polynomial(taylor)
     tail = (series - series.truncate(terms)).convert(kind=np.polynomial.Chebyshev, domain=domain)
     return np.real((series.truncate(terms) + tail.truncate(terms).convert(kind=np.polynomial.Polynomial)).coef).tolist()
 
 
-# (2^x - 1) / x, so that 2^0 is 1
-_EXP2_SERIES = _economised([math.log(2) ** n / math.factorial(n) for n in range(1, 17)], 11, (-0.5, 0.5))
 # (2 atanh(s) - 2 s) / s^3 in s^2, for float64 and float32
 _ATANH_SERIES = {
-    double: _economised([2 / (2 * n + 3) for n in range(13)], 8 if double else 4, (0, 0.04)) for double in (True, False)
+    double: economised([2 / (2 * n + 3) for n in range(13)], 8 if double else 4, (0, 0.04)) for double in (True, False)
 }
 
 
-def native_exp2(x: Array) -> Array:
-    """2^x, with 0 for underflow and for NaN."""
-    return xp.where(x > np.finfo(x.dtype).minexp, xp.exp2(x) if on_host(x) else xp.exp(x * math.log(2)), 0.0)
-
-
-def _power_of_two(whole: Array, fraction: Array) -> Array:
-    series = estrin(_EXP2_SERIES, fraction) * fraction + 1
-    # Adding 1.5 * 2^52 leaves the integer in the low bits, from where a shift adds it to the exponent.
-    return same_bits(same_bits(series, np.int64) + (same_bits(whole + 1.5 * 2.0**52, np.int64) << 52), series.dtype)
-
-
-def polynomial_exp2(x: Array) -> Array:
-    """The same for x < 1024. In float64 it takes half of XLA's time on a CPU."""
-    if not is_double(x):
-        return native_exp2(x)
-    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
-    return jnp.where(x > -1022.0, _power_of_two(whole, x - whole), 0.0)
+_EXP2_SERIES = economised(
+    [math.log(2) ** n / math.factorial(n) for n in range(1, 17)], 11, (-0.5, 0.5)
+)  # (2^x - 1) / x
 
 
 @traced_once
-def exponential(x: Array) -> Array:
-    """exp(x), for a long kernel, in which XLA would take its own one number at a time. Not differentiable."""
+def power_of_two(x: Array) -> Array:
+    """2^x for x below 1024, with 0 for underflow and for NaN. Not differentiable."""
     if on_host(x) or not is_double(x):
-        return xp.exp(x)
-    whole = lax.round(x * LOG2_E, lax.RoundingMethod.TO_NEAREST_EVEN)
-    value = _power_of_two(whole, ((x - whole * _LOG_2_PARTS[0]) - whole * _LOG_2_PARTS[1]) * LOG2_E)
-    least, most = (math.log(limit) for limit in (np.finfo(x.dtype).tiny, largest(x)))
-    return jnp.where(x < most, jnp.where(x > least, value, 0.0), x + np.inf)
+        value = np.exp2(x) if on_host(x) else lax.exp2(x)
+    else:
+        whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+        series = estrin(_EXP2_SERIES, x - whole) * (x - whole) + 1
+        # Adding 1.5 * 2^52 leaves the integer in the low bits, from where a shift adds it to the exponent.
+        value = same_bits(same_bits(series, np.int64) + (same_bits(whole + 1.5 * 2.0**52, np.int64) << 52), x.dtype)
+    return xp.where(x > np.finfo(x.dtype).minexp, value, 0.0)
 
 
 def _log_and_deviance(x: Array, pivot: Array, gap: Array, is_smooth: bool) -> tuple[Array, Array]:

@@ -18,14 +18,12 @@ import numpy as np
 from comjax.series.arrays import Array, xp
 from comjax.series.elementary import (
     epsilon,
-    exponential,
     is_double,
     largest,
     log_ratio,
     log_ratio_and_deviance,
     logarithm,
 )
-from comjax.series.fusion.formulas import one_kernel
 from comjax.series.stirling import stirling_remainder
 from comjax.series.terms import Terms
 
@@ -68,31 +66,31 @@ def depth(x: Array) -> float:
     return 41.0 if is_double(x) else 21.0
 
 
+def last_log_term(frame: Frame, low: Array | None) -> Array:
+    """The log term at which a sum may stop. A rare count's E[T] starts at k = 2, so its depth is measured from there,
+    and so is that of a steep tail's variance."""
+    is_lowest = frame.anchor == (0 if low is None else low)
+    return xp.where(is_lowest, 2 * xp.minimum(frame.tilt, 0), 0.0) - depth(frame.tilt)
+
+
 def in_range(x: Array) -> Array:
     return x < largest(x) / _HEADROOM
 
 
-@one_kernel
-def _v_and_s(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Array | None) -> tuple[Array, Array | None]:
+def statistics(kind: Terms, anchor: Array, count: Array, u: Array) -> Statistics:
+    """The statistics at `count`, whose distance `u` from the anchor is passed so that it survives rounding.
+
+    Where v holds all of s, as for the CMP, s is given as 0.
+    """
     pivot, lowest = pivot_of(anchor), (anchor == 0).astype(anchor.dtype)
     gap, zero = u - lowest, count == 0
     log, deviance = log_ratio_and_deviance(xp.maximum(count, 1), pivot, xp.where(zero, 1 - pivot, gap))
     deviance = xp.where(zero, pivot, deviance)
-    s = 0.5 * log + (stirling_remainder(count) - (stirling_remainder(pivot) if at_pivot is None else at_pivot))
+    s = 0.5 * log + (stirling_remainder(count) - stirling_remainder(pivot))
     # Exact zeros matter in narrow laws and rare counts, whose moments are far below the rounding of 1.
     if kind.stirling_share:
-        return xp.where((gap == -1) | (gap == 0), 0.0, deviance + s), None
-    return deviance - lowest, xp.where(u == 0, 0.0, s + lowest)
-
-
-def statistics(kind: Terms, anchor: Array, count: Array, u: Array, at_pivot: Array | None = None) -> Statistics:
-    """The statistics at `count`, whose distance `u` from the anchor is passed so that it survives rounding.
-
-    A loop passes `at_pivot`, Stirling's remainder at the pivot, to keep it out of its body. Where v holds all of s, as
-    for the CMP, s is given as 0.
-    """
-    v, s = _v_and_s(kind, anchor, count, u, at_pivot)
-    return Statistics(u, v, 0.0 if s is None else s)
+        return Statistics(u, xp.where((gap == -1) | (gap == 0), 0.0, deviance + s), 0.0)
+    return Statistics(u, deviance - lowest, xp.where(u == 0, 0.0, s + lowest))
 
 
 def monomial(weight: Array, at: Statistics, power: tuple[int, int, int]) -> Array:
@@ -114,13 +112,12 @@ def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Arr
     return tilt - shape * (logarithm(pivot_of(anchor)) if pivot is None else log_ratio(pivot_of(anchor), pivot))
 
 
-@one_kernel
 def locate(kind: Terms, tilt: Array, shape: Array, pivot: Array | None, low: Array | None, high: Array | None) -> Frame:
     """The frame of the peak, or of the nearest count to it from `low` to `high`. The peak may be infinite.
 
     A CMP on two counts that is given at the upper one stays there, since the tilt at the lower would lose their odds.
     """
-    mu = exponential(xp.where((shape == 0) & (tilt == 0), np.inf, tilt / xp.abs(shape)))
+    mu = xp.exp(xp.where((shape == 0) & (tilt == 0), np.inf, tilt / xp.abs(shape)))
     mu = xp.where(tilt < 0, xp.minimum(mu, 1 - epsilon(mu)), mu)
     peak = kind.peak(mu if pivot is None else mu * pivot)
     if pivot is not None and kind.stirling_share:

@@ -12,7 +12,6 @@ import numpy as np
 from comjax.series.arrays import Array, held_constant, xp
 from comjax.series.elementary import epsilon, largest, log_one_minus_exp, log_ratio, logarithm, near_zero
 from comjax.series.frame import Frame, in_range, locate, log_term, retilt, statistics
-from comjax.series.methods.apply import is_valid
 from comjax.series.mode import find_mode
 from comjax.series.primitive import summarise
 from comjax.series.request import UU, UUU, UUUU, Power, Request, Rows, S, Sums, U, V, ordered
@@ -190,7 +189,7 @@ class Law:
     def peak_frame(self) -> Frame:
         """The frame in which tilt * u - shape * v is at most `Frame.rise`. It takes no sum, except for a mean."""
         rows = held_constant(self.natural().rows)
-        shape = xp.where(is_valid(rows), xp.minimum(rows.shape, largest(rows.shape)), np.nan)
+        shape = xp.where(rows.is_valid(), xp.minimum(rows.shape, largest(rows.shape)), np.nan)
         return locate(self.kind, *rows._replace(shape=shape)).finite()
 
     def mode(self) -> Array:

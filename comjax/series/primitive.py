@@ -5,6 +5,7 @@ after the first. `vmap` folds its axis into the rows. The loops are traced only 
 which is when the platform and the number of devices are known.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,14 +19,16 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from comjax.series import cpu
 from comjax.series.arrays import is_fixed, on_host, own_rules
 from comjax.series.elementary import epsilon, near_zero, reciprocal
 from comjax.series.frame import monomial, pivot_of, retilt, statistics
-from comjax.series.fusion.rules import batch_in_front, lower_plainly, zeros_over
-from comjax.series.methods.schedule import evaluate
-from comjax.series.methods.tuning import ACCELERATOR, CPU, HOST, Tuning
 from comjax.series.request import ONE, UU, UV, Request, Rows, Sums, U, V, ordered, times
+from comjax.series.schedule.groups import evaluate
+from comjax.series.schedule.lowering import lower_plainly
+from comjax.series.schedule.settings import HOST, PORTABLE, Settings
 
+_FEW_ROWS = 32  # are not worth spreading over devices
 _sums_p = Primitive("comjax_sums")
 _sums_p.multiple_results = True
 
@@ -35,7 +38,9 @@ def summarise(request: Request, rows: Rows) -> Sums:
     if on_host(rows):
         rows = jax.tree.map(np.asarray, rows)
         return evaluate(request, rows._replace(location=np.broadcast_arrays(*jax.tree.leaves(rows))[0]), HOST)
-    location = rows.location + zeros_over(jax.tree.leaves(rows), rows.location.dtype)
+    # The location takes the shape, the sharding and the varying axes of all the arrays together.
+    with own_rules(*rows):
+        location = sum((jnp.zeros_like(x) for x in jax.tree.leaves(rows[1:])), jnp.asarray(rows.location))
     operands, tree = jax.tree.flatten(rows._replace(location=location))
     anchor, tilt, log_total, *moments = _sums_p.bind(*operands, request=request, tree=tree)
     return Sums(anchor, tilt, log_total, dict(zip(request.powers, moments, strict=True)))
@@ -91,32 +96,42 @@ def _jvp(operands: list[Array], tangents: list[Any], *, request: Request, tree: 
 def _batch(
     operands: list[Array], axes: list[int | None], *, request: Request, tree: Any
 ) -> tuple[list[Array], list[int]]:
+    """The axis of a `vmap` becomes one more over which the operands broadcast."""
+    rank = operands[0].ndim - (axes[0] is not None)
+    operands = [
+        jnp.asarray(x) if axis is None else jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
+        for x, axis in zip(operands, axes, strict=True)
+    ]
     with own_rules(*operands):
-        results = jax.tree.leaves(summarise(request, tree.unflatten(batch_in_front(operands, axes))))
+        results = jax.tree.leaves(summarise(request, tree.unflatten(operands)))
     return results, [0] * len(results)
 
 
-def _on_devices(request: Request, rows: Rows, tuning: Tuning, devices: int) -> Sums:
+def _on_devices(local: Callable[[Rows], Sums], rows: Rows, devices: int) -> Sums:
     """Give each device its own rows. Left to the compiler, the loops over chunks would gather them all."""
     full = rows.location.shape
     divisible = [axis for axis, size in enumerate(full) if size % devices == 0]
-    if devices == 1 or not is_fixed(full) or rows.location.size <= tuning.few_rows or not divisible:
-        return evaluate(request, rows, tuning)
+    if devices == 1 or not is_fixed(full) or rows.location.size <= _FEW_ROWS or not divisible:
+        return local(rows)
     split = PartitionSpec(*[None] * max(divisible, key=lambda axis: full[axis]), "rows")
     rows = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(full) - x.ndim)), rows)
     specs = jax.tree.map(lambda x: PartitionSpec() if x.shape[len(split) - 1] == 1 else split, rows)
     mesh = AbstractMesh((devices,), ("rows",), axis_types=(AxisType.Auto,))
-    local = partial(evaluate, request, tuning=tuning)
     return jax.shard_map(local, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(rows)
 
 
-def _compute(*leaves: Array, request: Request, tree: Any, tuning: Tuning, devices: int) -> list[Array]:
-    return jax.tree.leaves(_on_devices(request, tree.unflatten(leaves), tuning, devices))
+def _compute(*leaves: Array, request: Request, tree: Any, devices: int, settings: Settings) -> list[Array]:
+    return jax.tree.leaves(_on_devices(partial(evaluate, request, settings=settings), tree.unflatten(leaves), devices))
 
 
-def _lower(tuning: Tuning, context: Any, *operands: Any, **params: Any) -> Any:
+def _lower(context: Any, *operands: Any, settings: Settings = PORTABLE, **params: Any) -> Any:
     devices = getattr(context.module_context.axis_context, "num_devices", 1)  # absent inside a shard_map
-    return lower_plainly(_compute, context, *operands, tuning=tuning, devices=devices, **params)
+    return lower_plainly(_compute, context, *operands, devices=devices, settings=settings, **params)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+    lower = partial(_lower, context, *operands, **params)
+    return cpu.tuned_or(lower, partial(lower, settings=cpu.SETTINGS))
 
 
 def _implementation(*operands: Array, request: Request, tree: Any) -> list[Array]:
@@ -128,5 +143,5 @@ _sums_p.def_impl(_implementation)
 _sums_p.def_abstract_eval(_abstract)
 ad.primitive_jvps[_sums_p] = _jvp
 batching.primitive_batchers[_sums_p] = _batch
-mlir.register_lowering(_sums_p, partial(_lower, ACCELERATOR))
-mlir.register_lowering(_sums_p, partial(_lower, CPU), platform="cpu")
+mlir.register_lowering(_sums_p, _lower)
+mlir.register_lowering(_sums_p, _lower_for_cpu, platform="cpu")

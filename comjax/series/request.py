@@ -59,6 +59,10 @@ class Rows(NamedTuple):
     def has_shared_limits(self) -> bool:
         return all(limit is None or limit.size == 1 for limit in (self.low, self.high))
 
+    def is_valid(self, by_mean: bool = False) -> Array:
+        valid = (self.shape >= 0) & ((self.location >= 0) if by_mean else ~xp.isnan(self.location))
+        return valid if self.low is None or self.high is None else valid & (self.low >= 0) & (self.low <= self.high)
+
     def in_full(self) -> "Rows":
         """With what the rows share repeated for each."""
         return jax.tree.map(lambda x: xp.broadcast_to(x, self.location.shape), self)
@@ -81,10 +85,11 @@ class Sums(NamedTuple):
     moments: dict[Power, Array]
 
 
+Limits = tuple[Array, Array]  # the lowest and the highest count, or None for both
 Progress = tuple[Sums, Array]  # the sums so far, and which rows are done
 
 
 def stacked(tree: Any) -> Array:
-    """The sums as one matrix, which one kernel fills, gathers from or scatters to."""
+    """The sums as one matrix, to gather from or scatter to."""
     leaves = jax.tree.leaves(tree)
     return xp.stack([x.astype(leaves[0].dtype) for x in leaves])

@@ -77,6 +77,11 @@ def stirling_part(count: Array) -> Array:
     return 0.5 * log_ratio(xp.maximum(count, 1), xp.full_like(count, 1 / (2 * math.pi))) + stirling_remainder(count)
 
 
+def stirling_part_from_log(count: Array, log: Array) -> Array:
+    """The same, where the log of the count, or 0 for the count 0, is at hand."""
+    return (0.5 * log + float(_LOG_SQRT_2PI)) + stirling_remainder(count)
+
+
 def log_poisson_kernel(count: Array, mu: Array, shape: Array | float) -> Array:
     """-shape * (k log(k / mu) - k + mu) - S(k): a Poisson's log mass at shape 1. Differentiable in mu and shape."""
     log = log_ratio(xp.where((count == 0) | (mu == 0), 1.0, mu), xp.maximum(count, 1))

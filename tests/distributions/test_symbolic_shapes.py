@@ -6,7 +6,7 @@ import pytest
 from numpyro.distributions import kl_divergence
 
 import comjax
-from comjax.series.methods.tuning import CPU
+from comjax.series import cpu
 from tests.distributions.cases import CASES, EVERY_CASE, everything
 
 
@@ -32,7 +32,7 @@ def test_one_law_at_any_number_of_counts():
     np.testing.assert_allclose(program.call(x, y), CASES["mean"].log_mass(x[0])[y], rtol=1e-12)
 
 
-@pytest.mark.parametrize("rows", [pytest.param(1, marks=pytest.mark.slow), CPU.walk_chunk + 1])
+@pytest.mark.parametrize("rows", [pytest.param(1, marks=pytest.mark.slow), cpu.SETTINGS.window_chunk + 1])
 def test_a_law_for_each_row(rows):
     assert_same(lambda x, y: comjax.COMPoisson(x, 1.5).log_prob(y), rows)
 

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from comjax.series.elementary import exponential, log_ratio_and_deviance, logarithm, polynomial_exp2
-from comjax.series.methods.quadrature import HEAD, JUNCTION, head_weights
+from comjax.series.elementary import log_ratio_and_deviance, logarithm, power_of_two
+from comjax.series.methods.euler_maclaurin import HEAD, JUNCTION, head_weights
 from comjax.series.stirling import stirling_part, stirling_remainder
 from tests.support import both_precisions
 
@@ -15,15 +15,8 @@ def exact(function, *columns):
 
 def test_exp_is_within_two_roundings():
     x = np.r_[np.linspace(-1020, 60, 3001), np.linspace(-1, 1, 1001)]
-    np.testing.assert_allclose(polynomial_exp2(jnp.array(x)), exact(lambda x: 2**x, x), rtol=4.5e-16)
-    assert polynomial_exp2(jnp.array([0.0, -1100, -np.inf, np.nan])).tolist() == [1, 0, 0, 0]
-
-
-def test_the_exponential_of_long_kernels_holds_over_all_floats():
-    x = np.r_[np.linspace(-708.39, 709.78, 4001), np.linspace(-1, 1, 1001)]
-    np.testing.assert_allclose(exponential(jnp.array(x)), exact(mpmath.exp, x), rtol=4.5e-16)
-    ends = exponential(jnp.array([0.0, -709, -np.inf, 709.79, np.inf, np.nan]))
-    np.testing.assert_array_equal(ends, [1, 0, 0, np.inf, np.inf, np.nan])
+    np.testing.assert_allclose(power_of_two(jnp.array(x)), exact(lambda x: 2**x, x), rtol=4.5e-16)
+    assert power_of_two(jnp.array([0.0, -1100, -np.inf, np.nan])).tolist() == [1, 0, 0, 0]
 
 
 @both_precisions

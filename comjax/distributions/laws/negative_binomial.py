@@ -27,7 +27,7 @@ from comjax.series.elementary import (
 )
 from comjax.series.frame import depth, in_range
 from comjax.series.law import Law, Tails, positive_range, shifted_moments
-from comjax.series.methods.quadrature import JUNCTION, block_nodes, route_over
+from comjax.series.methods.euler_maclaurin import JUNCTION, block_nodes, route_over
 from comjax.series.stirling import gamma_remainder, stirling_part
 from comjax.series.terms import CMP
 

@@ -18,10 +18,10 @@ from comjax.distributions.laws.randomness import HostSource, KeySource, Source, 
 from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import Array, held_constant, own_rules, while_loop, xp
+from comjax.series.cpu.barrier import computed_once
 from comjax.series.dispatch import fits_on_host, is_known, sharded_like_inputs, to_jax
 from comjax.series.elementary import log_one_plus
 from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
-from comjax.series.fusion.kernels import computed_once
 from comjax.series.law import Law
 from comjax.series.stirling import stirling_part
 from comjax.series.terms import Terms

@@ -1,1 +1,1 @@
-"""The ways to add up terms, and the choice among them."""
+"""The ways to add up terms, one a file, as plain array code."""

@@ -1,63 +1,31 @@
-"""Solve for the tilt at which a CMP has a given mean."""
+"""The tilt at which a CMP has a given mean.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+The slopes of a sum in the tilt are its higher moments. So one sum at a first guess gives a Taylor series for every
+other, and with that both the root and the sums at the root. The series is cut where its next term is below rounding;
+a row whose guess was too far off for that is summed again at the better one.
+"""
+
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from comjax.series.arrays import Array, xp
-from comjax.series.elementary import epsilon, exponential, horner, log_one_plus, log_ratio
+from comjax.series.arrays import Array, while_loop, xp
+from comjax.series.elementary import epsilon, horner, log_one_plus, log_ratio
 from comjax.series.frame import TWO_COUNTS, Frame, pivot_of
-from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import short_loop
-from comjax.series.fusion.reductions import over_rows
 from comjax.series.methods.moments import powers_above, retilted
-from comjax.series.methods.walk import Totals
-from comjax.series.request import ONE, UU, UUU, UUUU, Power, Progress, Sums, U, ordered
+from comjax.series.request import ONE, UU, UUU, UUUU, Power, Sums, U, ordered
 
 _MOST_PASSES = 40  # one or two are usual; a row that uses them all gives NaN
 _ORDER = 3  # of the series by which the sums follow the last step; at large means it saves the second pass
-_MOST_TURNS = 3  # of the table
 _NARROW = 2.5  # where the log terms bend by more than this at the anchor, three counts hold the mass
-_SHORT_CHUNK = 2048  # a turn of this many rows costs about as much as sending one of them to the general method
-
-
-class _Solve(NamedTuple):
-    passes: Array
-    left: Array  # how many rows another pass would serve
-    settled: Array
-    sums: Sums
-
-
-def _until_settled(
-    improve: Callable[[Frame, Array], tuple[Sums, Array, Array]],
-    guess: Frame,
-    powers: tuple[Power, ...],
-    spare: int,
-    most: int,
-) -> Progress:
-    """Repeat `improve` while it would serve more than `spare` rows.
-
-    It takes a frame and the rows that have settled, and gives the sums, those rows, and the ones to take again.
-    """
-    anchor, tilt, nu = guess
-
-    def one_pass(state: _Solve) -> _Solve:
-        sums, settled, again = improve(Frame(anchor, state.sums.tilt, nu), state.settled)
-        return _Solve(state.passes + 1, over_rows(totals=[again])[0], settled, sums._replace(anchor=None))
-
-    sums = Sums(None, tilt, tilt, dict.fromkeys(powers, tilt))
-    start = _Solve(np.int32(0), np.int32(tilt.size), xp.zeros_like(tilt, bool), sums)
-    *_, settled, sums = short_loop(lambda state: (state.left > spare) & (state.passes < most), one_pass, start)
-    return sums._replace(anchor=anchor), settled
 
 
 def _fitted_lag(mean: Array, nu: Array) -> Array:
     """The lag in rate = mean * (mean + lag)^(nu - 1), which is exact at nu = 0 and 1 whatever the lag.
 
     This one is right to second order in 1 / mean, and has terms for small means from a minimax fit. For nu up to 2.5,
-    and for any nu at means from 3, the log rate is then close enough for the table's one step.
+    and for any nu at means from 3, the log rate is then close enough for one step.
     """
     nu = xp.minimum(nu, 100)
     x = xp.minimum(mean * nu, 1e6)
@@ -82,7 +50,7 @@ def first_guess(mean: Array, nu: Array) -> Frame:
     log = log_one_plus(xp.where(is_narrow, 1.0, _fitted_lag(mean, nu)) / xp.where(is_narrow, pivot, mean))
     # With weights exp(-tilt), 1 and exp(tilt - bend) around the pivot, the mean is a quadratic in exp(tilt).
     bend = nu * log
-    root = xp.abs(gap) + xp.sqrt(gap * gap + 4 * toward * (2 - toward) * exponential(-bend))
+    root = xp.abs(gap) + xp.sqrt(gap * gap + 4 * toward * (2 - toward) * xp.exp(-bend))
     odds = log_ratio(xp.where(is_narrow, 2 * toward, mean), xp.where(is_narrow, root, pivot))
     narrow = xp.where(gap == 0, bend / 2, xp.where(gap > 0, bend - odds, odds))
     tilt = xp.where(is_narrow, narrow, nu * odds + (nu - 1) * log)
@@ -109,10 +77,8 @@ def _step(sums: Sums, offset: Array) -> tuple[Array, Array]:
     return xp.clip(newton * (1 + xp.clip(correction, -0.5, 0.5)), -length, length), length
 
 
-@one_kernel
-def _take_step(mean: Array, walked: Totals, settled: Array, powers: tuple[Power, ...]) -> tuple[Any, ...]:
-    """The tilt, the log total and the moments after a step, and whether they have settled."""
-    sums = walked.sums()
+def _take_step(mean: Array, sums: Sums, settled: Array, powers: tuple[Power, ...]) -> tuple[Sums, Array]:
+    """The sums after a step, and whether they have settled."""
     (step, length), eps = _step(sums, mean - sums.anchor), epsilon(mean)
     totals = {power: _finite_or_zero(x) for power, x in sums.moments.items()}
     # The sums follow the last step by its series, whose higher terms can overflow where the moments do not.
@@ -124,33 +90,50 @@ def _take_step(mean: Array, walked: Totals, settled: Array, powers: tuple[Power,
     moved = {p: retilted(totals | {p: sums.moments[p]}, p, step, _ORDER) * share for p in powers}
     # A step that settles is so small that a series gives log(1 + gain), in far less code than `log_one_plus`.
     log = gain * horner([(-1) ** n / (n + 1) for n in range(_ORDER)], gain)
-    return sums.tilt + step, sums.log_total + log, moved, settled
+    return Sums(sums.anchor, sums.tilt + step, sums.log_total + log, moved), settled
 
 
 def solve_mean(
-    method: Callable[[Frame, tuple[Power, ...]], Totals], guess: Frame, mean: Array, powers: tuple[Power, ...]
+    method: Callable[[Frame, tuple[Power, ...]], Sums], guess: Frame, mean: Array, powers: tuple[Power, ...]
 ) -> Sums:
-    """The sums, by `method`, of the CMP with this mean."""
+    """The sums, by `method`, of the CMP with this mean, from any guess. The steps are bounded, and repeated."""
     needed = ordered(powers_above([U, *powers], _ORDER))
 
-    def improve(frame: Frame, settled: Array) -> tuple[Sums, Array, Array]:
-        *results, settled = _take_step(mean, method(frame, needed), settled, powers)
-        return Sums(frame.anchor, *results), settled, ~settled
+    def one_pass(state: tuple[Array, Sums, Array]) -> tuple[Array, Sums, Array]:
+        passes, sums, settled = state
+        return passes + 1, *_take_step(mean, method(guess._replace(tilt=sums.tilt), needed), settled, powers)
 
-    sums, settled = _until_settled(improve, guess, powers, 0, _MOST_PASSES)
+    start = Sums(guess.anchor, guess.tilt, guess.tilt, dict.fromkeys(powers, guess.tilt))
+    _, sums, settled = while_loop(
+        lambda state: (state[0] < _MOST_PASSES) & ~state[2].all(),
+        one_pass,
+        (np.int32(0), start, xp.zeros_like(guess.tilt, bool)),
+    )
     return jax.tree.map(lambda x: xp.where(settled, x, np.nan), sums)._replace(anchor=guess.anchor)
 
 
-def in_turns(
-    table: Callable[[Frame, Array], Progress], guess: Frame, mean: Array, powers: tuple[Power, ...]
-) -> Progress:
-    """The same by the table, which takes its own last step. Another turn settles what one has only brought closer.
+def follow_to_mean(
+    totals: dict[Power, Array],
+    anchor: Array,
+    mean: Array,
+    is_apart: Array,
+    tilt: Array,
+    powers: Sequence[Power],
+    order: int,
+) -> tuple[Array, dict[Power, Array]]:
+    """From a close guess: the change of tilt that gives the mean, by two of Halley's steps, and the totals there.
 
-    That is usual from nu = 3 on, at means below 4. A long chunk leaves up to an eighth of its rows unsettled instead.
+    The totals are of the terms times powers of some x, which is linear in the count. `anchor` and `mean` are values of
+    x, and the change is per unit of x. Where the anchor's term `is_apart`, the totals lack it.
     """
+    # The anchor's term joins each derivative here, with its exact distance from the mean.
+    own = xp.where(is_apart, mean - anchor, 0.0)
+    slopes = {(n, 0, 0): totals[n + 1, 0, 0] - mean * totals[n, 0, 0] - own * anchor**n for n in range(order + 1)}
 
-    def turn(frame: Frame, _: Array) -> tuple[Sums, Array, Array]:
-        sums, holds = table(frame, mean)
-        return sums, holds, ~holds & (xp.abs(sums.tilt - frame.tilt) > 0)
+    def halley(value: Array, slope: Array, bend: Array) -> Array:
+        return value / (slope - value / slope * bend / 2)
 
-    return _until_settled(turn, guess, powers, max(mean.size - _SHORT_CHUNK, 0) // 8, _MOST_TURNS)
+    step = -halley(slopes[ONE], slopes[U], slopes[UU])
+    step = step - halley(*(retilted(slopes, (n, 0, 0), step, order - n) for n in range(3)))
+    step = xp.where(tilt == -np.inf, 0.0, step)
+    return step, {power: retilted(totals, power, step, order) for power in powers}

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterable
 from functools import cache
 
-from comjax.series.arrays import Array
-from comjax.series.elementary import horner, log_ratio
+from comjax.series.arrays import Array, xp
+from comjax.series.elementary import horner, log_one_plus, log_ratio
 from comjax.series.frame import Frame, log_term, pivot_of, statistics
 from comjax.series.request import ONE, Power, Sums, times
 from comjax.series.terms import Terms
@@ -27,6 +27,18 @@ def powers_above(powers: Iterable[Power], order: int) -> list[Power]:
 def retilted(totals: dict[Power, Array], power: Power, step: Array, order: int) -> Array:
     """The sum for `power` when the tilt is `step` higher, by its Taylor series."""
     return horner([totals[p] * (1 / math.factorial(n)) for n, p in enumerate(powers_above([power], order))], step)
+
+
+def shares(totals: dict[Power, Array], is_apart: Array, rise: Array | None, order: int) -> tuple[Array, Array]:
+    """The log of the total over the anchor's term, and one over the total.
+
+    Where the anchor's term `is_apart`, the totals lack it. `rise` is how far `retilted` has moved its log.
+    """
+    rest, own = totals[ONE], xp.where(is_apart, xp.ones_like(totals[ONE]), 0.0)
+    if rise is None:
+        return log_one_plus(rest + (own - 1)), 1 / (own + rest)
+    own = own * horner([1 / math.factorial(n) for n in range(order + 1)], rise)
+    return log_one_plus(rest + (own - 1)) - rise, 1 / (own + rest)
 
 
 def centred(

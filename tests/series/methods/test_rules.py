@@ -1,15 +1,18 @@
 """The rules that stand for a sum over every count, at the edges of where they are used, against that sum."""
 
+from functools import partial
+
 import mpmath
 import numpy as np
 import pytest
 
-from comjax.series.frame import Frame
-from comjax.series.methods.table import from_table
-from comjax.series.methods.tuning import HOST
-from comjax.series.methods.walk import blocks_needed, walk
+from comjax.series.frame import Frame, locate
+from comjax.series.methods.centred_trapezoid import centred_trapezoid
+from comjax.series.methods.stretched_trapezoid import stretched_trapezoid
+from comjax.series.methods.window_sum import window_sum
 from comjax.series.request import UU, U, V
 from comjax.series.terms import CMP, DOUBLE_POISSON
+from tests.support import both_precisions
 
 POWERS = V, U, UU
 both_kinds = pytest.mark.parametrize("kind", [CMP, DOUBLE_POISSON], ids=lambda kind: kind.name)
@@ -37,28 +40,53 @@ def assert_sums(kind, frame, sums, tolerance):
 
 
 @both_kinds
-def test_the_stretched_grid_holds_up_to_its_bounds(kind):
+@pytest.mark.parametrize("shortens", [True, False])
+def test_the_stretched_rule_holds_up_to_its_bounds(kind, shortens):
     anchor, shape = np.array([[0, 0.02], [3, 8], [4, 0.05], [12, 8], [20, 5], [33, 3], [100, 1], [128, 0.78]]).T
     tilt = np.where(anchor == 0, -0.1, 0.4 * shape / np.maximum(anchor, 1))
     widest = np.array([[128, 1.25e-4, 0.04], [0, -0.045, 1e-4]]).T  # these reach the last nodes
     frame = Frame(*np.hstack([[anchor, tilt, shape], widest]))
-    sums, holds = from_table(kind, frame, None, POWERS, HOST, (None, None))
+    sums, holds = stretched_trapezoid(kind, frame, None, POWERS, (None, None), shortens)
     assert holds.all()
     assert_sums(kind, frame, sums, 3e-13)  # the rounding of T(k), which is up to 500
 
 
-def test_the_table_leaves_what_its_grid_cannot_resolve():
-    frame = Frame(*np.array([[5, 0, 8.5], [30, 0, 3.5], [200, 0, 0.45], [0, -0.01, 0]]).T)
-    assert not from_table(CMP, frame, None, POWERS, HOST, (None, None))[1].any()
+def test_the_stretched_rule_leaves_what_its_grid_cannot_resolve():
+    frame = Frame(*np.array([[5, 0, 8.5], [30, 0, 3.5], [200, 0, 0.45], [0, -1e-9, 0]]).T)
+    assert not stretched_trapezoid(CMP, frame, None, POWERS, (None, None), True)[1].any()
 
 
 @both_kinds
-def test_a_bell_takes_one_block_down_to_where_it_meets_zero_or_turns_narrow(kind):
-    anchor, shape = np.array([[20, 6], [24, 4.5], [90, 1], [850, 0.1], [310, 100]]).T
-    frame = Frame(anchor, shape / anchor * np.array([0, 0.9, 0.5, 0.1, 0.9]), shape)
+def test_the_centred_rule_holds_from_narrow_laws_to_bells_that_nearly_reach_zero(kind):
+    anchor, shape = np.array([[20, 6], [24, 4.5], [64, 1], [650, 0.1], [310, 100], [3, 9], [1, 40], [9, 8]]).T
+    frame = Frame(anchor, shape / anchor * np.array([0, 0.4, 0.5, 0.1, 0.4, 0.2, -0.3, 0.5]), shape)
+    sums, holds = centred_trapezoid(kind, frame, None, POWERS, (None, None))
+    assert holds.all()
+    assert_sums(kind, frame, sums, 4e-15)
+
+
+@both_kinds
+def test_the_window_sum_holds_for_short_and_long_windows(kind):
+    frame = Frame(*np.array([[0, -0.01, 1e-6], [3, 0.1, 2], [90, 0, 1], [850, 0, 0.01], [310, 0.1, 100]]).T)
     with np.errstate(all="ignore"):
-        assert (blocks_needed(frame, None, None) == 1).all()
-        assert_sums(kind, frame, walk(kind, frame, POWERS, HOST).sums(), 4e-15)
+        assert_sums(kind, frame, window_sum(kind, frame, POWERS), 1e-14)
+
+
+@both_kinds
+@both_precisions
+def test_each_rule_agrees_with_the_window_sum_wherever_it_says_that_it_holds(kind, x64):
+    rng, dtype = np.random.default_rng(0), np.float64 if x64 else np.float32
+    shape, mu = (10 ** rng.uniform(*x, 20_000) for x in [(-4, 3), (-3, 6)])
+    with np.errstate(all="ignore"):
+        frame = locate(kind, (shape * np.log(mu)).astype(dtype), shape.astype(dtype), None, None, None)
+        want = window_sum(kind, frame, POWERS)
+        scale = {U: np.sqrt(want.moments[UU]), UU: want.moments[UU], V: np.maximum(want.moments[V], 1)}
+        for rule in partial(stretched_trapezoid, shortens=True), centred_trapezoid:
+            got, holds = rule(kind, frame, None, POWERS, (None, None))
+            assert holds.mean() > 0.3
+            gaps = [(got.moments[x] - want.moments[x]) / scale[x] for x in POWERS]
+            gaps.append((got.log_total - want.log_total) / np.maximum(want.log_total, 1))
+            assert np.nanmax(np.abs(gaps)[:, holds]) < 4000 * np.finfo(dtype).eps
 
 
 def test_the_double_poissons_peak_is_the_count_of_least_deviance():

@@ -1,6 +1,6 @@
 """The line on which the laws of one shape lie, and the units in which their sums vary little along it.
 
-A law's place is the log of its mean or its rate. Its anchor is 1 + mu, which is no whole count, and so the sums stay
+A law's position is the log of its mean or its rate. Its anchor is 1 + mu, which is no whole count, and so the sums stay
 smooth and small at any size of count. Rare counts need the relative accuracy that only the anchor 0 gives.
 """
 
@@ -12,9 +12,8 @@ import jax
 import numpy as np
 
 from comjax.series.arrays import Array, xp
-from comjax.series.elementary import exponential, is_double, largest, logarithm
+from comjax.series.elementary import is_double, largest, logarithm
 from comjax.series.frame import retilt
-from comjax.series.fusion.formulas import one_kernel
 from comjax.series.methods.moments import at_anchor
 from comjax.series.request import Power, Request, Sums, U, degree
 
@@ -22,13 +21,14 @@ _RARE = math.log(0.2)  # the log odds of 1 against 0 below which counts are rare
 _MOST_OUTSIDE = 6.0  # nats by which the term at a limit may lie below that at a mu beyond it
 _MOST_FALL = 5.0  # nats from the term at the lower limit to the next one; the variance loses about exp of it
 _REACH_A_NODE = {True: 0.135, False: 0.25}  # in shape * log mu, for float64 and float32, with a margin to the check
+_NARROW_SHAPE = 8.0
 _WIDEST = 8.0  # in log mu
 
 
 class Point(NamedTuple):
-    """A law on the line. The `variable` of interpolation is the odds if its counts are rare, and else the place."""
+    """A law on the line. The `variable` of interpolation is the odds if its counts are rare, and else the position."""
 
-    place: Array
+    position: Array
     variable: Array
     anchor: Array
     spread: Array  # the variance over the anchor, roughly
@@ -48,17 +48,17 @@ class Line(NamedTuple):
 
     @property
     def stretch(self) -> Any:
-        """The place over log mu."""
+        """The position over log mu."""
         return 1.0 if self.request.by_mean else self.shape
 
     @property
-    def knee(self) -> Any:
-        """The place up to which counts are rare."""
+    def rare_end(self) -> Any:
+        """The position up to which counts are rare."""
         return _RARE if self.request.kind.stirling_share else _RARE + 1 - self.shape
 
     @property
     def _range(self) -> tuple[Array, Array]:
-        """The places between which a segment can hold rows.
+        """The positions between which a segment can hold rows.
 
         The anchor takes no notice of limits. So mu may lie only a few nats outside them, and they must leave the law
         room, or the moments about the anchor would cancel.
@@ -70,7 +70,7 @@ class Line(NamedTuple):
         outside = _MOST_OUTSIDE / (4 if degree(self.request.powers) > 3 else 1)  # higher moments cancel sooner
         below = xp.maximum(xp.sqrt(2 * outside * shape / low), outside / low)
         below = xp.minimum(below, _MOST_FALL - shape / (low + 0.5))
-        least = xp.where(low > 0, xp.maximum(shape * xp.log(low) - below, self.knee), -top)
+        least = xp.where(low > 0, xp.maximum(shape * xp.log(low) - below, self.rare_end), -top)
         above = xp.minimum(xp.sqrt(outside / (shape * high)), 0.5)
         has_room = (high - low > 3) & ((high == np.inf) | (shape * (high - low) ** 2 > 4 * high))
         return least, xp.where(has_room, shape * xp.minimum(xp.log(high) + above, top), -np.inf)
@@ -78,16 +78,16 @@ class Line(NamedTuple):
     def _is_narrow(self, anchor: Array) -> Array:
         """Whether too few counts hold the mass.
 
-        The moments about the anchor would cancel, which the first bound stops at a variance of about 0.001. The sums
-        would also swing with each count, which at large ones is within few roundings of the place.
+        The sums then swing with each count, so they would take many segments, and in the end their moments about the
+        anchor would cancel.
         """
         mu = xp.maximum(anchor - 1, 1)
-        return (anchor > 0) & (self.shape > xp.minimum(10 * mu, 64 + 2 * mu))
+        return (anchor > 0) & (self.shape > xp.maximum(mu, _NARROW_SHAPE))
 
-    def width(self, place: Array, nodes: int) -> Array:
-        """About how far from this place so many nodes can follow the sums. Only the speed depends on it."""
+    def width(self, position: Array, nodes: int) -> Array:
+        """About how far from this position so many nodes can follow the sums. Only the speed depends on it."""
         _, shape, low, high = self
-        log_mu, reach = place / self.stretch, _REACH_A_NODE[is_double(place)] * nodes
+        log_mu, reach = position / self.stretch, _REACH_A_NODE[is_double(position)] * nodes
         mu = xp.exp(log_mu)
         # The sums have complex poles about 2 / shape away in log mu, which fade once the variance is above 2. What is
         # left is the smoother the farther the law lies from 0.
@@ -99,37 +99,35 @@ class Line(NamedTuple):
             )
         width = xp.minimum(width, _WIDEST) * self.stretch
         # A small shape has the geometric law's pole, at the log rate 0.
-        return width if self.request.by_mean else xp.maximum(width, -0.85 * place)
+        return width if self.request.by_mean else xp.maximum(width, -0.85 * position)
 
-    def _point(self, location: Array, pivot: Array | None, place: Array, rare: Array) -> Point:
+    def _point(self, location: Array, pivot: Array | None, position: Array, rare: Array) -> Point:
         if self.request.by_mean:
             odds, mu = location * math.exp(-_RARE), location
         else:  # the odds mean something only where counts are rare, so one exponential serves both
-            odds = exponential(xp.where(rare, place - self.knee, location * (1 / self.shape)))
+            odds = xp.exp(xp.where(rare, position - self.rare_end, location * (1 / self.shape)))
             mu = odds if pivot is None else odds * pivot
         anchor = xp.where(rare, 0.0, 1 + mu)
         spread = anchor / (1 + self.shape * anchor)
-        return Point(place, xp.where(rare, odds, place), anchor, spread, xp.sqrt(anchor * spread))
+        return Point(position, xp.where(rare, odds, position), anchor, spread, xp.sqrt(anchor * spread))
 
-    @one_kernel
     def of_rows(self, location: Array, pivot: Array | None) -> tuple[Point, Array | None]:
-        """The points and, unless they are interpolated, the tilts. A place that no segment can hold is inf."""
+        """The points and, unless they are interpolated, the tilts. A position that no segment can hold is inf."""
         one, (least, most) = xp.ones_like(location), self._range
         if self.request.by_mean:
             log = logarithm(location)
         else:
             log = location if pivot is None else retilt(location, self.shape, pivot, one)
-        place = xp.where((log > least) & (log < most) & (self.shape >= 0), log, np.inf)
-        point = self._point(location, pivot, place, place <= self.knee)
-        point = point._replace(place=xp.where(self._is_narrow(point.anchor), np.inf, place))
+        position = xp.where((log > least) & (log < most) & (self.shape >= 0), log, np.inf)
+        point = self._point(location, pivot, position, position <= self.rare_end)
+        point = point._replace(position=xp.where(self._is_narrow(point.anchor), np.inf, position))
         return point, None if self.request.by_mean else retilt(location, self.shape, pivot, point.anchor)
 
-    @one_kernel
     def of_nodes(self, variable: Array, rare: Array) -> tuple[Point, Array, Array | None]:
         """The nodes' points, locations and pivots. A large mu is 1 below its anchor exactly, and has no tilt."""
-        place = xp.where(rare, logarithm(variable) + self.knee, variable)
-        location = exponential(place) if self.request.by_mean else place
-        point = self._point(location, None, place, rare)
+        position = xp.where(rare, logarithm(variable) + self.rare_end, variable)
+        location = xp.exp(position) if self.request.by_mean else position
+        point = self._point(location, None, position, rare)
         if self.request.by_mean:
             return point, xp.where(point.anchor > 2, point.anchor - 1, location), None
         return point, xp.where(point.anchor > 2, 0.0, location), xp.maximum(point.anchor - 1, 1)
@@ -144,21 +142,19 @@ class Line(NamedTuple):
         ]
         return [*[xp.where(rare, 1.0, 1 / deviation)] * self.request.by_mean, xp.where(rare, odds, 1.0), *sizes]
 
-    @one_kernel
     def to_values(self, point: Point, sums: Sums) -> list[Array]:
         """What is interpolated, from sums in any frame with the moments that `powers_below` names."""
         sums = at_anchor(self.request.kind, sums, self.shape, point.anchor, self.request.powers)
-        tilt = [sums.tilt - xp.where(point.anchor == 0, point.place, 0.0)] * self.request.by_mean
+        tilt = [sums.tilt - xp.where(point.anchor == 0, point.position, 0.0)] * self.request.by_mean
         values = [*tilt, sums.log_total, *(sums.moments[power] for power in self.powers)]
         return [value / unit for value, unit in zip(values, self._units(point), strict=True)]
 
-    @one_kernel
     def from_values(
         self, point: Point, values: list[Array], location: Array, tilt: Array | None, holds: Array, otherwise: Sums
     ) -> Sums:
         results = [value * unit for value, unit in zip(values, self._units(point), strict=True)]
         if self.request.by_mean:
-            tilt = results.pop(0) + xp.where(point.anchor == 0, point.place, 0.0)
+            tilt = results.pop(0) + xp.where(point.anchor == 0, point.position, 0.0)
         moments = {U: location - point.anchor} | dict(zip(self.powers, results[1:], strict=True))
         sums = Sums(point.anchor, tilt, results[0], {power: moments[power] for power in self.request.powers})
         return jax.tree.map(partial(xp.where, holds), sums, otherwise)

@@ -1,4 +1,13 @@
-"""The nodes and weights that turn a long sum into a few terms and an integral."""
+"""Euler-Maclaurin summation: the nodes and weights that turn a long sum into a few terms and an integral.
+
+Formula. The first 32 terms at an end of the range are taken one by one, and the rest is an integral, by 16-point
+Gauss-Legendre panels. The Euler-Maclaurin series at the junction is applied to the polynomial through the 20 nearest
+terms, so it is only a change of their weights. A window of up to 160 counts takes every count instead.
+
+Error. Over a longer window the log terms change by at most 0.26 a count where they matter, so the correction is right
+to (0.26 / 2)^20 = 2e-18. No panel is wider than 3.6 standard deviations of a bell, or than twice its distance from the
+singularity at 0, and on such a panel 16 points are exact to rounding.
+"""
 
 import math
 from fractions import Fraction
@@ -7,21 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from comjax.series.arrays import Array, look_up, on_host, xp
-from comjax.series.elementary import horner, log_ratio
-from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once
+from comjax.series.arrays import Array, look_up, xp
+from comjax.series.elementary import log_ratio
 
 BLOCK = 16  # nodes in one step of the loop, and in one Gauss-Legendre panel
 HEAD = 32  # terms taken one by one at an end of the range
 _CORRECTED = 20  # the last terms of the head also carry the Euler-Maclaurin correction
 JUNCTION = HEAD - _CORRECTED / 2 - 0.5  # where the integral takes over
-# Over a longer window the log terms change by at most 0.26 a count where they matter, as the head needs.
 _LONGEST_DIRECT = 160
 _PANELS = 5  # no panel is wider than this fraction of the window: 3.6 standard deviations of a bump
 _HEAD_BLOCKS = HEAD // BLOCK
-# At k / peak = 1 + t + t^2 / 6 - ..., the half deviance is peak * t^2 / 2. So in t a bell is all but a normal density.
-_UNSKEW = 1, 1 / 6, -1 / 72, 1 / 270
 
 
 @cache
@@ -55,23 +59,12 @@ def head_weights() -> np.ndarray:
     return np.array(weights)
 
 
-@cache
-def _bell_rule() -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes and weights, for a function that has the normal density as a factor."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(BLOCK)
-    return nodes, weights * np.exp(nodes * nodes / 2)
-
-
 class Route(NamedTuple):
-    """One row's nodes, measured from the count `first`, which is `back` below the anchor.
-
-    A bell has `first` at its peak, and its standard deviation for `length`.
-    """
+    """One row's nodes, measured from the count `first`, which is `back` below the anchor."""
 
     first: Array
     back: Array
     length: Array
-    is_bell: Array
     integrates: Array
     blocks: Array
 
@@ -87,21 +80,7 @@ def route_over(first: Array, back: Array, length: Array, two_ends: bool) -> Rout
     ratio = log_ratio(length * (1 / (2 * _PANELS)), first + JUNCTION)
     growing, heads = xp.maximum(xp.ceil(ratio * (1 / math.log(3))), 0), _head_blocks(two_ends)
     blocks = xp.where(integrates, heads + growing + _PANELS, xp.floor(length * (1 / BLOCK)) + 1)
-    return Route(first, back, length, xp.zeros_like(integrates), integrates, blocks)
-
-
-def bell_route(peak: Array, deviation: Array) -> Route:
-    return Route(peak, 0.0, deviation, True, True, 1.0)
-
-
-@one_kernel
-def _next_panel(route: Route, block: Array, position: Array, two_ends: bool) -> tuple[Array, ...]:
-    """Whether a block is a panel, its width and its end; one over the length; and a bell's deviation over its peak."""
-    is_panel = route.integrates & (block >= _head_blocks(two_ends))
-    rest = route.length - position - (JUNCTION if two_ends else 0.0)
-    width = xp.clip(xp.minimum(2 * (route.first + position), route.length / _PANELS), 0, xp.maximum(rest, 0))
-    skew = xp.where(route.is_bell, route.length / route.first, 0.0)
-    return is_panel, width, position + xp.where(is_panel, width, 0.0), 1 / route.length, skew
+    return Route(first, back, length, integrates, blocks)
 
 
 def block_nodes(route: Route, block: Array, position: Array, two_ends: bool) -> tuple[Array, Array, Array]:
@@ -110,21 +89,16 @@ def block_nodes(route: Route, block: Array, position: Array, two_ends: bool) -> 
     An integral's weights are over its length, so that a moment overflows no sooner than its statistic does.
     """
     dtype = position.dtype
-    abscissas, weights, scores, bell_weights = (x.astype(dtype)[:, None] for x in (*panel_rule(), *_bell_rule()))
-    steps = np.arange(BLOCK, dtype=dtype)[:, None]
+    abscissas, weights = (x.astype(dtype)[:, None] for x in panel_rule())
     head = look_up(head_weights().reshape(-1, BLOCK, 1).astype(dtype), block % _HEAD_BLOCKS)
-
-    panel, width, end, inverse, skew = _next_panel(route, block, position, two_ends)
-    lattice = xp.minimum(block.astype(dtype), route.blocks) * BLOCK + steps
+    is_panel = route.integrates & (block >= _head_blocks(two_ends))
+    rest = route.length - position - (JUNCTION if two_ends else 0.0)
+    width = xp.clip(xp.minimum(2 * (route.first + position), route.length / _PANELS), 0, xp.maximum(rest, 0))
+    lattice = xp.minimum(block.astype(dtype), route.blocks) * BLOCK + np.arange(BLOCK, dtype=dtype)[:, None]
     if two_ends:
         lattice = xp.where(route.integrates & (block >= _HEAD_BLOCKS), route.length + HEAD - lattice, lattice)
-    distance = xp.where(panel, position + width * abscissas, lattice)
-    weight = xp.where(route.integrates, xp.where(panel, width * weights, head) * inverse, 1.0)
+    distance = xp.where(is_panel, position + width * abscissas, lattice)
+    weight = xp.where(route.integrates, xp.where(is_panel, width * weights, head) * (1 / route.length), 1.0)
     used = block.astype(dtype) < route.blocks
-    if two_ends:
-        used = used & ((distance <= route.length) | route.is_bell)
-    if not on_host(route.is_bell) or route.is_bell.any():
-        t = scores * skew
-        distance = xp.where(route.is_bell, route.length * scores * horner(_UNSKEW, t), distance)
-        weight = xp.where(route.is_bell, bell_weights * horner([n * c for n, c in enumerate(_UNSKEW, 1)], t), weight)
-    return *computed_once((distance, xp.where(used, weight, 0.0))), end
+    used = used & (distance <= route.length) if two_ends else used
+    return distance, xp.where(used, weight, 0.0), position + xp.where(is_panel, width, 0.0)

@@ -1,33 +1,35 @@
-"""The fast method for many rows with one shape: their sums are smooth functions of their place on a line.
+"""Piecewise Chebyshev interpolation, for many rows with one shape.
 
-A sweep crosses the rows' range from below, a segment at a time. The other methods fill in a segment's Chebyshev
-nodes, and the segment is kept only if the last coefficients are down at rounding; otherwise it is halved. One segment
-is usual, and rare counts have segments of their own.
+Formula. At a fixed shape the sums are analytic functions of the log location, which is a row's position on a line; see
+`line.py`. A sweep crosses the rows' range from below, a segment at a time. The other methods sum the series at a
+segment's 32 to 80 Chebyshev nodes, and each row's sums are read from the interpolating polynomial.
+
+Region. Any laws of one shape, and one pair of limits if any, but for those on a few counts, whose sums swing with each.
+One segment is usual, and rare counts have segments of their own.
+
+Error. The coefficients of an analytic function fall geometrically, so the error is about the first one left out. A
+segment is kept only if its last four are down at rounding. Otherwise it is halved, and in the end left to the others.
 """
 
 from dataclasses import replace
 from functools import cache, reduce
 from operator import add, mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from comjax.series.arrays import Array, combinations, only_if, product, xp
 from comjax.series.elementary import epsilon, is_double
-from comjax.series.fusion.formulas import one_kernel
-from comjax.series.fusion.kernels import computed_once
-from comjax.series.fusion.reductions import over_rows
+from comjax.series.methods.line import Line, Point
 from comjax.series.methods.moments import powers_below
-from comjax.series.methods.places import Line, Point
 from comjax.series.request import Request, Rows, Sums, degree
 
 _INNER = 8  # the basis is T_i(t) T_j(T_8(t)) for i < 8: short sums side by side, where Clenshaw's is one long chain
 _MANY_ROWS = 8192  # from here on more nodes pay, since they save a second segment
-_MOST_BY_TABLE = 2**16  # beside more rows, the nodes cost too little to repay compiling the table
-_MOST_TURNS = 24  # of the sweep; with as many segments, the general method would be no slower
+_MOST_TRIES = 24  # of the sweep; with as many segments, the general method would be no slower
 _TOLERANCE = 24  # the last coefficients, in roundings; the error is the next, far smaller ones
-_ROUNDING_AN_ORDER = 8  # how much more of it the table leaves in a moment of one order more; the walk leaves half
-_LEAST_CAUTION = 1 / 16
+_ROUNDING_AN_ORDER = 8  # how much more of it the stretched rule leaves in a moment of one order more; others, half
+_LEAST_DAMPING = 1 / 16
 
 
 @cache
@@ -62,7 +64,7 @@ def _series(coefficients: Array, t: Array) -> Array:
 
 
 class Segment(NamedTuple):
-    """The middle and the radius are in the variable of interpolation, and the top is a place."""
+    """The middle and the radius are in the variable of interpolation, and the top is a position."""
 
     middle: Array
     radius: Array
@@ -71,23 +73,22 @@ class Segment(NamedTuple):
     rare: Array
 
 
-@one_kernel
-def _segment(line: Line, low: Array, highest: Array, caution: Array, nodes: int, along: Any) -> tuple[Segment, Any]:
-    """The segment that starts at the place `low`. The scalars that go `along` need no kernels of their own."""
-    rare, width = low <= line.knee, line.width(low, nodes)
-    top = xp.clip(xp.where(rare, line.knee + 1 - 1 / caution, low + width * caution), low, highest)
-    first, last = (xp.where(rare, xp.exp(end - line.knee), end) for end in (low, top))
+def _segment(line: Line, low: Array, highest: Array, damping: Array, nodes: int) -> Segment:
+    """The segment that starts at the position `low`."""
+    rare, width = low <= line.rare_end, line.width(low, nodes)
+    top = xp.clip(xp.where(rare, line.rare_end + 1 - 1 / damping, low + width * damping), low, highest)
+    first, last = (xp.where(rare, xp.exp(end - line.rare_end), end) for end in (low, top))
     middle = (first + last) / 2
     radius = xp.maximum((last - first) / 2, 64 * epsilon(low) * xp.where(rare, middle, xp.abs(middle) + 1))
-    return Segment(middle, radius, 1 / radius, top, rare), along
+    return Segment(middle, radius, 1 / radius, top, rare)
 
 
 class Sweep(NamedTuple):
-    """The rows up to the place `reached` have their `values`."""
+    """The rows up to the position `reached` have their `values`."""
 
-    turns: Array
+    tries: Array
     reached: Array
-    caution: Array  # the share of the usual width that the next segment takes
+    damping: Array  # the share of the usual width that the next segment takes
     values: Array
 
 
@@ -95,7 +96,6 @@ class Plan(NamedTuple):
     """The next segment, if the sweep `goes_on`, and its nodes as points and as rows to sum."""
 
     goes_on: Array
-    to_sum: Array  # how many nodes, or else how many rows are left
     segment: Segment
     points: Point
     nodes: Rows
@@ -108,8 +108,8 @@ class Interpolation:
         self.request, self.rows = request, rows
         self._line = Line(request, rows.shape, rows.low, rows.high)
         self._points, self._tilt = self._line.of_rows(rows.location, rows.pivot)
-        self._place = place = self._points.place
-        self._highest_held, self._highest = over_rows(largest=[xp.where(place < np.inf, place, -np.inf), place])
+        self._position = position = self._points.position
+        self._highest_held, self._highest = xp.where(position < np.inf, position, -np.inf).max(), position.max()
 
     @property
     def _usual_size(self) -> int:
@@ -122,40 +122,24 @@ class Interpolation:
         return self._usual_size + (0 if self.rows.low is None else 2 * _INNER)
 
     @property
-    def _suits_table(self) -> bool:
-        """The rounding that the table leaves in higher moments would fail the check."""
-        return degree(self.request.powers) <= 3
-
-    @property
-    def takes_table(self) -> bool:
-        """Whether the table, which is quicker, may sum the nodes."""
-        most = _MOST_BY_TABLE if self.rows.low is None else _MANY_ROWS  # limits often mean a second sum to compile
-        return self.rows.location.size < most and self._suits_table
-
-    @property
     def node_request(self) -> Request:
         return replace(self.request, powers=tuple(powers_below(self.request.powers)[1:]))
 
     def start(self) -> Sweep:
         zero, outputs = xp.zeros_like(self._highest), self.request.by_mean + 1 + len(self._line.powers)
-        return Sweep(zero, zero - np.inf, zero + 1, xp.zeros_like(zero, shape=(outputs, self._place.size)))
+        return Sweep(zero, zero - np.inf, zero + 1, xp.zeros_like(zero, shape=(outputs, self._position.size)))
 
     def plan(self, sweep: Sweep) -> Plan:
         """Fewer rows than nodes are left to the other methods."""
-        place = self._place
-        left = place > sweep.reached
-        lowest, ahead, rows_left = over_rows(
-            largest=[-xp.where(left, place, np.inf)], totals=[left & (place < np.inf), left]
-        )
-        turns = min(_MOST_TURNS, max(self._place.size // (2 * self.size), 3))
-        goes_on = (ahead > self.size) & (sweep.turns < turns) & (sweep.caution > _LEAST_CAUTION)
-        along = goes_on, xp.where(goes_on, self.size, rows_left)
-        segment, (goes_on, to_sum) = _segment(
-            self._line, -lowest, self._highest_held, sweep.caution, self._usual_size, along
-        )
+        position = self._position
+        left = position > sweep.reached
+        lowest, ahead = xp.where(left, position, np.inf).min(), (left & (position < np.inf)).sum(dtype=np.int32)
+        tries = min(_MOST_TRIES, max(self._position.size // (2 * self.size), 3))
+        goes_on = (ahead > self.size) & (sweep.tries < tries) & (sweep.damping > _LEAST_DAMPING)
+        segment = _segment(self._line, lowest, self._highest_held, sweep.damping, self._usual_size)
         variable = segment.middle + segment.radius * _chebyshev(self.size)[0].astype(lowest.dtype)
         points, location, pivot = self._line.of_nodes(variable, segment.rare)
-        return Plan(goes_on, to_sum, segment, points, self.rows._replace(location=location, pivot=pivot))
+        return Plan(goes_on, segment, points, self.rows._replace(location=location, pivot=pivot))
 
     def _fit(self, plan: Plan, sums: Sums) -> tuple[Array, Array]:
         """A segment's coefficients from the sums of its nodes, and whether they pass the check."""
@@ -173,7 +157,7 @@ class Interpolation:
         least = xp.where(((is_even | plan.segment.rare) & ~is_tilt)[:, None], least, xp.maximum(least, 1))
         errors = xp.maximum(xp.abs(tail), most * epsilon(most))
         orders = np.r_[[0] * (1 + self.request.by_mean), [sum(power) for power in powers]][:, None]
-        growth = _ROUNDING_AN_ORDER // (1 if self._suits_table else 2)
+        growth = _ROUNDING_AN_ORDER // (1 if degree(self.request.powers) <= 3 else 2)
         tolerance = epsilon(values) * _TOLERANCE * growth**orders
         return coefficients, plan.goes_on & (errors <= tolerance.astype(values.dtype) * least).all()
 
@@ -181,17 +165,16 @@ class Interpolation:
         """Give the segment's rows their values if it passes the check, and else try half of it."""
         (coefficients, good), (middle, _, scale, top, _) = self._fit(plan, sums), plan.segment
         reached = xp.where(good, top, sweep.reached)
-        caution = xp.where(good, xp.minimum(sweep.caution * 1.25, 1), sweep.caution / 2)
-        progress, good = computed_once(((sweep.turns + 1, reached, caution), good))
+        damping = xp.where(good, xp.minimum(sweep.damping * 1.25, 1), sweep.damping / 2)
 
         def filled() -> Array:
             series = _series(coefficients, (self._points.variable - middle) * scale)
             return xp.where(self.covers(sweep), sweep.values, series)
 
-        return Sweep(*progress, only_if(good, filled, sweep.values))
+        return Sweep(sweep.tries + 1, reached, damping, only_if(good, filled, sweep.values))
 
     def covers(self, sweep: Sweep) -> Array:
-        return self._place <= sweep.reached
+        return self._position <= sweep.reached
 
     def covers_all(self, sweep: Sweep) -> Array:
         return self._highest <= sweep.reached

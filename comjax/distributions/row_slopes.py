@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from comjax.series.arrays import own_rules
-from comjax.series.fusion.kernels import computed_once
+from comjax.series.cpu.barrier import computed_once
 
 
 def row_by_row(function: Callable[..., Array], *trees: Any) -> Array:

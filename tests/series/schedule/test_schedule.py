@@ -5,18 +5,25 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import gammaln, softmax
 
 import comjax
-from comjax.series.methods import apply, passes, schedule
-from comjax.series.methods.schedule import evaluate
-from comjax.series.methods.tuning import ACCELERATOR, CPU, HOST
+from comjax.series.cpu import SETTINGS as CPU
 from comjax.series.request import UU, UV, Request, Rows, U, V, ordered
+from comjax.series.schedule import cascade, chunks, host
+from comjax.series.schedule.groups import evaluate
+from comjax.series.schedule.settings import HOST, PORTABLE
 from comjax.series.terms import CMP, DOUBLE_POISSON
-from tests.support import both_precisions, cmp_log_mass
+from tests.support import ROOT, both_precisions, cmp_log_mass
 
 ROWS = 4000
+
+
+@jax.jit
+def slopes_in_nu(mean, nu, y):
+    return jax.grad(lambda nu: comjax.COMPoissonMean(mean, nu).log_prob(y).sum())(nu)
 
 
 def likelihood(make):
@@ -36,7 +43,7 @@ def test_a_row_does_not_depend_on_its_neighbours(make, x64):
         location = np.exp(rng.normal(centre, 0.7, ROWS))
         location[:4] = 1e-20, 3e6, np.nan, -1
         y = np.round(np.nan_to_num(np.abs(location)) + rng.integers(0, 2, ROWS))
-        picked = np.r_[:4, rng.choice(ROWS, CPU.few_rows - 4)]
+        picked = np.r_[:4, rng.choice(ROWS, 28)]
         for among, alone in zip(f(location, shape, y), f(location[picked], shape, y[picked]), strict=True):
             assert np.isnan(among[2])
             np.testing.assert_allclose(among[picked], alone, rtol=2e-11 if x64 else 1e-3, atol=1e-12 if x64 else 1e-4)
@@ -123,9 +130,9 @@ def test_a_shared_shape_keeps_the_digits_of_a_narrow_law(make, low, x64):
 
 @pytest.fixture
 def sizes(monkeypatch):
-    """How many rows go to the table or the general method, each time."""
-    sizes, frame_of = [], apply.frame_of
-    for module in (apply, schedule):
+    """How many rows are summed one by one, each time."""
+    sizes, frame_of = [], cascade.frame_of
+    for module in (cascade, host):
         monkeypatch.setattr(module, "frame_of", lambda *a: sizes.append(a[1].location.size) or frame_of(*a))
     return sizes
 
@@ -165,10 +172,8 @@ def test_interpolation_takes_large_counts_beside_their_limit(sizes):
 
 
 def test_each_chain_under_vmap_keeps_its_shared_shape(monkeypatch):
-    shapes, original = [], passes._interpolation_pass
-    monkeypatch.setattr(
-        passes, "_interpolation_pass", lambda fast, *a: shapes.append(fast.rows.shape.shape) or original(fast, *a)
-    )
+    shapes, original = [], chunks._interpolated
+    monkeypatch.setattr(chunks, "_interpolated", lambda *a: shapes.append(a[2].shape.shape) or original(*a))
     a, nu = np.linspace(-1, 3, 3 * 500).reshape(500, 3), np.array([0.6, 1.0, 2.5])
     got = jax.jit(jax.vmap(comjax.log_normalizer, (1, 0), 1))(a, nu)
     np.testing.assert_allclose(got, -cmp_log_mass(a, nu, 600)[0], rtol=1e-13)
@@ -183,9 +188,9 @@ def test_more_rows_than_interpolation_takes_at_a_time_compile():
     np.testing.assert_allclose(means[picked], want, rtol=1e-13)
 
 
-def test_the_accelerator_tuning_gives_the_same_sums():
-    a, nu = np.linspace(-2, 6, ACCELERATOR.few_rows + 1), np.linspace(0.5, 1, ACCELERATOR.few_rows + 1)
-    sums = jax.jit(lambda a, nu: evaluate(Request(CMP, (U,), False), Rows(a, nu), ACCELERATOR))(a, nu)
+def test_the_portable_program_gives_the_same_sums_over_several_chunks():
+    a, nu = np.linspace(-2, 6, PORTABLE.chunk + 1), np.linspace(0.5, 1, PORTABLE.chunk + 1)
+    sums = jax.jit(lambda a, nu: evaluate(Request(CMP, (U,), False), Rows(a, nu), PORTABLE))(a, nu)
     want = np.arange(2000) @ np.exp(cmp_log_mass(a[::500], nu[::500]))
     np.testing.assert_allclose((sums.anchor + sums.moments[U])[::500], want, rtol=1e-12)
 
@@ -198,22 +203,30 @@ def test_memory_is_linear_in_the_rows():
 
 @both_precisions
 @pytest.mark.parametrize("nu", [3.0, 4.0, 6.0, 8.0])
-def test_the_table_alone_reaches_the_small_means_of_a_narrow_law(nu, x64, monkeypatch):
-    monkeypatch.setattr(schedule, "by_walk", None)
+def test_the_fixed_nodes_reach_the_small_means_of_a_narrow_law(nu, x64, monkeypatch):
+    monkeypatch.setattr(host, "by_window", None)
     mean = np.linspace(0.05, 6, 200)
     law = comjax.COMPoissonMean(mean, nu)
     mass = np.exp(cmp_log_mass(np.asarray(law.log_rate, float), nu + 0 * mean, 40))
     np.testing.assert_allclose(np.arange(40) @ mass, mean, rtol=1e-13 if x64 else 1e-5)
 
 
-@pytest.mark.parametrize(("nu", "least", "passes"), [(0.5, 200, 1), (4.0, 30, 1), (15.0, 0.5, 2)])
-def test_the_general_method_reaches_a_mean_in_few_passes(nu, least, passes, monkeypatch):
-    calls, walk = [], apply.walk
-    monkeypatch.setattr(apply, "walk", lambda *a, **k: calls.append(1) or walk(*a, **k))
-    mean, counts = np.linspace(least, 3 * least + 10, 100), np.arange(2000)[:, None]
-    mass = np.exp(comjax.COMPoissonMean(mean, nu).log_prob(counts))
-    assert len(calls) == passes
-    np.testing.assert_allclose([mass.sum(0), (counts * mass).sum(0) / mean], 1, rtol=4e-15)
+def test_the_fixed_nodes_take_the_laws_of_real_data(monkeypatch):
+    monkeypatch.setattr(host, "by_window", None)
+    for fit in pd.read_csv(ROOT / "benchmarks" / "regimes.csv").iloc[::3].itertuples():
+        mean = np.exp(fit.log_mean + fit.spread * np.linspace(-1.5, 1.5, 3))
+        counts = np.arange(int(45 * mean.max() + 60))[:, None]
+        mass = np.exp(comjax.COMPoissonMean(mean, fit.nu).log_prob(counts))
+        np.testing.assert_allclose([mass.sum(0), (counts * mass).sum(0) / mean], 1, rtol=2e-13, err_msg=str(fit))
+
+
+@pytest.mark.parametrize("nu", [0.05, 0.3, 0.7, 1.5, 4.0])
+def test_the_mean_form_keeps_its_slope_in_nu_in_float32(nu):
+    mean = np.linspace(30, 130, 201, dtype=np.float32)
+    y = np.round(mean + np.sqrt(mean / nu) * np.cos(np.arange(201)) * 2).clip(0)
+    single, double = (slopes_in_nu(mean.astype(x), np.full(201, nu, x), y.astype(x)) for x in (np.float32, float))
+    assert single.dtype == np.float32
+    assert np.abs(single - double).max() < 3e-4 * np.abs(double).mean()
 
 
 @both_precisions

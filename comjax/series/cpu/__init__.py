@@ -1,0 +1,37 @@
+"""An optional layer that makes the portable program faster on a CPU. It changes no result but by rounding.
+
+It has other settings for the schedule, and the two tricks of `kernels.py`. `COMJAX_PORTABLE=1` in the environment
+turns it off. So does any failure to lower it, with one warning.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from comjax.series.cpu.kernels import product_on_one_thread
+from comjax.series.schedule.settings import Settings
+
+# Long chunks, since XLA shares a kernel among its threads and waking them takes as long as a few hundred rows.
+SETTINGS = Settings(
+    chunk=16384, window_chunk=2048, shortens=True, least_share=1 / 16, shared_rows=384, multiply=product_on_one_thread
+)
+_is_on = os.environ.get("COMJAX_PORTABLE", "0").strip().lower() in ("", "0", "false", "no")
+
+
+def tuned_or(portable: Callable[[], Any], tuned: Callable[[], Any]) -> Any:
+    """The result of `tuned`, if the layer is on and works."""
+    global _is_on
+    if not _is_on:
+        return portable()
+    try:
+        return tuned()
+    except Exception as error:
+        result, _is_on = portable(), False  # a fault that is not the layer's is raised here
+        warnings.warn(
+            f"comjax's tuning for CPUs does not work with this JAX ({type(error).__name__}: {error}), so it runs its "
+            "portable program, which gives the same numbers more slowly.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return result

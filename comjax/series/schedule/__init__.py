@@ -1,0 +1,1 @@
+"""Which method takes which rows, and in what chunks."""

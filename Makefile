@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Two workers on two cores: threads of the linear algebra would only wait on each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-docs lint bench
+.PHONY: demo test test-slow test-portable test-docs lint bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,11 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow
+
+# The reference tables and numpyro's contract, through the program that a GPU gets.
+test-portable: $(VENV)/has-test
+	COMJAX_PORTABLE=1 $(PYTEST) tests/test_accuracy.py tests/distributions/test_contract.py tests/distributions/test_modes.py \
+		-k "(jax and not negative and not poisson-) or vmapped_gradients or pytree_mask"
 
 # The manual's examples, the notebooks, the demo, and installation from a wheel and from git.
 test-docs: $(VENV)/has-all

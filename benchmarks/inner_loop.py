@@ -17,7 +17,8 @@ from benchmarks.measure import Line, Work, report, time_in_turns
 
 SIZES = (126, 1000, 10_000, 100_000)
 POISSON, NEGATIVE_BINOMIAL, BY_MEAN = "Poisson", "numpyro's negative binomial", "CMP by its mean"
-_OTHER_DATA = (5, 0.3), (0.5, 1.5), (200, 1.5), (5, 4), (200, 0.2), (5, 15)  # the usual count and nu
+_OTHER_DATA = (5, 0.3), (0.5, 1.5), (200, 1.5), (200, 0.2), (5, 4), (5, 8), (5, 15), (5, 50), (40, 30)  # count and nu
+_NARROW, _MOST_IF_NARROW = 8, 40  # from this nu up, the target from 1,000 rows
 _MOST_COMPILATION = 1.5  # times that of numpyro's negative binomial
 Make = Callable[[Any, Any, Any], Any]  # of the location's predictor, a shared shape and a covariate
 
@@ -41,10 +42,8 @@ LAWS: dict[str, tuple[Make, float | None, bool]] = {
 }
 
 
-def _loop(make: Make, rows: int, steps: int, log_count: float = 1.5, log_shape: float = 0.4) -> Work:
-    """Five coefficients and a shape; by default that is 1.5, with counts near 5."""
-    rng = np.random.default_rng(0)
-    design, start = np.c_[np.ones(rows), rng.normal(size=(rows, 4))], np.array([log_count, *[0.25] * 4, log_shape])
+def looped(make: Make, steps: int) -> Callable[..., Any]:
+    """So many gradients in five coefficients and a log shape, each at a point that depends on the last."""
 
     def run(start: Array, design: Array, y: Array) -> Any:
         def total(b: Array) -> Array:
@@ -52,12 +51,19 @@ def _loop(make: Make, rows: int, steps: int, log_count: float = 1.5, log_shape: 
 
         def step(_: Array, state: Any) -> Any:
             value, slope = jax.value_and_grad(total)(state[0])
-            return state[0] + 1e-12 * slope, state[1] + value
+            return state[0] + 1e-20 * slope, state[1] + value
 
         return lax.fori_loop(0, steps, step, (start, 0.0))
 
+    return run
+
+
+def loop_of(make: Make, rows: int, steps: int, log_count: float = 1.5, log_shape: float = 0.4) -> Work:
+    """By default the shape is 1.5, with counts near 5."""
+    rng = np.random.default_rng(0)
+    design, start = np.c_[np.ones(rows), rng.normal(size=(rows, 4))], np.array([log_count, *[0.25] * 4, log_shape])
     lowest = getattr(make(0.0, 1.0, 0.0), "low", 0)
-    return run, (start, design, np.maximum(rng.poisson(np.exp(design @ start[:5])), lowest))
+    return looped(make, steps), (start, design, np.maximum(rng.poisson(np.exp(design @ start[:5])), lowest))
 
 
 def label(name: str, rows: int) -> str:
@@ -67,7 +73,7 @@ def label(name: str, rows: int) -> str:
 def inner_loop() -> Iterator[Line]:
     for rows in SIZES:
         steps, allowance = max(20, 300_000 // rows), 3 if rows < 500 else 1.5 if rows < 5000 else 1
-        timings = time_in_turns({name: _loop(make, rows, steps) for name, (make, *_) in LAWS.items()})
+        timings = time_in_turns({name: loop_of(make, rows, steps) for name, (make, *_) in LAWS.items()})
         for name, (_, most, is_allowed) in LAWS.items():
             timing, slower = timings[name], timings[name].compile_seconds / timings[NEGATIVE_BINOMIAL].compile_seconds
             assert np.isfinite(timing.result[1]), name
@@ -81,18 +87,18 @@ def inner_loop() -> Iterator[Line]:
 
 
 def other_data() -> Iterator[Line]:
-    """The CMP by its mean, where the rows need several pieces of interpolation or the general method."""
+    """The CMP by its mean at other counts and other values of nu, all by one program."""
     for rows in SIZES[:3]:
-        steps, work = 100_000 // rows, {}
+        steps, make = 100_000 // rows, LAWS[BY_MEAN][0]
+        program = looped(make, steps)
+        work = {str(x): (program, loop_of(make, rows, steps, *np.log(x))[1]) for x in _OTHER_DATA}
+        timings = time_in_turns({POISSON: loop_of(LAWS[POISSON][0], rows, steps), **work})
         for count, nu in _OTHER_DATA:
-            work[f"counts near {count}, nu {nu}"] = _loop(LAWS[BY_MEAN][0], rows, steps, np.log(count), np.log(nu))
-        timings = time_in_turns({POISSON: _loop(LAWS[POISSON][0], rows, steps), **work})
-        for name in work:
-            seconds = timings[name].seconds
-            assert np.isfinite(timings[name].result[1]), name
-            yield Line(
-                label(name, rows), f"{seconds / steps * 1e6:,.0f} us", seconds / timings[POISSON].seconds, POISSON
-            )
+            timing, name = timings[str((count, nu))], label(f"counts near {count}, nu {nu}", rows)
+            assert np.isfinite(timing.result[1]), name
+            most = _MOST_IF_NARROW if nu >= _NARROW and rows >= 1000 else None
+            time, ratio = f"{timing.seconds / steps * 1e6:,.0f} us", timing.seconds / timings[POISSON].seconds
+            yield Line(name, time, ratio, POISSON, most)
 
 
 if __name__ == "__main__":

@@ -14,3 +14,9 @@ def x64(request):
     double = getattr(request, "param", request.node.get_closest_marker("float32") is None)
     with jax.enable_x64(double):
         yield double
+
+
+@pytest.fixture(autouse=True)
+def _compiler_effort(request):
+    """Tests of behaviour spend their time compiling, and take half as long if LLVM does not optimise."""
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("unoptimised") is not None)

@@ -12,6 +12,7 @@ from scipy.special import gammaln
 
 from tests.distributions.cases import CASES, COUNTS, NESTED
 
+pytestmark = pytest.mark.unoptimised
 X = np.array([0.4, 2.5, 6.5])
 Y = np.array([[2.0], [3], [5], [9]]) + np.zeros(3)
 every_class = pytest.mark.parametrize("case", CASES.values(), ids=CASES)

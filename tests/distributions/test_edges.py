@@ -16,6 +16,7 @@ import comjax
 from comjax import COMPoisson, COMPoissonMean, Hurdle, NegativeBinomial, Truncated, ZeroInflated
 from tests.distributions.cases import CASES, NESTED, everything
 
+pytestmark = pytest.mark.unoptimised
 BY_MEAN = {"cmp": lambda m: COMPoissonMean(m, 1.5), "negative_binomial": lambda m: NegativeBinomial(m, 2.0)}
 ALL = CASES | {"nested": NESTED}
 

@@ -12,6 +12,7 @@ from tests.distributions.cases import by_mean
 from tests.reference.tables import Tables
 from tests.support import cmp_log_mass, double_poisson_log_mass
 
+pytestmark = pytest.mark.unoptimised
 K = np.arange(18)
 
 

@@ -15,6 +15,7 @@ import comjax
 from tests.distributions.cases import CASES, EVERY_CASE, everything
 from tests.support import FREIGHT, both_precisions, compilations
 
+pytestmark = pytest.mark.unoptimised
 FORMS = {
     "rate": comjax.COMPoisson,
     "log_rate": lambda x, shape, **k: comjax.COMPoissonLogRate(np.log(x), shape, **k),

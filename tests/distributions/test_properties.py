@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import comjax
 
+pytestmark = pytest.mark.unoptimised
 K = np.arange(6000)
 
 

@@ -9,6 +9,8 @@ import comjax
 from comjax.series import cpu
 from tests.distributions.cases import CASES, EVERY_CASE, everything
 
+pytestmark = pytest.mark.unoptimised
+
 
 def exported(function, **options):
     rows = jax.export.symbolic_shape("rows")

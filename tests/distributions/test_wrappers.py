@@ -7,6 +7,8 @@ from scipy.special import logsumexp
 from comjax import COMPoisson, COMPoissonLogRate, Hurdle, NegativeBinomial, Truncated, ZeroInflated
 from tests.support import both_precisions, cmp_log_mass
 
+pytestmark = pytest.mark.unoptimised
+
 
 @both_precisions
 def test_a_gate_of_zero_keeps_a_tiny_mass_at_zero():

@@ -9,6 +9,7 @@ from comjax import Status
 from tests.distributions.cases import by_mean
 from tests.support import FREIGHT, both_precisions, cmp_log_mass, double_poisson_log_mass, public_data
 
+pytestmark = pytest.mark.unoptimised
 Y = FREIGHT.broken.to_numpy()
 WIDE = np.array([0, 0, 0, 0, 0, 1, 1, 2, 9, 60])
 LOG_MASSES = {

@@ -13,6 +13,7 @@ from statsmodels.discrete.truncated_model import TruncatedLFNegativeBinomialP
 import comjax
 from tests.support import both_precisions, simulated, wide
 
+pytestmark = pytest.mark.unoptimised
 DATA, NARROW = wide(), simulated()
 FORMS = pytest.mark.parametrize(("family", "power"), [("negative_binomial", 2), ("negative_binomial_1", 1)])
 QUIET = {"disp": 0, "method": "bfgs", "gtol": 1e-9, "maxiter": 2000, "warn_convergence": False}

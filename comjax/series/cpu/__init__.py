@@ -14,7 +14,13 @@ from comjax.series.schedule.settings import Settings
 
 # Long chunks, since XLA shares a kernel among its threads and waking them takes as long as a few hundred rows.
 SETTINGS = Settings(
-    chunk=16384, window_chunk=2048, shortens=True, least_share=1 / 16, shared_rows=384, multiply=product_on_one_thread
+    chunk=16384,
+    window_chunk=2048,
+    window_share=1 / 256,
+    shortens=True,
+    least_share=1 / 16,
+    shared_rows=384,
+    multiply=product_on_one_thread,
 )
 _is_on = os.environ.get("COMJAX_PORTABLE", "0").strip().lower() in ("", "0", "false", "no")
 

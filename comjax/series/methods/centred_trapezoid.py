@@ -69,7 +69,8 @@ def centred_trapezoid(
     ) -> dict[Power, Array]:
         """With u in units of h, whose powers are the same for all rows."""
         log = log_term(kind, frame._replace(tilt=tilt).finite(), at)
-        terms, found = xp.where(is_used, power_of_two(xp.minimum(log, depth(log)) * LOG2_E), 0.0), {}
+        terms = xp.where(is_used, power_of_two(xp.minimum(log, depth(log)) * LOG2_E), 0.0)
+        found: dict[Power, Array] = {}
         for rest in sorted({power[1:] for power in needed}):
             own = [power for power in needed if power[1:] == rest]
             sums = product(np.array([j ** power[0] for power in own]), monomial(terms, at, (0, *rest)))

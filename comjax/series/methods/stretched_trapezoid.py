@@ -44,7 +44,8 @@ _STRETCHES = (  # from the coarsest to the finest
     _Stretch(100, 8, (0.15, 0.0768, 85.0, 8.08)),
 )
 _WHOLE = 4  # the nodes that are counts of weight 1, to rounding
-_SIZES, _SIZES_IN_LIMITS = (32, 48, 64, 88, 128, 176), (32, 64, 128, 256)
+_SIZES: tuple[int, ...] = (32, 48, 64, 88, 128, 176)
+_SIZES_IN_LIMITS = (32, 64, 128, 256)
 _FIXED_SIZE = 128  # of a rule that does not shorten; the finest grid then reaches 20,000
 _FARTHEST = 1e7  # count; the rounding of T(k) grows with log k
 _TAYLOR_ORDER = {True: 6, False: 3}  # for float64 and float32: enough to reach a mean from the first guess

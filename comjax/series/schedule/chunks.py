@@ -64,11 +64,10 @@ def _rest_by_window(request: Request, settings: Settings, rows: Rows, progress: 
     """The window sum on the rows that the trapezoid rules left, from the frames that they left."""
 
     def window(results: Array, index: Array) -> Sums:
-        part = rows.at(index)
-        return by_window(request, part, Frame(*look_up(results, np.s_[:2, index]), part.shape))
+        part, (anchor, tilt) = rows.at(index), look_up(results, np.s_[:2, index])
+        return by_window(request, part, Frame(anchor, tilt, part.shape))
 
-    # A single row costs a whole chunk, which must be little beside the time for all the others.
-    size = min(max(rows.location.size // 1024 * 4, 32), settings.window_chunk) + 8
+    size = min(max(int(rows.location.size * settings.window_share) // 4 * 4, 32), settings.window_chunk) + 8
     return request.layout.unflatten(_gathered(window, progress[-1] == 0, size, progress)[:-1])
 
 

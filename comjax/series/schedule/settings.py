@@ -11,6 +11,7 @@ class Settings:
     Attributes:
         chunk: The most rows that the trapezoid rules take at a time.
         window_chunk: The most rows that the window sum takes at a time, and the chunk of a symbolic number of rows.
+        window_share: The same as a share of all rows. A single row for the window sum costs a whole chunk.
         shortens: Whether the stretched rule takes only as many nodes as a chunk needs.
         least_share: The centred rule takes a chunk of over 4 `gathered_rows` only if it suits this share of it.
         shared_rows: From this many rows with one shape, interpolation pays for its nodes.
@@ -21,6 +22,7 @@ class Settings:
 
     chunk: int
     window_chunk: int
+    window_share: float = 1.0
     shortens: bool = False
     least_share: float = 0.0
     shared_rows: float = float("inf")

@@ -14,6 +14,7 @@ from comjax.regression.likelihood.row_derivatives import row_derivatives, row_me
 from comjax.regression.likelihood.structure import Structure
 from tests.support import simulated
 
+pytestmark = pytest.mark.unoptimised
 ZEROS = {"plain": (None, False), "truncated": (None, True), "hurdle": ("hurdle", False)}
 ZEROS["inflated"] = ("zero_inflation", False)
 QUICK = [("cmp_mean", "inflated"), ("double_poisson", "hurdle"), ("negative_binomial_1", "plain")]

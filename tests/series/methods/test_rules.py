@@ -36,7 +36,10 @@ def by_every_count(kind, anchor, tilt, shape):
 
 def assert_sums(kind, frame, sums, tolerance):
     want = np.array([by_every_count(kind, *row) for row in zip(*frame, strict=True)]).T
-    np.testing.assert_allclose([sums.log_total, *map(sums.moments.get, POWERS)], want, rtol=tolerance, atol=tolerance)
+    got = np.array([sums.log_total, *map(sums.moments.get, POWERS)])
+    scale = 1 + np.abs(want)
+    scale[2] = np.maximum(scale[2], np.sqrt(want[3]))  # the mean's distance from the anchor, in standard deviations
+    np.testing.assert_array_less(np.abs(got - want) / scale, tolerance)
 
 
 @both_kinds

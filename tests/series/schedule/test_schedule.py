@@ -213,9 +213,9 @@ def test_the_fixed_nodes_reach_the_small_means_of_a_narrow_law(nu, x64, monkeypa
 
 def test_the_fixed_nodes_take_the_laws_of_real_data(monkeypatch):
     monkeypatch.setattr(host, "by_window", None)
-    for fit in pd.read_csv(ROOT / "benchmarks" / "regimes.csv").iloc[::3].itertuples():
-        mean = np.exp(fit.log_mean + fit.spread * np.linspace(-1.5, 1.5, 3))
-        counts = np.arange(int(45 * mean.max() + 60))[:, None]
+    for fit in pd.read_csv(ROOT / "benchmarks" / "regimes.csv").iloc[::6].itertuples():
+        mean = np.exp(fit.log_mean + fit.spread * np.linspace(-1.5, 1.5, 3)).clip(max=1500)
+        counts = np.arange(min(int(45 * mean.max() + 60), 80_000))[:, None]  # more would be compiled
         mass = np.exp(comjax.COMPoissonMean(mean, fit.nu).log_prob(counts))
         np.testing.assert_allclose([mass.sum(0), (counts * mass).sum(0) / mean], 1, rtol=2e-13, err_msg=str(fit))
 

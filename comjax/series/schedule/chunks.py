@@ -80,6 +80,7 @@ def _row_by_row(request: Request, settings: Settings, rows: Rows) -> Sums:
 def _interpolated(request: Request, settings: Settings, rows: Rows) -> Sums:
     """Sum the nodes of each segment, and then the rows that no segment holds."""
     interpolation, count = Interpolation(request, rows), rows.location.size
+    settings = replace(settings, shortens=False)  # few rows are summed here, and a rule of one size compiles sooner
 
     def one_segment(state: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
         plan = interpolation.plan(sweep := state[1])
@@ -91,8 +92,8 @@ def _interpolated(request: Request, settings: Settings, rows: Rows) -> Sums:
 
     start = np.True_, interpolation.start()
     sweep = lax.while_loop(lambda state: state[0] & ~interpolation.covers_all(state[1]), one_segment, start)[1]
-    progress = _gathered(  # these are usually few, and a rule of one size compiles sooner
-        lambda _, index: _trapezoids(request, replace(settings, shortens=False), rows.take(index)),
+    progress = _gathered(
+        lambda _, index: _trapezoids(request, settings, rows.take(index)),
         ~interpolation.covers(sweep),
         min(-(-count // 32) * 8, _MOST_GATHERED),
         jnp.ones((request.layout.num_leaves + 1, count), rows.location.dtype),

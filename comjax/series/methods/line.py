@@ -21,7 +21,7 @@ _RARE = math.log(0.2)  # the log odds of 1 against 0 below which counts are rare
 _MOST_OUTSIDE = 6.0  # nats by which the term at a limit may lie below that at a mu beyond it
 _MOST_FALL = 5.0  # nats from the term at the lower limit to the next one; the variance loses about exp of it
 _REACH_A_NODE = {True: 0.135, False: 0.25}  # in shape * log mu, for float64 and float32, with a margin to the check
-_NARROW_SHAPE = 8.0
+_NARROW_SHAPE = 7.5
 _WIDEST = 8.0  # in log mu
 
 

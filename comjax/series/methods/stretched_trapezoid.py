@@ -5,7 +5,7 @@ t(k(j)) k'(j), where k(j) = j + exp(a + d j - b exp(-j / c)). The second part st
 nodes are the counts themselves, and in the end it spaces the nodes by the share d of k. All rows have the same nodes,
 so the sums of t times powers of k, T(k) and S(k) are one matrix product. They are then moved to the anchor.
 
-Region. The sharpness, shape * anchor, is about (mean / sd)^2. It must be at most 100, and the shape at most 8. Laws
+Region. The sharpness, shape * anchor, is about (mean / sd)^2. It must be at most 100, and the shape at most 7.5. Laws
 that are less sharp take a coarser grid. A sum with limits ends abruptly, and takes every count up to 255 instead.
 
 Error. Both sums are trapezoid rules for one integral, with the same end at 0. They differ by aliasing alone, which
@@ -41,7 +41,7 @@ _STRETCHES = (  # from the coarsest to the finest
     _Stretch(3, 0.3, (0.184, 0.145, 82.186, 5.019)),
     _Stretch(10, 1.5, (0.068, 0.121, 77.727, 5.501)),
     _Stretch(32, 3, (0.318, 0.094, 71.374, 6.531)),
-    _Stretch(100, 8, (0.15, 0.0768, 85.0, 8.08)),
+    _Stretch(100, 7.5, (0.15, 0.0768, 85.0, 8.08)),
 )
 _WHOLE = 4  # the nodes that are counts of weight 1, to rounding
 _SIZES: tuple[int, ...] = (32, 48, 64, 88, 128, 176)

@@ -39,7 +39,7 @@ def window_sum(
     """Sum flat rows. A NaN anchor takes no work, and an overflow gives +inf."""
     route = _route(frame := given.finite(), low, high)
 
-    def step(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         block, position, totals = state
         distance, weight, position = block_nodes(route, block, position, high is not None)
         at = statistics(kind, frame.anchor, route.first + distance, distance - route.back)
@@ -47,10 +47,11 @@ def window_sum(
         # Where every count is a node, the anchor's own term of 1 is kept out, for the sake of log(1 + tiny).
         weight = xp.where(route.integrates | (at.u != 0), weight * term, 0.0)
         sums = column_sums([monomial(weight, at, power) for power in (ONE, *powers)])
-        return block + 1, position, [total + x for total, x in zip(totals, sums, strict=True)]
+        return block + 1, position, totals + xp.stack(sums)
 
     blocks = route.blocks.astype(np.int32).max()
-    start = np.int32(0), xp.full_like(frame.tilt, JUNCTION), [xp.zeros_like(frame.tilt)] * (1 + len(powers))
+    totals = xp.zeros_like(frame.tilt, shape=(1 + len(powers), *frame.tilt.shape))
+    start = np.int32(0), xp.full_like(frame.tilt, JUNCTION), totals
     rest, *totals = while_loop(lambda state: state[0] < blocks, step, start)[2]
     total = rest + ~route.integrates
     log_total, inverse = log_one_plus(xp.where(route.integrates, total * route.length - 1, rest)), 1 / total

@@ -43,15 +43,18 @@ def _gathered(method: Callable[[Array, Array], Any], pending: Array, size: int, 
     """
     count, total = len(pending), pending.sum(dtype=np.int32)
 
-    def one_chunk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        start, ranks, results = state
-        ranks = only_if(start == 0, lambda: jnp.cumsum(pending, dtype=np.int32), ranks)
-        wanted = jnp.minimum(start + np.arange(1, size + 1, dtype=np.int32), total)
-        index = only_if(total < count, lambda: jnp.searchsorted(ranks, wanted, method="scan_unrolled"), wanted - 1)
-        columns = stacked(method(results, index))
-        return start + size, ranks, results.at[: len(columns), index].set(columns, wrap_negative_indices=False)
+    def pending_first() -> Array:
+        places, rows = jnp.where(pending, jnp.cumsum(pending, dtype=np.int32) - 1, count), lax.iota(np.int32, count)
+        return rows.at[places].set(rows, mode="drop", wrap_negative_indices=False)
 
-    start = np.int32(0), jnp.zeros(count, np.int32), results
+    def one_chunk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        start, order, results = state
+        order = only_if(start == 0, pending_first, order)
+        index = look_up(order, jnp.minimum(start + np.arange(size, dtype=np.int32), total - 1))
+        columns = stacked(method(results, index))
+        return start + size, order, results.at[: len(columns), index].set(columns, wrap_negative_indices=False)
+
+    start = np.int32(0), lax.iota(np.int32, count), results
     return lax.while_loop(lambda state: state[0] < total, one_chunk, start)[2]
 
 

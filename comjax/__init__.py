@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from comjax.regression.bayes.mixing import SamplingWarning
     from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.model import GLM, glm
-    from comjax.regression.posterior import Posterior
-    from comjax.regression.results import GLMResults, compare
+    from comjax.regression.results.estimates import GLMResults, compare
+    from comjax.regression.results.posterior import Posterior
 
 __version__ = "0.1.0"
 __all__ = [
@@ -60,7 +60,7 @@ _ON_FIRST_USE = {
     "GLM": "regression.model",
     "GLMResults": "regression.results",
     "MissingDataWarning": "design.blocks",
-    "Posterior": "regression.posterior",
+    "Posterior": "regression.results.posterior",
     "SamplingWarning": "regression.bayes.mixing",
     "compare": "regression.results",
     "glm": "regression.model",

@@ -21,6 +21,8 @@ LAYERS = {
     "regression.maximum": set(),
     "regression.inference": {"tqdm"},
     "regression.bayes": set(),
+    "regression.results": set(),
+    "regression.many": set(),
     "regression": set(),
     "plots": set(),
 }

@@ -9,8 +9,8 @@ from comjax.distributions.base import CountDistribution
 from comjax.estimation.counts import as_numbers, check_counts
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes
 from comjax.regression.likelihood.row_laws import ask, linear_predictors
-from comjax.regression.results import GLMResults
-from comjax.regression.row_results import check_count
+from comjax.regression.results.estimates import GLMResults
+from comjax.regression.results.rows import check_count
 
 _MOST_BARS = 50
 

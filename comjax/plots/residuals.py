@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from comjax.plots.axes import GUIDE, MODEL, labelled_axes, require_regression
-from comjax.regression.results import GLMResults
+from comjax.regression.results.estimates import GLMResults
 
 
 def _dots(count: int) -> dict[str, Any]:

@@ -1,17 +1,20 @@
-"""Regression: the public faces and their stored form. The packages below hold the stages of a fit."""
+"""Regression: the public models. The packages below hold the stages of a fit, and its results."""
 
 import importlib
 import sys
 from types import ModuleType
 from typing import Any
 
-# A pickle names its classes by module. These are the modules that format 1 knew, and where their classes are now.
+# A pickle names its classes by module. These are the modules that pickles know, and where their classes are.
 _MOVED = {
     "bootstrap": "regression.inference.bootstrap",
     "convergence": "regression.bayes.mixing",
     "design": "design.blocks",
     "diagnosis": "regression.maximum.endings",
     "hypotheses": "regression.inference.hypotheses",
+    "mixed_posterior": "regression.results.mixed_posterior",
+    "mixed_results": "regression.results.mixed",
+    "posterior": "regression.results.posterior",
     "prediction": "regression.inference.prediction",
     "summary": "regression.inference.summary",
 }

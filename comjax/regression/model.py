@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 
 from comjax.design.blocks import warn_of_formula
 from comjax.estimation.descent import check_optimizer
-from comjax.regression import storage
 from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
 from comjax.regression.bayes.mixing import SamplingWarning
@@ -22,11 +21,12 @@ from comjax.regression.likelihood.specification import Specification, from_array
 from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.runs import Options
-from comjax.regression.mixed_posterior import MixedPosterior
-from comjax.regression.mixed_results import MixedResults, fallback_note, refuse_robust
-from comjax.regression.posterior import Posterior
-from comjax.regression.results import GLMResults
-from comjax.regression.row_results import check_count
+from comjax.regression.results import storage
+from comjax.regression.results.estimates import GLMResults
+from comjax.regression.results.mixed import MixedResults, fallback_note, refuse_robust
+from comjax.regression.results.mixed_posterior import MixedPosterior
+from comjax.regression.results.posterior import Posterior
+from comjax.regression.results.rows import check_count
 
 _MOST_NODES = 100
 

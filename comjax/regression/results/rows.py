@@ -14,9 +14,9 @@ from comjax.regression.inference.residuals import leverage, residuals
 from comjax.regression.inference.simulation import check_by_simulation
 from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors, means_and_gradients, scores
 from comjax.regression.likelihood.specification import Specification
-from comjax.regression.marginal import Marginal
 from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
+from comjax.regression.results.marginal import Marginal
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import to_jax
 

@@ -10,11 +10,13 @@ from comjax.design.blocks import Predictors, RandomTerm
 from comjax.regression.inference import groups
 from comjax.regression.mixed.averaging import average
 from comjax.regression.mixed.layout import Layout
-from comjax.regression.posterior import Posterior
+from comjax.regression.results.posterior import Posterior
 
 
 class MixedPosterior(Posterior):
     """What `GLM.sample` returns for a model with random terms. `draws` has their spreads too."""
+
+    __module__ = "comjax.regression.mixed_posterior"  # its name in pickles
 
     @cached_property
     def _layout(self) -> Layout:

@@ -19,7 +19,7 @@ from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate
 from comjax.regression.mixed.averaging import average
-from comjax.regression.results import GLMResults
+from comjax.regression.results.estimates import GLMResults
 
 _NOT_INDEPENDENT = "no meaning for a mixed model, whose rows are not independent."
 
@@ -38,6 +38,8 @@ def refuse_robust(cov_type: str) -> None:
 
 class MixedResults(GLMResults):
     """What `GLM.fit` returns for a model with random terms. Fitted values and residuals are given the modes."""
+
+    __module__ = "comjax.regression.mixed_results"  # its name in pickles
 
     def __init__(self, specification: Specification, estimate: Estimate, *_: Any) -> None:
         super().__init__(specification, estimate)

@@ -11,7 +11,6 @@ from scipy.special import ndtr
 
 from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, warn_caller
 from comjax.estimation.families.catalogue import get_family
-from comjax.regression import storage
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
 from comjax.regression.inference.comparison import difference
@@ -24,7 +23,8 @@ from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.runs import Options
-from comjax.regression.row_results import RowResults, check_count
+from comjax.regression.results import storage
+from comjax.regression.results.rows import RowResults, check_count
 
 _COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
 _ROUNDING_OF_LLF = 1e-5
@@ -32,6 +32,8 @@ _ROUNDING_OF_LLF = 1e-5
 
 class GLMResults(RowResults):
     """What `GLM.fit` returns. Coefficients are in the order location, dispersion, gate, each on its link scale."""
+
+    __module__ = "comjax.regression.results"  # its name in pickles
 
     def __init__(
         self,

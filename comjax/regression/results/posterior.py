@@ -10,14 +10,14 @@ import pandas as pd
 
 from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name
 from comjax.extras import import_extra
-from comjax.regression import storage
 from comjax.regression.bayes.mixing import complaints, convergence_table
 from comjax.regression.inference.effects import Draws
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.summary import Summary, describe
 from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors
 from comjax.regression.likelihood.specification import Specification
-from comjax.regression.marginal import Marginal
+from comjax.regression.results import storage
+from comjax.regression.results.marginal import Marginal
 
 _CELLS_A_BATCH = 2**17  # rows times draws that are evaluated at once
 
@@ -28,6 +28,8 @@ class Posterior(Marginal):
     Attributes:
         priors: The prior of each coefficient, in words.
     """
+
+    __module__ = "comjax.regression.posterior"  # its name in pickles
 
     def __init__(
         self,

@@ -17,8 +17,11 @@ if TYPE_CHECKING:
     from comjax import plots
     from comjax.design.blocks import FormulaWarning, MissingDataWarning
     from comjax.regression.bayes.mixing import SamplingWarning
+    from comjax.regression.many.model import ManyGLM, glm_many
+    from comjax.regression.many.results import ManyResults
     from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.model import GLM, glm
+    from comjax.regression.pure import regress
     from comjax.regression.results.estimates import GLMResults, compare
     from comjax.regression.results.posterior import Posterior
 
@@ -36,6 +39,8 @@ __all__ = [
     "FormulaWarning",
     "GLMResults",
     "Hurdle",
+    "ManyGLM",
+    "ManyResults",
     "MissingDataWarning",
     "NegativeBinomial",
     "Posterior",
@@ -47,9 +52,11 @@ __all__ = [
     "compare",
     "fit",
     "glm",
+    "glm_many",
     "log_normalizer",
     "log_normalizer_bounds",
     "plots",
+    "regress",
 ]
 
 # Imported on first use, so that a program with only the distributions does not wait for pandas and formulaic.
@@ -59,11 +66,15 @@ _ON_FIRST_USE = {
     "FormulaWarning": "design.blocks",
     "GLM": "regression.model",
     "GLMResults": "regression.results",
+    "ManyGLM": "regression.many.model",
+    "ManyResults": "regression.many.results",
     "MissingDataWarning": "design.blocks",
     "Posterior": "regression.results.posterior",
     "SamplingWarning": "regression.bayes.mixing",
     "compare": "regression.results",
     "glm": "regression.model",
+    "glm_many": "regression.many.model",
+    "regress": "regression.pure",
 }
 
 

@@ -4,7 +4,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
@@ -121,11 +121,15 @@ def warn_of_unlogged(offsets: Mapping[str, np.ndarray], y: np.ndarray) -> None:
 
 @dataclass(frozen=True)
 class Predictors:
-    """The blocks for the rows `kept` out of the input, whose labels are `index`."""
+    """The blocks for the rows `kept` out of the input, whose labels are `index`.
+
+    If the rows are truncated, `limits` has the lowest and the highest count of each, or of all in a single row.
+    """
 
     blocks: dict[str, Block]
     index: pd.Index
     kept: np.ndarray
+    limits: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
 
     @property
     def random(self) -> list[RandomTerm]:
@@ -149,6 +153,16 @@ class Predictors:
         blocks = {part: block._replace(matrix=next(rest), offset=next(rest)) for part, block in self.blocks.items()}
         return replace(self, blocks=blocks).with_random([term._replace(matrix=next(rest)) for term in self.random])
 
+    @property
+    def labels(self) -> pd.Index:
+        return self.index[self.kept]
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of the kept rows, by position; a position may repeat."""
+        blocks = {name: block.take(rows) for name, block in self.blocks.items()}
+        limits = tuple(x if len(x) == 1 else x[rows] for x in self.limits)
+        return replace(self, blocks=blocks, index=self.labels[rows], kept=np.ones(len(rows), bool), limits=limits)
+
     def aligned(self, values: Any, name: Any = None) -> Any:
         """A Series, or a DataFrame with the columns `name`, with one row for each of the input; NaN if not kept."""
         values = np.asarray(values, np.float64)
@@ -165,10 +179,7 @@ class Design(Predictors):
     y: np.ndarray
     weights: np.ndarray
     missing: int = 0  # rows that were dropped for missing values
-
-    @property
-    def labels(self) -> pd.Index:
-        return self.index[self.kept]
+    upper: np.ndarray | None = None  # if some counts are censored, the most that each may be
 
     @property
     def counted(self) -> np.ndarray:
@@ -177,12 +188,13 @@ class Design(Predictors):
         counted[counted] = self.weights > 0
         return counted
 
-    def take(self, rows: np.ndarray) -> "Design":
-        """Some of the kept rows, by position; a position may repeat."""
-        blocks = {name: block.take(rows) for name, block in self.blocks.items()}
-        return Design(
-            blocks, self.labels[rows], np.ones(len(rows), bool), self.outcome, self.y[rows], self.weights[rows]
-        )
+    def take(self, rows: np.ndarray) -> Self:
+        own = {
+            "y": self.y[rows],
+            "weights": self.weights[rows],
+            "upper": None if self.upper is None else self.upper[rows],
+        }
+        return replace(super().take(rows), missing=0, **own)  # type: ignore[arg-type]
 
     def with_weight(self) -> "Design":
         return self if self.weights.all() else self.take(np.flatnonzero(self.weights))
@@ -235,4 +247,5 @@ def make_design(
     if dropped := int((~np.logical_and.reduce([np.ones(len(weights), bool), *complete.values()])).sum()):
         message = f"Dropped {dropped} of {len(predictors.kept)} rows, for missing values in {_incomplete(complete)}."
         warn_caller(message, MissingDataWarning)
-    return Design(predictors.blocks, predictors.index, predictors.kept, outcome, y, weights[predictors.kept], dropped)
+    own = outcome, y, weights[predictors.kept], dropped
+    return Design(predictors.blocks, predictors.index, predictors.kept, *own, limits=predictors.limits)

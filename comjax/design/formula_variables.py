@@ -23,7 +23,7 @@ class _Rows:
         rows: Predictors
         if data is None:
             self.table, rows, weights = source.table, source.design, source.design.weights
-            self._given = {key: x for key, x in source.vectors.items() if key != "weights"}
+            self._given = {key: x for key, x in source.vectors.items() if key not in ("weights", "upper")}
             kept = rows.kept.copy()
         else:
             self.table, rows, self._given = (

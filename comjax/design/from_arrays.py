@@ -1,6 +1,7 @@
 """A design from matrices, and the predictors for new ones."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from comjax.design.blocks import (
     make_design,
     warn_of_unlogged,
 )
+from comjax.design.ranges import LIMITS, NAMES, limits_of, refuse_bands_as_text, with_upper
 from comjax.design.source import (
     OFFSET_OF,
     Source,
@@ -67,7 +69,7 @@ class ArraySource(Source):
     """`arguments` gives the name of each block's matrix; `inputs` holds those, y, the weights and the offsets."""
 
     formulas: dict[str, str] = {}
-    table = None
+    table, range_names = None, NAMES
 
     def __init__(self, arguments: Mapping[str, str], inputs: Mapping[str, Any]) -> None:
         self._arguments, inputs = dict(arguments), without_none(inputs)
@@ -77,6 +79,10 @@ class ArraySource(Source):
         for key in inputs.keys() & OFFSET_OF.keys():
             if OFFSET_OF[key] not in arguments:
                 raise ValueError(f"{key} was given, but the model has no {OFFSET_OF[key]} part.")
+        self.common_limits = {key: inputs[key] for key in LIMITS if key in inputs and np.ndim(inputs[key]) == 0}
+        for key in (key for key in NAMES if isinstance(inputs.get(key), str)):
+            raise TypeError(f"A model from arrays has no columns to name, so {NAMES[key]} must be numbers.")
+        refuse_bands_as_text(inputs["y"], "y")
         try:
             self.design = self._design(inputs, keeps_weightless=True)
         except ValueError:  # a row of weight 0 is no row, whatever it holds
@@ -90,6 +96,7 @@ class ArraySource(Source):
         predictors, vectors, complete = self._read(inputs, True, keeps_weightless)
         outcome, y = str(getattr(inputs["y"], "name", None) or "y"), vectors["y"][predictors.kept]
         design = make_design(predictors, complete, outcome, y, vectors.get("weights"), "weights")
+        design = with_upper(design, vectors.get("upper"), "upper")
         if "offset" in vectors:
             warn_of_unlogged({"offset": vectors["offset"][design.kept][design.weights > 0]}, y[design.weights > 0])
         return design
@@ -133,16 +140,18 @@ class ArraySource(Source):
                 self._names[part] = _default_names(matrix) if names is None else names
             offsets = offsets_of(part, vectors, {key: key for key in vectors}, kept, labels)
             blocks[part] = make_block(self._names[part], matrix, offsets, labels, compact=part != LOCATION)
-        return Predictors(blocks, index, kept), vectors, complete
+        return Predictors(blocks, index, kept, limits=limits_of(vectors, NAMES, kept, labels)), vectors, complete
 
     def predictors(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Predictors:
         inputs = without_none(data if isinstance(data, Mapping) else {"X": data}) | without_none(vectors)
         allowed = [*self._arguments.values(), *(key for key, part in OFFSET_OF.items() if part in self._arguments)]
+        allowed += [key for key in LIMITS if key in self.numbers]
         if unknown := [key for key in inputs if key not in allowed]:
             raise ValueError(
                 f"Unknown input {unknown[0]!r}; new data for this model are a matrix, or a dict with keys "
                 f"from {allowed}."
             )
+        inputs = self.common_limits | inputs
         needed = [key for key in self.numbers if key in allowed and key not in self._constant]
         given, fitted = ([key for key in keys if OFFSET_OF.get(key) == LOCATION] for keys in (inputs, needed))
         replaced = fitted if replaces_offsets(given, fitted) else []
@@ -160,9 +169,7 @@ class ArraySource(Source):
         weights = weights_of_new_rows(self.design, len(kept), is_own and len(kept) == len(self.design.kept))[kept]
         used = np.flatnonzero(weights)
         count, places = len(used), dict[str, list[tuple[str, int]]]()
-        rows = Predictors(
-            {p: x.take(used) for p, x in rows.blocks.items()}, rows.index[kept][used], np.ones(count, bool)
-        )
+        rows = rows.take(used)
         fitted: dict[str, np.ndarray] = {}
         for part, block in design.blocks.items():
             for j in np.flatnonzero(np.ptp(block.matrix, axis=0)):
@@ -185,7 +192,7 @@ class ArraySource(Source):
                     matrix = blocks[part].matrix + np.zeros((count, 1))
                     matrix[:, j] = values
                     blocks[part] = blocks[part]._replace(matrix=matrix)
-            return Predictors(blocks, rows.index, rows.kept)
+            return replace(rows, blocks=blocks)
 
         def slopes(name: str) -> list[np.ndarray]:
             found = {part: np.zeros((count, len(block.names))) for part, block in rows.blocks.items()}

@@ -24,6 +24,7 @@ from comjax.design.formulas.groups import Grouped
 from comjax.design.formulas.reader import read_outcome, read_sides
 from comjax.design.formulas.terms import Predictor
 from comjax.design.levels import like_fitted, warn_of_lookalikes
+from comjax.design.ranges import LIMITS, NAMES, limits_for_new_data, limits_of, refuse_bands_as_text, with_upper
 from comjax.design.source import Source, as_vector, offsets_of, replaces_offsets, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column
 from comjax.estimation.counts import as_numbers
@@ -42,7 +43,7 @@ def _mentioned(context: Mapping[str, Any], formulas: Mapping[str, str]) -> dict[
 
 
 class FormulaSource(Source):
-    """`vectors` holds the weights, the exposure and the offset: each a column's name, an array or None.
+    """`vectors` holds the weights, exposure, offset, upper, low and high: each a column's name, an array or None.
 
     `reading` is the format whose rules the formulas are read by; see `Scope`.
     """
@@ -67,7 +68,11 @@ class FormulaSource(Source):
         used = [*unencoded, *self.columns(), *(x for x in self.vectors.values() if isinstance(x, str))]
         self.used_columns = {name: self.table.column(name) for name in self.table.names if name in used}
         numbers, names, complete = self._read(self.table, self.vectors, [*unencoded, *self.columns()])
-        self.vectors = {key: value if isinstance(value, str) else numbers[key] for key, value in self.vectors.items()}
+        self.range_names = names
+        self.vectors = {
+            key: x if isinstance(x, str) or (key in LIMITS and np.ndim(x) == 0) else numbers[key]
+            for key, x in self.vectors.items()
+        }
         kept = check_rows_remain(complete, len(self.table.index))
         weights = numbers.get("weights", np.ones(len(kept)))
         counted = kept & (weights > 0)
@@ -104,7 +109,8 @@ class FormulaSource(Source):
         outcome, labels = self._outcome, self.table.index[kept]
         name = f"The outcome {outcome.name!r}"
         if outcome.is_column:
-            y = as_numbers(self.table.column(outcome.name)[kept], name, labels)
+            refuse_bands_as_text(column := self.table.column(outcome.name)[kept], name, labels)
+            y = as_numbers(column, name, labels)
         else:
             y = outcome.numbers(name, self.table.frame(outcome.columns, kept), labels)
         factors = [factor for predictor in self.all_predictors for factor in predictor.side.factors.values()]
@@ -118,6 +124,7 @@ class FormulaSource(Source):
         for column, dtype in self._types.items():
             warn_of_lookalikes(f"Column {column!r}", getattr(dtype, "categories", ()))
         design = make_design(predictors, complete, outcome.name, y, numbers.get("weights"), names.get("weights", ""))
+        design = with_upper(design, numbers.get("upper"), names.get("upper", ""))
         warn_of_unlogged({name: x[counted[kept]] for name, x in offsets.items()}, y[counted[kept]])
         return design
 
@@ -132,11 +139,11 @@ class FormulaSource(Source):
         self, table: Table, vectors: Mapping[str, Any], columns: list[str]
     ) -> tuple[dict[str, np.ndarray], dict[str, str], dict[str, np.ndarray]]:
         """The vectors as numbers, their names for messages, and the complete rows of every input."""
-        names = {key: f"{key} {value!r}" if isinstance(value, str) else key for key, value in vectors.items()}
+        names = {key: NAMES.get(key, key) + (f" {x!r}" if isinstance(x, str) else "") for key, x in vectors.items()}
         numbers = {
             key: as_numbers(table.column(value), names[key], table.index)
             if isinstance(value, str)
-            else as_vector(value, key, table.index)
+            else as_vector(value, names[key], table.index)
             for key, value in vectors.items()
         }
         complete = {repr(name): table.complete_rows([name]) for name in columns}
@@ -159,17 +166,18 @@ class FormulaSource(Source):
             block, offsets[part] = predictor.block(frame, labels, given, is_other, own_offsets or is_other)
             terms = [term for x in self.groups[part] for term in x.terms(frame, table, kept, grouped)]
             blocks[part] = block._replace(random=tuple(terms))
-        return Predictors(blocks, table.index, kept), offsets[LOCATION]
+        return Predictors(blocks, table.index, kept, limits=limits_of(numbers, names, kept, labels)), offsets[LOCATION]
 
     def offsets_for(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
-        """The offset and the exposure of new data, and whether the location's offset(...) terms still apply."""
+        """The offset, exposure and limits of new data, and whether the location's offset(...) terms still apply."""
         terms = [f"offset({x.name})" for x in self.parts[LOCATION].side.offsets]
         fitted = {key: x for key, x in self.vectors.items() if key in _OFFSETS}
-        if replaces_offsets(given, [*fitted, *terms]):
-            return dict(given), False
+        limits = limits_for_new_data(self.vectors, given)
+        if replaces_offsets([key for key in given if key in _OFFSETS], [*fitted, *terms]):
+            return dict(given) | limits, False
         vectors = {key: x for key, x in fitted.items() if isinstance(x, str)} | dict(given)
         require_same_inputs(fitted, vectors)
-        return vectors, True
+        return vectors | limits, True
 
     def frame_like_fit(self, table: Table, kept: np.ndarray, own_offsets: bool) -> pd.DataFrame:
         frame = table.frame(self.columns(own_offsets), kept)
@@ -185,8 +193,7 @@ class FormulaSource(Source):
         numbers, names, complete = self._read(table, vectors, self.group_columns * grouped + self.columns(own_offsets))
         kept = np.logical_and.reduce([np.ones(len(table.index), bool), *complete.values()])
         if not kept.any():
-            return Predictors(
-                {part: block.take(np.arange(0)) for part, block in self.design.blocks.items()}, table.index, kept
-            )
+            empty = self.design.take(np.arange(0))
+            return Predictors(empty.blocks, table.index, kept, limits=empty.limits)
         frame = self.frame_like_fit(table, kept, own_offsets)
         return self._without_aliased(self._build(frame, table, numbers, names, kept, grouped, own_offsets)[0])

@@ -98,8 +98,11 @@ class Table:
     """Named columns of equal length. `index` holds the row labels: a pandas index, or else the positions."""
 
     def __init__(self, data: Any) -> None:
+        if isinstance(data, Table):
+            vars(self).update(vars(data))
+            return
         pairs = [(str(name), values) for name, values in _columns_of(data)]
-        self._columns = dict(pairs)
+        self._columns: dict[str, Any] = dict(pairs)
         self._repeated = {name for name, count in Counter(name for name, _ in pairs).items() if count > 1}
         self.index = (
             data.index if isinstance(data, pd.DataFrame) else common_index({f"column {n!r}": v for n, v in pairs})
@@ -139,6 +142,11 @@ class Table:
         for name, values in table._columns.items():
             if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):  # whose plain copy is a view
                 table._columns[name] = values.copy()
+        return table
+
+    def with_column(self, name: str, values: np.ndarray, without: Iterable[str] = ()) -> "Table":
+        table = copy.copy(self)
+        table._columns = {key: x for key, x in self._columns.items() if key not in without} | {name: values}
         return table
 
     def complete_rows(self, names: Iterable[str]) -> np.ndarray:

@@ -24,8 +24,9 @@ class FitResult(NamedTuple):
     """A fit, as a pytree. Where no maximum exists, or the data are invalid, the numbers are NaN.
 
     Attributes:
-        distribution: The fitted law.
-        params: `log_rate`, `mu` or `mean`, and `nu`, `phi` or `theta`, each on its own scale.
+        distribution: The fitted law. From `regress` it is a batch, with one law a row.
+        params: `log_rate`, `mu` or `mean`, and `nu`, `phi` or `theta`, each on its own scale. From `regress` they are
+            the vectors `location` and `dispersion`, on their link scales.
         bse: Their standard errors. On the boundary the dispersion has none, and is held there for the other.
         llf: The log-likelihood.
         converged: Whether the status is CONVERGED or BOUNDARY.

@@ -12,6 +12,7 @@ class Status(IntEnum):
     TOO_NARROW = 3
     NOT_CONVERGED = 4
     INVALID_DATA = 5
+    SEPARATION = 6
 
     @property
     def message(self) -> str:
@@ -31,5 +32,12 @@ _MESSAGES = {
         "Use a Bernoulli model, or a prior."
     ),
     Status.NOT_CONVERGED: "The optimizer stopped short of the maximum. Raise max_steps, or use Newton's method.",
-    Status.INVALID_DATA: "Counts must be whole numbers, 0 or more, and weights finite, 0 or more and not all 0.",
+    Status.INVALID_DATA: (
+        "Counts must be whole numbers, 0 or more, and weights finite, 0 or more and not all 0. A design must be "
+        "finite, and its columns independent."
+    ),
+    Status.SEPARATION: (
+        "Some combination of the columns picks out rows whose counts are all 0, so its coefficient runs to minus "
+        "infinity and no maximum exists. Merge levels, drop the column or use a prior."
+    ),
 }

@@ -243,6 +243,10 @@ def is_empty(text: str | None) -> bool:
     return not left and not _Reader(text, Scope([], frozenset(), {}, READING), []).side(right).terms
 
 
+def has_outcome(text: str) -> bool:
+    return bool(_sides(text)[0])
+
+
 def read_outcome(text: str, scope: Scope) -> Expression:
     left = [token for token in _sides(text)[0] if token.kind is not Token.Kind.CONTEXT]
     if len(left) != 1 or left[0].kind not in (Token.Kind.NAME, Token.Kind.PYTHON):

@@ -5,7 +5,7 @@ the result, so it is exact up to the Poisson limit. Tails, and the moments of a 
 of the general method. The nodes are constants, so JAX differentiates the sums as they stand.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -89,7 +89,7 @@ def _reach(peak: Array, direction: int, room: Array, mean: Array, theta: Array) 
 
 
 def _add_up(
-    functions: Sequence[Callable[..., Array]], peak: Array, low: Array, high: Array, mean: Array, theta: Array
+    function: Callable[..., list[Array]], size: int, peak: Array, low: Array, high: Array, mean: Array, theta: Array
 ) -> list[Array]:
     back, ahead = (_reach(peak, *side, *held_constant((mean, theta))) for side in ((-1, peak - low), (1, high - peak)))
     route = route_over(peak - back, back, back + ahead, two_ends=True)
@@ -101,10 +101,12 @@ def _add_up(
         count = xp.where(weight == 0, peak, route.first + distance)
         log = log_mass_at(count, mean, theta) - top
         weight = weight * xp.exp(log)
-        return position, state[1] + xp.stack([weight, *(weight * f(count, u, log) for f in functions)]).sum(1)
+        return position, state[1] + xp.stack([weight, *(weight * x for x in function(count, u, log, mean, theta))]).sum(
+            1
+        )
 
     blocks = xp.max(xp.where(affordable, route.blocks, 0.0), initial=0).astype(np.int32)
-    start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + len(functions), peak.size))
+    start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + size, peak.size))
     total, *totals = repeat_at_most(_MOST_BLOCKS, blocks, step, start)[1]
     log_total = top + xp.log(total * xp.where(route.integrates, route.length, 1.0))
     return [xp.where(affordable, x, np.nan) for x in (log_total, *(x / total for x in totals))]
@@ -172,17 +174,21 @@ class NegativeBinomialLaw:
         mean, theta = held_constant(self._safe)
         return xp.clip(xp.floor(xp.maximum(mean - mean / theta, 0)), low, high)
 
-    def _sums(self, low: Any, high: Any, *functions: Callable[[Array, Array, Array], Array]) -> list[Array]:
-        """The log of the mass from `low` to `high`, and the mean there of each function of the count, its
-        distance from the peak and its log mass less the peak's."""
+    def sums(
+        self, low: Any, high: Any, function: Callable[..., list[Array]] = lambda *_: [], size: int = 0
+    ) -> list[Array]:
+        """The log of the mass from `low` to `high`, and the means there of the `size` values of a function.
+
+        Its arguments are the count, its distance from the peak, its log mass less the peak's, the mean and theta.
+        """
         peak = self._peak(low, high)
         rows = [xp.broadcast_to(x, peak.shape).ravel() for x in (peak, low, high, *self._safe)]
         if not on_host(rows) or peak.size <= _ROWS_A_CHUNK:
-            return [x.reshape(peak.shape) for x in _add_up(functions, *rows)]
+            return [x.reshape(peak.shape) for x in _add_up(function, size, *rows)]
         order = np.argsort(np.minimum(rows[2] - rows[1], 1e3 + rows[3]))
-        sums = np.empty((1 + len(functions), peak.size), self.dtype)
+        sums = np.empty((1 + size, peak.size), self.dtype)
         for chunk in np.array_split(order, peak.size // _ROWS_A_CHUNK):  # rows of like length go together
-            sums[:, chunk] = _add_up(functions, *(x[chunk] for x in rows))
+            sums[:, chunk] = _add_up(function, size, *(x[chunk] for x in rows))
         return list(sums.reshape(-1, *peak.shape))
 
     @property
@@ -198,7 +204,7 @@ class NegativeBinomialLaw:
     def _log_total(self) -> Any:
         if self._is_positive:
             return self._log_positive()
-        return 0.0 if self.low is None else self._sums(*self._range(self.low, self.high))[0]
+        return 0.0 if self.low is None else self.sums(*self._range(self.low, self.high))[0]
 
     def _range(self, low: Any, high: Any) -> tuple[Array, Array]:
         """A range that can be summed, in place of an empty one."""
@@ -233,7 +239,7 @@ class NegativeBinomialLaw:
     def log_mass(self, low: Array, high: Array) -> Array:
         lowest, highest = self.limits()
         low, high = xp.maximum(low, lowest), xp.minimum(high, highest)
-        log = self._sums(*self._range(low, high))[0] - self._log_total
+        log = self.sums(*self._range(low, high))[0] - self._log_total
         return self._certain_or(log, low == lowest, (low <= high) & in_range(low))
 
     def tails(self, order: int = 1) -> Tails:
@@ -270,20 +276,20 @@ class NegativeBinomialLaw:
             moments = _moments_if_positive(*self._safe)
         else:
             ends = self._range(self.low, self.high)
-            raw = self._sums(*ends, *(lambda k, u, log, n=n: u**n for n in range(1, order + 1)))[1:]
+            raw = self.sums(*ends, lambda k, u, *_: [u**n for n in range(1, order + 1)], order)[1:]
             moments = [self._peak(*ends) + raw[0], *shifted_moments(raw, -raw[0])[1:]]
         return [self._at_the_ends(x, 0.0 if n else self.limits()[0]) for n, x in enumerate(moments[:order])]
 
     def mean_log_factorial(self) -> Array:
-        def log_factorial(k: Array, *_: Array) -> Array:
+        def log_factorial(k: Array) -> Array:
             return xp.where(k < 2, 0.0, k * (logarithm(xp.maximum(k, 1)) - 1) + stirling_part(k))
 
         ends = self._range(*self.limits())
-        return self._at_the_ends(self._sums(*ends, log_factorial)[1], log_factorial(ends[0]))
+        return self._at_the_ends(self.sums(*ends, lambda k, *_: [log_factorial(k)], 1)[1], log_factorial(ends[0]))
 
     def entropy(self) -> Array:
         ends = self._range(*self.limits())
-        log_total, mean_log = self._sums(*ends, lambda k, u, log: log)
+        log_total, mean_log = self.sums(*ends, lambda k, u, log, *_: [log], 1)
         at_peak = log_mass_at(self._peak(*ends), *self._safe) - (0.0 if self.low is None else log_total)
         return self._at_the_ends(-at_peak - mean_log)
 

@@ -10,6 +10,7 @@ from jax import Array
 from comjax.distributions.base import CountDistribution
 from comjax.estimation.families import _by_name
 from comjax.estimation.newton import Point
+from comjax.series.arrays import xp
 
 
 class Derivatives(NamedTuple):
@@ -26,11 +27,18 @@ class RowLaws(NamedTuple):
     Attributes:
         at: A function from counts to their `Derivatives`.
         mean_gradient: Has the predictors on the first axis.
+        within: The same as `at` for the chance of each row's range, from its lowest to its highest count.
     """
 
     at: Callable[[Any], Derivatives]
     mean: Any
     mean_gradient: Any
+    within: Callable[[Any, Any], Derivatives]
+
+
+def weighted_mean(values: Any, shares: Any) -> Any:
+    """Over the last axis, which stays."""
+    return (shares * values).sum(-1, keepdims=True)
 
 
 class Sample(Protocol):
@@ -83,7 +91,7 @@ class Family:
         rows: Maps the two linear predictors to `RowLaws`, on either array library.
         sample: Maps counts, and their shares of the weight, to a `Sample`.
         predictor_at: The location's predictor that gives about this mean at this shape.
-        shape_at: A shape to start from, given rough means, the counts and their shares.
+        shape_at: A shape to start from, given rough means, the counts and their shares, which are on the last axis.
         is_by_mean: Whether the location is exactly the mean.
         drift: At a fixed mean, the location's predictor goes as the shape to this power.
         limit: The family to use on the boundary, if this one's location has no finite value there. Its
@@ -101,8 +109,8 @@ class Family:
     distribution: Callable[[Any, Any], CountDistribution]
     rows: Callable[[Any, Any], RowLaws]
     sample: Callable[[Any, Any], Sample]
-    predictor_at: Callable[[Any, Any], Any] = lambda mean, shape: np.log(mean)
-    shape_at: Callable[[Any, Any, Any], float] = lambda mean, y, shares: 1.0
+    predictor_at: Callable[[Any, Any], Any] = lambda mean, shape: xp.log(mean)
+    shape_at: Callable[[Any, Any, Any], Any] = lambda mean, y, shares: xp.ones_like(mean[..., :1])
     is_by_mean: bool = False
     drift: int = 0
     boundary: Boundary = Boundary(-1, "", "")

@@ -3,6 +3,7 @@
 The second is the first with theta * mean in place of theta. Both are the Poisson on their boundary, at infinity.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,14 @@ import numpy as np
 from jax import Array
 
 from comjax.distributions.base import CountDistribution
-from comjax.distributions.laws.negative_binomial import finite_theta, log_mass_at, slope_in_log_theta
+from comjax.distributions.laws.negative_binomial import (
+    NegativeBinomialLaw,
+    finite_theta,
+    log_mass_at,
+    slope_in_log_theta,
+)
 from comjax.distributions.negative_binomial import NegativeBinomial
-from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws
+from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws, weighted_mean
 from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
 from comjax.series.elementary import epsilon
@@ -30,20 +36,30 @@ def _derivatives(mean: Any, theta: Any, count: Any) -> Derivatives:
     return Derivatives(log_mass_at(count, mean, theta), xp.array([theta * gap, by_theta]), xp.array(hessian))
 
 
+def _derivatives_within(mean: Any, theta: Any, low: Any, high: Any) -> Derivatives:
+    def scores(count: Any, _: Any, __: Any, mean: Any, theta: Any) -> list[Any]:
+        _, (a, b), ((aa, ab), (_, bb)) = _derivatives(mean, theta, count)
+        return [a, b, aa + a * a, ab + a * b, bb + b * b]
+
+    value, a, b, aa, ab, bb = NegativeBinomialLaw(mean, theta).sums(low, high, scores, 5)
+    return Derivatives(value, xp.array([a, b]), xp.array([[aa - a * a, ab - a * b], [ab - a * b, bb - b * b]]))
+
+
 def _rows(power: int, log_mean: Any, log_theta: Any) -> RowLaws:
     """The law's own theta is the family's times the mean to this `power`."""
     mean = xp.exp(log_mean)
     theta = finite_theta(xp.exp(log_theta + log_mean if power else log_theta))
 
-    def at(count: Any) -> Derivatives:
-        rows = _derivatives(mean, theta, count)
+    def chained(derivatives: Callable[..., Derivatives], *counts: Any) -> Derivatives:
+        rows = derivatives(mean, theta, *counts)
         if not power:
             return rows
         (by_mean, by_theta), ((curve, cross), (_, bend)) = rows.gradient, rows.hessian
         hessian = [[curve + 2 * cross + bend, cross + bend], [cross + bend, bend]]
         return Derivatives(rows.value, xp.array([by_mean + by_theta, by_theta]), xp.array(hessian))
 
-    return RowLaws(at, mean, xp.array([mean, xp.zeros_like(mean)]))
+    at, within = partial(chained, _derivatives), partial(chained, _derivatives_within)
+    return RowLaws(at, mean, xp.array([mean, xp.zeros_like(mean)]), within)
 
 
 def _distribution(power: int, log_mean: Any, theta: Any) -> CountDistribution:
@@ -51,9 +67,10 @@ def _distribution(power: int, log_mean: Any, theta: Any) -> CountDistribution:
     return NegativeBinomial(mean, theta * mean if power else theta, validate_args=False)
 
 
-def _theta_at(power: int, mean: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
-    excess = max(shares @ ((y - mean) ** 2 - mean), 0.1 * (shares @ mean))
-    return max(float(shares @ mean ** (2 - power) / excess), 0.05 / float(shares @ mean) ** power)
+def _theta_at(power: int, mean: Any, y: Any, shares: Any) -> Any:
+    level = weighted_mean(mean, shares)
+    excess = xp.maximum(weighted_mean((y - mean) ** 2, shares) - level, 0.1 * level)
+    return xp.maximum(weighted_mean(mean ** (2 - power), shares) / excess, 0.05 / level**power)
 
 
 class _Sample:

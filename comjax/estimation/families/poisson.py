@@ -3,8 +3,11 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from comjax.distributions.poisson import Poisson
 from comjax.estimation.families.family import Derivatives, Family, RowLaws
+from comjax.estimation.families.series import rows_by_rate
 from comjax.estimation.families.series_sample import Report, SeriesSample
 from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
@@ -18,7 +21,11 @@ def _rows(log_mean: Any, _: Any) -> RowLaws:
     def at(count: Any) -> Derivatives:
         return Derivatives(log_poisson_kernel(count, mean, 1.0), (count - mean)[None], -mean[None, None])
 
-    return RowLaws(at, mean, mean[None])
+    def within(low: Any, high: Any) -> Derivatives:
+        value, gradient, hessian = rows_by_rate(CMP, log_mean, np.zeros(1, mean.dtype)).within(low, high)
+        return Derivatives(value, gradient[:1], hessian[:1, :1])
+
+    return RowLaws(at, mean, mean[None], within)
 
 
 def _report(sample: SeriesSample, point: Point) -> Report:

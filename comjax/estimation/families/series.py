@@ -8,11 +8,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from comjax.estimation.families.family import Derivatives, Family, RowLaws
+from comjax.estimation.families.family import Derivatives, Family, RowLaws, weighted_mean
 from comjax.series.arrays import xp
-from comjax.series.elementary import logarithm
+from comjax.series.elementary import log_ratio, logarithm
 from comjax.series.frame import Frame, log_term, statistics
 from comjax.series.law import Law
 from comjax.series.request import UU, UV, VV, Power, Rows, U, V
@@ -29,15 +27,30 @@ def rows_of(kind: Terms, frame: Frame, log_total: Any, moment: dict[Power, Any],
     cross = variance * by_shape - covariance
     spread = by_shape * (cross - covariance) + shape * shape * (moment[VV] - moment[V] ** 2)
 
-    def at(count: Any) -> Derivatives:
-        there = statistics(kind, frame.anchor, count, count - frame.anchor)
-        u, v = there.u - moment[U], shape * (there.v - moment[V])
+    def derivatives(value: Any, u: Any, v: Any) -> Derivatives:
+        u, v = u - moment[U], shape * (v - moment[V])
         mixed = u * bends[1] - by_location * cross
         hessian = [[u * bends[0] - by_location * (by_location * variance), mixed], [mixed, u * bends[2] - v - spread]]
-        value = log_term(kind, frame, there) - log_total
-        return Derivatives(value, xp.array([u * by_location, u * by_shape - v]), xp.array(hessian))
+        return Derivatives(value - log_total, xp.array([u * by_location, u * by_shape - v]), xp.array(hessian))
 
-    return RowLaws(at, frame.anchor + moment[U], xp.array([variance * by_location, cross]))
+    def at(count: Any) -> Derivatives:
+        there = statistics(kind, frame.anchor, count, count - frame.anchor)
+        return derivatives(log_term(kind, frame, there), there.u, there.v)
+
+    def within(low: Any, high: Any) -> Derivatives:
+        """The means of a count's derivatives over the range, and in the Hessian the covariance of its score."""
+        own, sums = Law(kind, Rows(frame.tilt, shape, frame.pivot, low, high)).sums(*SECOND_ORDER)
+        there, given = statistics(kind, frame.anchor, own.anchor, own.anchor - frame.anchor), sums.moments
+        shift = log_ratio(own.pivot, frame.pivot)  # the range's v, plus this times its u, is the whole law's v
+        value = log_term(kind, frame, there) + sums.log_total
+        mean = derivatives(value, there.u + given[U], there.v + given[V] + shift * given[U])
+        uu, uv = given[UU] - given[U] ** 2, shape * (given[UV] - given[U] * given[V])
+        slope = by_shape - shape * shift
+        mixed, vv = by_location * (slope * uu - uv), shape * shape * (given[VV] - given[V] ** 2)
+        covariance = [[by_location * (by_location * uu), mixed], [mixed, slope * (slope * uu - 2 * uv) + vv]]
+        return mean._replace(hessian=mean.hessian + xp.array(covariance))
+
+    return RowLaws(at, frame.anchor + moment[U], xp.array([variance * by_location, cross]), within)
 
 
 def rows_by_rate(kind: Terms, log_rate: Any, log_shape: Any) -> RowLaws:
@@ -61,17 +74,17 @@ def rate_lag(mean: Any, nu: Any) -> Any:
 
 
 def log_rate_at(mean: Any, shape: Any) -> Any:
-    return np.log(mean) + (shape - 1) * np.log(mean + rate_lag(mean, shape))
+    return xp.log(mean) + (shape - 1) * xp.log(mean + rate_lag(mean, shape))
 
 
 def log_mu_at(mean: Any, shape: Any) -> Any:
     return log_rate_at(mean, shape) / shape
 
 
-def _shape_at(mean: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
-    level = float(shares @ mean)
+def _shape_at(mean: Any, y: Any, shares: Any) -> Any:
+    level, variance = weighted_mean(mean, shares), weighted_mean((y - mean) ** 2, shares)
     # Near shape 0 with small counts, an error in the log rate is a large one in mu, so the start stays clear of it.
-    return max(level / float(shares @ (y - mean) ** 2 + 0.1 * min(level, 1.0)), min(0.3, 3 / level))
+    return xp.maximum(level / (variance + 0.1 * xp.minimum(level, 1.0)), xp.minimum(0.3, 3 / level))
 
 
 series_family: Callable[..., Family] = partial(
@@ -80,5 +93,5 @@ series_family: Callable[..., Family] = partial(
     reading="Above 1 is narrower than a Poisson, and below 1 wider.",
     collapse="given the covariates, the counts of some rows take one value or two adjacent ones. "
     "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
-    collapsed_at=lambda y: _SHARP * np.maximum(y, 1),
+    collapsed_at=lambda y: _SHARP * xp.maximum(y, 1),
 )

@@ -113,7 +113,7 @@ def make_priors(scaled: Scaled, given: Mapping[str, Any] | None) -> Priors:
         if part == LOCATION:
             centre = float(np.log(shares @ design.y + 0.1))
             if structure.family.drift > 0:  # a log rate is about nu times the log mean
-                shape = max(pilot(scaled).shape, 1.0)
+                shape = max(pilot(structure, scaled.data).shape.item(), 1.0)
                 widths *= shape * np.array([max(abs(centre), 1.0), 1.0])
                 centre = 0.0
         slope_widths[part] = widths[1]

@@ -19,7 +19,7 @@ from comjax.regression.likelihood.scaling import Scaled, part_slices, unscaled_d
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.quasi_newton import quasi_newton
 from comjax.regression.maximum.solver import balanced_eigen, damped_step
-from comjax.regression.maximum.starts import pilot, starting_points
+from comjax.regression.maximum.starts import fallback_points, pilot, starting_points
 from comjax.regression.maximum.variances import first_sizes
 from comjax.regression.mixed.integral import Integral
 from comjax.regression.mixed.layout import Layout
@@ -104,7 +104,7 @@ def _shear(scaled: Scaled, to_values: np.ndarray, mode: np.ndarray, rows: int) -
     if structure.family.drift == 0:
         return np.zeros((len(mode), rows))
     location, log_shape = (np.asarray(x) for x in unscaled_data(design).predictors(mode)[:2])
-    mean = pilot(scaled, positives_only=structure.gate is not None).mean
+    mean = pilot(structure, scaled.data, positives_only=structure.gate is not None).mean
     slope = np.log(np.maximum(mean + 0.5, 1))  # of the log rate in the shape, at a fixed mean
     pull = np.exp(log_shape) * slope if structure.family.drift > 0 else location - slope
     matrix = np.asarray(scaled.data.matrices[0])
@@ -115,8 +115,8 @@ def _shear(scaled: Scaled, to_values: np.ndarray, mode: np.ndarray, rows: int) -
 
 def _best_mode(scaled: Scaled, flat: Target, free: np.ndarray, integrated: _Integrated | None) -> Point:
     direction = partial(damped_step, location_size=int(scaled.free[part_slices(scaled.design)[LOCATION]].sum()))
-    (first, fallbacks), best = starting_points(scaled), None
-    for tried, theta in enumerate(first + fallbacks):
+    first, best = starting_points(scaled.structure, scaled.data), None
+    for tried, theta in enumerate(first + fallback_points(scaled.structure, scaled.data)):
         if best is not None and tried >= len(first):
             break
         values = np.r_[scaled.coefficients(theta), integrated.first_spreads(theta) if integrated else []]

@@ -3,29 +3,23 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from comjax.design.blocks import DISPERSION, Design
+from comjax.design.blocks import Design
 from comjax.regression.inference.groups import spreads
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.simulation import CELLS_A_BATCH
-from comjax.regression.likelihood.row_derivatives import family_rows, loss_at
-from comjax.regression.likelihood.row_laws import draw, generator, in_float64, linear_predictors
-from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
+from comjax.regression.likelihood.scaling import coefficient_names
 from comjax.regression.likelihood.structure import Structure
-from comjax.regression.maximum.endings import Ending, diagnose
+from comjax.regression.maximum.batch import Outcomes, estimate_batch
+from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.runs import Options
-from comjax.regression.maximum.solver import TOLERANCE, damped_step, put_on_devices, solve
 from comjax.regression.mixed.layout import Layout
 
-_MOST_STEPS = 100
-_ROUGH_TOLERANCE = 1e-4  # on the decrement. At an inner maximum two more steps follow, and each squares the error.
 _NO_LOG_MU = "mu runs to 0"  # the status of a replicate on a boundary where log mu has no finite value
 _OFF_THE_BOUNDARY = 8.0  # the size of the log shape from which replicates of a boundary fit start
 
@@ -70,37 +64,31 @@ class Bootstrap:
         return f"{len(self.status)} bootstrap replicates, {len(self.failed)} failed ({endings})\n{table}"
 
 
-def bootstrap(scaled: Scaled, coefficients: np.ndarray, replicates: int, seed: Any, progress: bool) -> Bootstrap:
-    """`scaled` has one row an observation."""
-    structure, design, random = scaled.structure, scaled.design, generator(seed)
-    linear = linear_predictors(design, coefficients)
-    start = scaled.theta(np.nan_to_num(coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY))
-    constant = DISPERSION in design.blocks and design.blocks[DISPERSION].matrix.shape == (1, 1)
+def bootstrap(
+    structure: Structure,
+    design: Design,
+    fit: Estimate,
+    outcomes: Callable[[int], Outcomes],
+    replicates: int,
+    progress: bool,
+) -> Bootstrap:
+    """`design` has one row an observation, and `outcomes` draws so many samples for it."""
+    start = np.nan_to_num(fit.coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY)
+    size = max(CELLS_A_BATCH // len(design.y), 1)
 
-    def outcomes() -> Iterator[np.ndarray]:
-        while True:
-            yield from draw(structure, linear, random, (max(CELLS_A_BATCH // len(design.y), 1), len(design.y))) * 1.0
+    def refits() -> Iterator[tuple[np.ndarray, str]]:
+        for done in range(0, replicates, size):
+            found = estimate_batch(structure, design, fit.fixed, outcomes(min(size, replicates - done)), start=start)
+            for values, status, at_limit in zip(found.coefficients, found.status, found.at_limit, strict=True):
+                yield _replicate(values, Ending(status), at_limit)
 
-    def refit(y: np.ndarray) -> tuple[np.ndarray, str]:
-        data = scaled.data._replace(y=y)
-        # The first step needs no sums of its own, since every replicate starts from the same laws.
-        step = damped_step(loss_at(structure, data, start, laws), data.matrices[0].shape[1])
-        theta = start + step
-        for tolerance in (_ROUGH_TOLERANCE, TOLERANCE):
-            solution = jax.device_get(solve(structure, put_on_devices(data, None), theta, _MOST_STEPS, tolerance))
-            if (diagnosis := diagnose(scaled, y, solution, tolerance)).ending is Ending.CONVERGED:
-                break
-            theta = solution.point.x if np.isfinite(solution.point.value) else start
-        found = scaled.coefficients(solution.point.x + solution.step * (diagnosis.ending is Ending.CONVERGED))
-        if diagnosis.ending is Ending.BOUNDARY and structure.family.limit is not None:
-            return found * np.nan, _NO_LOG_MU
-        if diagnosis.ending is Ending.BOUNDARY and constant:
-            found[part_slices(design)[DISPERSION]] = structure.family.boundary.log_shape
-        return found if diagnosis.converged else found * np.nan, diagnosis.ending.value
+    return _collect(refits(), coefficient_names(structure, design), replicates, progress)
 
-    with in_float64():
-        laws = family_rows(structure, scaled.data.predictors(start), design.y)
-        return _collect(map(refit, outcomes()), coefficient_names(structure, design), replicates, progress)
+
+def _replicate(values: np.ndarray, ending: Ending, at_limit: bool) -> tuple[np.ndarray, str]:
+    if at_limit:
+        return values * np.nan, _NO_LOG_MU
+    return values if Diagnosis(ending).converged else values * np.nan, ending.value
 
 
 def bootstrap_mixed(
@@ -122,9 +110,7 @@ def bootstrap_mixed(
         found = estimate(structure, replace(design, y=outcome() * 1.0), fit.fixed, start, options)
         assert found.effects is not None
         values = np.r_[found.coefficients, spreads(layout.factors(found.effects.entries))[: len(sd_names)]]
-        if found.at_limit:
-            return values * np.nan, _NO_LOG_MU
-        return values if found.diagnosis.converged else values * np.nan, found.diagnosis.ending.value
+        return _replicate(values, found.diagnosis.ending, found.at_limit)
 
     both = _collect(map(refit, range(replicates)), names + sd_names, replicates, progress)
     return Bootstrap(both.params.iloc[:, : len(names)], both.status, both.params.iloc[:, len(names) :])

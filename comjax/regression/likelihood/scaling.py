@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from comjax.design.aliasing import find_aliases, refuse_aliased, triangular_factor
-from comjax.design.blocks import DISPERSION, Block, Design, Predictors
+from comjax.design.blocks import DISPERSION, INTERCEPT, Block, Design, Predictors
 from comjax.estimation.counts import suggestion
 from comjax.regression.likelihood.structure import Data, Structure
 
@@ -17,6 +17,15 @@ MOST_RANDOM_COLUMNS = 24  # the work on each row grows as their square
 
 def coefficient_names(structure: Structure, design: Design) -> list[str]:
     return [structure.prefix(part) + name for part, block in design.blocks.items() for name in block.names]
+
+
+def coefficient_terms(structure: Structure, design: Design) -> list[str]:
+    """The term of each coefficient. From arrays each is its own."""
+    return [
+        structure.prefix(part) + (INTERCEPT if (term, name) == ("1", INTERCEPT) else term)
+        for part, block in design.blocks.items()
+        for term, name in zip(block.terms or block.names, block.names, strict=True)
+    ]
 
 
 def effect_names(structure: Structure, design: Predictors) -> list[list[str]]:
@@ -120,8 +129,8 @@ def linear_predictor(block: Block, coefficients: np.ndarray) -> np.ndarray:
 
 
 def unscaled_data(design: Design) -> Data:
-    arrays: Any = design.y, design.weights, *(tuple(block[i] for block in design.blocks.values()) for i in (1, 2))
-    return Data(*arrays)
+    matrices, offsets = zip(*((block.matrix, block.offset) for block in design.blocks.values()), strict=True)
+    return Data(design.y, design.weights, matrices, offsets, design.upper, design.limits)
 
 
 def whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -153,18 +162,10 @@ class Scaled:
         return np.where(self.free, theta @ self.transform.T, self.fixed)
 
     def theta(self, coefficients: np.ndarray) -> np.ndarray:
-        theta, free = np.zeros(len(self.fixed)), self.free
-        theta[free] = scipy.linalg.solve_triangular(self.transform[np.ix_(free, free)], coefficients[free])
+        theta, free = np.zeros(coefficients.shape), self.free
+        triangle, values = self.transform[np.ix_(free, free)], coefficients[..., free].T
+        theta[..., free] = scipy.linalg.solve_triangular(triangle, values, check_finite=False).T
         return theta
-
-    def project(self, part: str, target: np.ndarray | float) -> np.ndarray:
-        """The part's theta whose predictor is nearest to `target`."""
-        i = self.structure.parts.index(part)
-        matrix, weights = np.asarray(self.data.matrices[i]), self.design.weights
-        if not matrix.any():  # every coefficient is fixed, and the offset may be -inf
-            return np.zeros(matrix.shape[1])
-        gaps = weights / weights.sum() * (target - np.asarray(self.data.offsets[i]))
-        return gaps.sum() * matrix[0] if len(matrix) == 1 else gaps @ matrix
 
 
 def scale(structure: Structure, design: Design, fixed: np.ndarray) -> Scaled:
@@ -180,5 +181,5 @@ def scale(structure: Structure, design: Design, fixed: np.ndarray) -> Scaled:
             transform[place, place][np.ix_(own, own)] = whitening(list(names[place][own]), block.matrix[:, own], shares)
         matrices.append(block.matrix @ transform[place, place])
         offsets.append(linear_predictor(block, np.where(own, 0.0, fixed[place])))
-    data: Any = design.y, design.weights, tuple(matrices), tuple(offsets)
-    return Scaled(structure, design, Data(*data), transform, fixed)
+    data = unscaled_data(design)._replace(matrices=tuple(matrices), offsets=tuple(offsets))
+    return Scaled(structure, design, data, transform, fixed)

@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors, warn_of_formula
+import numpy as np
+
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors, unused_name, warn_of_formula
 from comjax.design.formula_variables import formula_variables
 from comjax.design.formulas.expression import READING
 from comjax.design.formulas.reader import is_empty
 from comjax.design.from_arrays import ArraySource
 from comjax.design.from_formulas import FormulaSource
+from comjax.design.ranges import check_within_limits, read_truncated
 from comjax.design.variables import Variables
 from comjax.estimation.counts import require, suggestion
 from comjax.estimation.families.catalogue import get_family
@@ -18,6 +21,7 @@ from comjax.regression.likelihood.scaling import check_random_terms, coefficient
 from comjax.regression.likelihood.structure import Structure
 
 _EFFECTS = ("conditional", "zero", "average")
+_NO_ZEROS = "has nothing to model. Leave one of them out."
 _EMPTY_HURDLE = "leaves the zeros without a model. Write '~ 1', or truncated=True if zeros could not be observed."
 
 
@@ -28,10 +32,8 @@ class Specification:
 
     def __post_init__(self) -> None:
         design = self.design.with_weight()
-        if self.structure.truncated:
-            require(
-                design.y > 0, design.y, f"The zero-truncated outcome {design.outcome!r}", "be 1 or more", design.labels
-            )
+        if self.structure.gate and design.limits and design.limits[0].min() > 0:
+            raise ValueError(f"truncated leaves out the zeros of every row, so {self.structure.gate} {_NO_ZEROS}")
         if not self.names:
             raise ValueError("The model has no coefficients.")
         if (repeated := Counter(self.names).most_common(1)[0])[1] > 1:
@@ -49,6 +51,24 @@ class Specification:
     @property
     def effect_names(self) -> list[list[str]]:
         return effect_names(self.structure, self.design)
+
+    def check_limits(self, name: str, y: np.ndarray) -> None:
+        """Raise if an outcome, in the rows with weight, has a count that could not have been observed."""
+        design, y = self.design.with_weight(), np.asarray(y)
+        if self.structure.truncated:
+            require(~(y < 1), y, f"The zero-truncated outcome {name!r}", "be 1 or more", design.labels)
+        if design.limits:
+            check_within_limits(f"The outcome {name!r}", y, design, self.source.range_names)
+
+    def with_outcome(self, name: str, y: np.ndarray) -> "Specification":
+        """The same formulas on the same table, for these counts in place of its column of the outcome."""
+        source = self.source
+        assert isinstance(source, FormulaSource)
+        name = unused_name(name.replace("`", "'").replace("~", "-") or "y", source.table.names)
+        formulas = source.formulas | {LOCATION: f"`{name}` ~{source.formulas[LOCATION].split('~', 1)[1]}"}
+        table = source.table.with_column(name, y, without=[self.design.outcome])
+        own = FormulaSource(formulas, table, source.vectors, source.context, source.reading)
+        return _specify(self.structure, own, source.drops_aliased)
 
     def predictors(self, data: Any, offset: Any, exposure: Any, effects: str) -> Predictors:
         """The predictors of new data or, for None, of the model's own."""
@@ -75,17 +95,22 @@ def _is_conditional(effects: str) -> bool:
     return effects == "conditional"
 
 
-def _structure(family: str, dispersion: bool, zero_inflation: Any, hurdle: Any, truncated: bool) -> Structure:
+def _structure(
+    family: str, dispersion: bool, zero_inflation: Any, hurdle: Any, truncated: bool, vectors: Mapping[str, Any]
+) -> Structure:
     model = get_family(family)
     if (zero_inflation is not None) + (hurdle is not None) + bool(truncated) > 1:
         raise ValueError("Choose at most one of zero_inflation, hurdle and truncated.")
     if dispersion and model.shape is None:
         raise ValueError("The Poisson has no dispersion to model. Leave dispersion out, or choose another family.")
+    has_limits = any(vectors.get(key) is not None for key in ("low", "high"))
     gate: Literal["zero_inflation", "hurdle"] | None = "hurdle" if hurdle is not None else None
-    return Structure(model, "zero_inflation" if zero_inflation is not None else gate, bool(truncated))
+    return Structure(model, "zero_inflation" if zero_inflation is not None else gate, truncated, has_limits)
 
 
-def _specify(structure: Structure, source: FormulaSource | ArraySource, drop_aliased: bool) -> Specification:
+def _specify(
+    structure: Structure, source: FormulaSource | ArraySource, drop_aliased: bool, checks_limits: bool = True
+) -> Specification:
     dropped = source.drop_aliased() if drop_aliased else {}
     if names := [repr(structure.prefix(part) + name) for part in dropped for name in dropped[part]]:
         warn_of_formula(f"Dropped {', '.join(names)}: aliased with the other columns, and so not identified.")
@@ -94,7 +119,10 @@ def _specify(structure: Structure, source: FormulaSource | ArraySource, drop_ali
         warn_of_formula(
             f"{structure.gate} has no columns, which holds the gate at one half. For no gate, leave it out."
         )
-    return Specification(structure, source)
+    model, design = Specification(structure, source), source.design.with_weight()
+    if checks_limits:
+        model.check_limits(design.outcome, design.y)
+    return model
 
 
 def from_formulas(
@@ -104,19 +132,22 @@ def from_formulas(
     dispersion: str | None,
     zero_inflation: str | None,
     hurdle: str | None,
-    truncated: bool,
+    truncated: Any,
     vectors: Mapping[str, Any],
     context: Mapping[str, Any],
     drop_aliased: bool = False,
     reading: int = READING,
+    checks_limits: bool = True,
 ) -> Specification:
+    truncated, limits = read_truncated(truncated)
+    vectors = {**vectors, **limits}
     if reading >= 2:  # as in glmmTMB, a gate with no terms is no gate
         zero_inflation = None if is_empty(zero_inflation) else zero_inflation
         if is_empty(hurdle):
             raise ValueError(f"hurdle={hurdle!r} {_EMPTY_HURDLE}")
     dispersion = "~ 1" if dispersion is None else dispersion
     structure = _structure(
-        family, str(dispersion).replace(" ", "") not in ("~1", "1"), zero_inflation, hurdle, truncated
+        family, str(dispersion).replace(" ", "") not in ("~1", "1"), zero_inflation, hurdle, truncated, vectors
     )
     formulas: dict[str, Any] = {
         LOCATION: formula,
@@ -124,14 +155,21 @@ def from_formulas(
         ZERO: hurdle if zero_inflation is None else zero_inflation,
     }
     source = FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context, reading)
-    return _specify(structure, source, drop_aliased)
+    return _specify(structure, source, drop_aliased, checks_limits)
 
 
-def from_arrays(family: str, truncated: bool, inputs: Mapping[str, Any], drop_aliased: bool = False) -> Specification:
+def from_arrays(family: str, truncated: Any, inputs: Mapping[str, Any], drop_aliased: bool = False) -> Specification:
     if inputs.get("y") is None or inputs.get("X") is None:
         raise TypeError("GLM needs both the counts y and the design matrix X.")
+    truncated, limits = read_truncated(truncated)
+    inputs = {**inputs, **limits}
     structure = _structure(
-        family, inputs.get("dispersion") is not None, inputs.get("zero_inflation"), inputs.get("hurdle"), truncated
+        family,
+        inputs.get("dispersion") is not None,
+        inputs.get("zero_inflation"),
+        inputs.get("hurdle"),
+        truncated,
+        inputs,
     )
     arguments = {LOCATION: "X", DISPERSION: "dispersion", ZERO: str(structure.gate)}
     return _specify(structure, ArraySource({part: arguments[part] for part in structure.parts}, inputs), drop_aliased)

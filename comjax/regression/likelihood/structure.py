@@ -1,26 +1,36 @@
 """From linear predictors to the distribution of each row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO
 from comjax.distributions.base import CountDistribution
+from comjax.distributions.queries import Recipe
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
 from comjax.estimation.families.family import Family
 from comjax.series.arrays import Array, xp
+from comjax.series.dispatch import cast, run
 
 
 @dataclass(frozen=True)
 class Structure:
-    """The static part of a model."""
+    """The static part of a model.
+
+    Attributes:
+        truncated: Whether zeros, and nothing else, could not be observed. That has closed forms.
+        has_limits: Whether the rows are truncated in any other way. Wherever a list of linear predictors is passed,
+            each row's lowest and highest count then follow them.
+    """
 
     family: Family
     gate: Literal["zero_inflation", "hurdle"] | None
     truncated: bool
+    has_limits: bool = False
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -36,32 +46,65 @@ class Structure:
 
     def distribution(self, predictors: Sequence[ArrayLike]) -> CountDistribution:
         """The law of each row, from the linear predictors in the order of `parts`."""
-        linked = dict(zip(self.parts, predictors, strict=True))
+        linked = dict(zip(self.parts, predictors, strict=False))
         law = self.family.distribution(linked[LOCATION], xp.exp(linked.get(DISPERSION, 0.0)))
         if self.truncated:
             return Truncated(law, low=1, validate_args=False)
-        if self.gate is None:
-            return law
-        return (Hurdle if self.gate == "hurdle" else ZeroInflated)(law, gate_logits=linked[ZERO], validate_args=False)
+        if self.gate is not None:
+            law = (Hurdle if self.gate == "hurdle" else ZeroInflated)(
+                law, gate_logits=linked[ZERO], validate_args=False
+            )
+        return Truncated(law, low=predictors[-2], high=predictors[-1], validate_args=False) if self.has_limits else law
 
 
 class Data(NamedTuple):
-    """A design as arrays, with a matrix and an offset for each part."""
+    """A design as arrays, with a matrix and an offset for each part.
+
+    In a batch, `y` has the outcomes on a first axis. The weights and the offsets may have it too.
+
+    Attributes:
+        upper: If some counts are censored, the most that each may be. `y` is then the least.
+        limits: For a structure that has them, the lowest and the highest count that each row could have shown.
+    """
 
     y: Array
     weights: Array
     matrices: tuple[Array, ...]
     offsets: tuple[Array, ...]
+    upper: Array | None = None
+    limits: tuple[Array, ...] = ()
 
     def split(self, coefficients: Array) -> list[Array]:
         sizes = [matrix.shape[1] for matrix in self.matrices]
-        return [coefficients[sum(sizes[:i]) : sum(sizes[: i + 1])] for i in range(len(sizes))]
+        return [coefficients[..., sum(sizes[:i]) : sum(sizes[: i + 1])] for i in range(len(sizes))]
+
+    def moves(self, step: Array) -> list[Array]:
+        """What these coefficients add to each predictor."""
+        return [own @ matrix.T for matrix, own in zip(self.matrices, self.split(step), strict=True)]
 
     def predictors(self, coefficients: Array) -> list[Array]:
-        return [
-            m @ c + offset for m, c, offset in zip(self.matrices, self.split(coefficients), self.offsets, strict=True)
-        ]
+        return [*(x + offset for x, offset in zip(self.moves(coefficients), self.offsets, strict=True)), *self.limits]
+
+    def of_members(self, function: Callable[[Array], Array]) -> "Data":
+        """With the function applied to the arrays that have the axis of a batch."""
+        own = jax.tree.map(lambda x: function(x) if x.ndim == 2 else x, self._replace(matrices=()))
+        return own._replace(matrices=self.matrices)
+
+    def take(self, members: Array) -> "Data":
+        return self.of_members(lambda x: x[members])
+
+
+def log_chance(law: CountDistribution, y: Array, upper: Array | None) -> Array:
+    """Of each row's count, or of its range."""
+    if upper is None:
+        return law.log_prob(y)
+    return xp.where(upper > y, run(_log_mass, law._recipe(), y, upper), law.log_prob(y))
+
+
+def _log_mass(recipe: Recipe, low: Array, high: Array) -> Array:
+    law = recipe()
+    return law.log_mass(cast(low, law.dtype), cast(high, law.dtype))
 
 
 def log_likelihood(structure: Structure, data: Data, coefficients: Array) -> Array:
-    return jnp.sum(data.weights * structure.distribution(data.predictors(coefficients)).log_prob(data.y))
+    return jnp.sum(data.weights * log_chance(structure.distribution(data.predictors(coefficients)), data.y, data.upper))

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from comjax.design.blocks import DISPERSION, LOCATION, Design, Predictors
-from comjax.regression.likelihood.scaling import linear_predictor, part_slices, scale
+from comjax.regression.likelihood.scaling import Scaled, linear_predictor, part_slices, scale
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.runs import SAME_LIKELIHOOD, Options, Run, best_run
@@ -27,7 +27,35 @@ def limit_model(structure: Structure, design: _Rows) -> tuple[Structure, _Rows]:
 
 
 def _shapes(design: Design, coefficients: np.ndarray) -> np.ndarray:
-    return np.exp(linear_predictor(design.blocks[DISPERSION], coefficients[part_slices(design)[DISPERSION]]))
+    return np.exp(linear_predictor(design.blocks[DISPERSION], coefficients[..., part_slices(design)[DISPERSION]].T).T)
+
+
+def _intercept(design: Design) -> int:
+    return part_slices(design)[DISPERSION].start + int((design.blocks[DISPERSION].matrix == 1).all(0).argmax())
+
+
+def is_near_limit(scaled: Scaled, coefficients: np.ndarray) -> np.ndarray:
+    """Whether these are close to the boundary, and the model can be held there. It takes a batch."""
+    family, places, block = scaled.structure.family, part_slices(scaled.design), scaled.design.blocks.get(DISPERSION)
+    must_be_free = [DISPERSION, *[LOCATION] * (family.limit is not None)]
+    if (
+        block is None
+        or not (block.matrix == 1).all(0).any()
+        or not all(scaled.free[places[x]].all() for x in must_be_free)
+    ):
+        return np.zeros(coefficients.shape[:-1], bool)
+    return (_shapes(scaled.design, coefficients) ** -family.boundary.sign).max(-1) <= _SMALL_SHAPE
+
+
+def held_at_limit(scaled: Scaled, coefficients: np.ndarray) -> tuple[Scaled, np.ndarray] | None:
+    """The model with its shape on the boundary, and these coefficients as its start, if a family stands for it."""
+    structure, design, fixed, start = scaled.structure, scaled.design, scaled.fixed.copy(), coefficients.copy()
+    if structure.family.limit is not None:
+        if not design.blocks[DISPERSION].is_constant():
+            return None
+        start[..., part_slices(design)[LOCATION]] *= _shapes(design, start)
+    fixed[part_slices(design)[DISPERSION]], fixed[_intercept(design)] = 0.0, structure.family.boundary.log_shape
+    return scale(*limit_model(structure, design), fixed), start
 
 
 def _run_near_limit(run: Run, intercept: int, options: Options) -> Run | None:
@@ -51,25 +79,12 @@ def _run_near_limit(run: Run, intercept: int, options: Options) -> Run | None:
 
 def _run_at_limit(run: Run, options: Options) -> Run | None:
     """The fit with the shape held on the boundary, if `run` is heading there and that fit is as good."""
-    structure, design, free = run.scaled.structure, run.scaled.design, run.scaled.free
-    places, block = part_slices(design), design.blocks.get(DISPERSION)
-    if block is None or not free[places[DISPERSION]].all() or not np.isfinite(run.loss):
+    if run.diagnosis.ending is Ending.CONVERGED or not np.isfinite(run.loss):
         return None
-    start, by_mu = run.coefficients, structure.family.limit is not None
-    shape, ones = _shapes(design, start), np.flatnonzero((block.matrix == 1).all(0))
-    edge = structure.family.boundary
-    if run.diagnosis.ending is Ending.CONVERGED or (shape**-edge.sign).max() > _SMALL_SHAPE or not ones.size:
+    if not is_near_limit(run.scaled, run.coefficients):
         return None
-    if by_mu and not free[places[LOCATION]].all():
-        return None
-    intercept = places[DISPERSION].start + ones[0]
-    if by_mu and not block.is_constant():
-        limit = _run_near_limit(run, intercept, options)
-    else:
-        start[places[LOCATION]] *= shape[0] if by_mu else 1
-        fixed = run.scaled.fixed.copy()
-        fixed[places[DISPERSION]], fixed[intercept] = 0.0, edge.log_shape
-        limit = best_run(scale(*limit_model(structure, design), fixed), start, options)
+    held = held_at_limit(run.scaled, run.coefficients)
+    limit = _run_near_limit(run, _intercept(run.scaled.design), options) if held is None else best_run(*held, options)
     if limit is None or limit.diagnosis.ending is Ending.NOT_CONVERGED:
         return None
     return limit if limit.loss <= run.loss + SAME_LIKELIHOOD else None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from comjax.design.blocks import Design
+from comjax.estimation.newton import Point
 from comjax.regression.likelihood.row_laws import in_float64
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.boundary import boundary_diagnosis
@@ -54,19 +55,21 @@ class Estimate:
     effects: Effects | None = None
 
 
-def _covariance_root(run: Run) -> np.ndarray:
-    """That of the free, scaled coefficients."""
-    free = run.scaled.free
-    hessian = np.asarray(run.solution.point.hessian)[np.ix_(free, free)]
-    with np.errstate(all="ignore"):
-        balance = 1 / np.sqrt(np.abs(np.diag(hessian)))
-        if not np.isfinite(run.loss):
-            return np.full((free.sum(), 1), np.nan)
-        balance = np.where(np.isfinite(balance), balance, 1e150)
-        values, vectors = np.linalg.eigh(hessian * balance * balance[:, None])
-        # A direction that is flat to rounding gets a huge variance. One that curves the wrong way gets NaN.
-        values = np.where(values > -1e-6, np.maximum(values, 1e-15), np.nan)
-        return vectors * balance[:, None] / np.sqrt(values)
+def covariance_root(point: Point, free: np.ndarray) -> np.ndarray:
+    """That of the free, scaled coefficients. It takes a batch."""
+    hessian = np.asarray(point.hessian)[..., free, :][..., free]
+    balance = 1 / np.sqrt(np.abs(np.diagonal(hessian, 0, -2, -1)))
+    balance = np.where(np.isfinite(balance), balance, 1e150)
+    values, vectors = np.linalg.eigh(hessian * balance[..., None, :] * balance[..., None])
+    # A direction that is flat to rounding gets a huge variance. One that curves the wrong way gets NaN.
+    values = np.where((values > -1e-6) & np.isfinite(point.value)[..., None], np.maximum(values, 1e-15), np.nan)
+    return vectors * balance[..., None] / np.sqrt(values)[..., None, :]
+
+
+def weight_gain(design: Design) -> float:
+    """The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
+    In a mixed model their total matters, beside the law of the effects."""
+    return 1.0 if design.random else max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
 
 
 def _needs_quadrature(run: Run, options: Options) -> bool:
@@ -75,22 +78,21 @@ def _needs_quadrature(run: Run, options: Options) -> bool:
     return run.diagnosis == BROKEN_DOWN or (run.diagnosis.ending is Ending.NOT_CONVERGED and options.max_steps is None)
 
 
+@in_float64()
 def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
     """`fixed` and `start` have NaN where nothing is given."""
-    # The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
-    # In a mixed model their total matters, beside the law of the effects.
-    gain = 1.0 if design.random else max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
+    gain = weight_gain(design)
     design = replace(design, weights=design.weights * gain)
-    with in_float64():
-        run, limit = search_above_simpler(structure, design, fixed, start, options)
-        if _needs_quadrature(limit or run, options):
-            again = estimate(structure, design, fixed, start, replace(options, quadrature=_NODES))
-            return replace(again, effects=again.effects and again.effects._replace(is_fallback=True))
+    run, limit = search_above_simpler(structure, design, fixed, start, options)
+    if _needs_quadrature(limit or run, options):
+        again = estimate(structure, design, fixed, start, replace(options, quadrature=_NODES))
+        return replace(again, effects=again.effects and again.effects._replace(is_fallback=True))
     final, diagnosis, steps = limit or run, run.diagnosis, int(run.solution.steps)
     if limit is not None:
         diagnosis, steps = boundary_diagnosis(structure, limit), steps + int(limit.solution.steps)
     at_limit = final.scaled.structure != structure
-    free, scaled_root, effects = final.scaled.free, _covariance_root(final) * np.sqrt(gain), None
+    free, effects = final.scaled.free, None
+    scaled_root = covariance_root(final.solution.point, free) * np.sqrt(gain)
     root = np.where(free[:, None], final.scaled.transform[:, free] @ scaled_root, 0.0)
     if (found := final.variances) is not None:
         own_root = np.hstack([found.follow[:, free] @ scaled_root, found.root])

@@ -35,19 +35,27 @@ def _unit(block: Block) -> np.ndarray | None:
     return unit if np.allclose(block.matrix @ unit, 1) else None
 
 
-def _simpler(structure: Structure, design: Design, fixed: np.ndarray) -> Iterator[tuple[str, Structure, Design]]:
-    """The models with one part made constant, or with a constant gate taken away."""
+def simpler_models(
+    structure: Structure, design: Design, fixed: np.ndarray
+) -> Iterator[tuple[str, Structure, Design, np.ndarray]]:
+    """The models with one part made constant, or with a constant gate taken away, and what is fixed in them."""
     for part, place in part_slices(design).items():
         block = design.blocks[part]
         separate = part == ZERO and structure.gate == "hurdle"  # a logistic regression, with one maximum
         if part == LOCATION or separate or not np.isnan(fixed[place]).all() or _unit(block) is None:
             continue
+        others = np.delete(fixed, place)
         if len(block.names) > 1:
             constant = block._replace(names=(INTERCEPT,), matrix=np.ones((1, 1)), terms=())
-            yield part, structure, replace(design, blocks=design.blocks | {part: constant})
+            yield (
+                part,
+                structure,
+                replace(design, blocks=design.blocks | {part: constant}),
+                np.insert(others, place.start, np.nan),
+            )
         elif part == ZERO:
             blocks = {name: other for name, other in design.blocks.items() if name != ZERO}
-            yield part, replace(structure, gate=None), replace(design, blocks=blocks)
+            yield part, replace(structure, gate=None), replace(design, blocks=blocks), others
 
 
 def _embedded(structure: Structure, design: Design, part: str, found: Found, far: float) -> np.ndarray:
@@ -77,9 +85,9 @@ def search_above_simpler(
         own = replace(options, is_hidden=options.is_hidden or len(fixed) < len(start))
         found = search(structure, design, fixed, np.full(len(fixed), np.nan), own)
         gives_up = found[0].diagnosis == BROKEN_DOWN and (own.is_hidden or takes_quadrature(design))
-        for part, inner_structure, inner_design in () if gives_up else _simpler(structure, design, fixed):
-            place = part_slices(design)[part]
-            inner_fixed = np.r_[fixed[: place.start], [np.nan] * (part in inner_design.blocks), fixed[place.stop :]]
+        for part, inner_structure, inner_design, inner_fixed in (
+            () if gives_up else simpler_models(structure, design, fixed)
+        ):
             inner = best(inner_structure, inner_design, inner_fixed)
             for far in (_NEARLY,) if found[0].diagnosis == BROKEN_DOWN else (_NEARLY, _WHOLLY):
                 if (

@@ -13,11 +13,11 @@ from comjax.design.blocks import LOCATION
 from comjax.regression.likelihood.scaling import Scaled
 from comjax.regression.maximum.endings import PATIENCE, Diagnosis, Ending, diagnose
 from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax
-from comjax.regression.maximum.starts import starting_points
+from comjax.regression.maximum.starts import fallback_points, starting_points
 from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Problem, Variances
 
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
-SAME_LIKELIHOOD = 1e-6
+MOST_STEPS, SAME_LIKELIHOOD = 300, 1e-6
 _LAST = 1e300
 # A group of mostly zeros may have a low mean, or a wide law or an open gate, and each reading can give a maximum. So a
 # second run starts with the standard deviations of the three parts scaled toward the first reading.
@@ -62,7 +62,7 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
     on_devices, given = cache(partial(put_on_devices, scaled.data, options.mesh)), np.isfinite(start)
 
     problem = Problem(scaled, options.quadrature or 1) if scaled.design.random else None
-    steps = options.max_steps if options.max_steps is not None else 300 if options.optimizer is None else 10_000
+    steps = options.max_steps if options.max_steps is not None else MOST_STEPS if options.optimizer is None else 10_000
 
     def run(theta: np.ndarray, steps: int, shrink: Any = options.shrink) -> Run:
         variances = None
@@ -74,7 +74,7 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
         else:
             solution, tolerance = solve(scaled.structure, on_devices(), theta, steps), TOLERANCE
         solution = jax.device_get(solution)
-        diagnosis = diagnose(scaled, scaled.design.y, solution, tolerance)
+        diagnosis = diagnose(scaled, solution, tolerance)
         if variances is not None and not variances.diagnosis.converged and np.isfinite(solution.point.value):
             diagnosis = variances.diagnosis if diagnosis.converged or variances.diagnosis == BROKEN_DOWN else diagnosis
         return Run(scaled, solution, diagnosis, variances)
@@ -89,10 +89,10 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
         late = run(early.solution.point.x, steps - PATIENCE)
         return late._replace(solution=late.solution._replace(steps=late.solution.steps + PATIENCE))
 
-    if given[scaled.free].all():
-        first, fallbacks = [scaled.theta(start)], list[np.ndarray]()
+    if is_given := given[scaled.free].all():
+        first = [scaled.theta(start)]
     else:
-        first, fallbacks = starting_points(scaled)
+        first = starting_points(scaled.structure, scaled.data)
         if given.any():
             first = [scaled.theta(np.where(given, start, scaled.coefficients(first[0])))]
     best = staged(first[0])
@@ -101,10 +101,10 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
     has_other_effects = any(block.random for part, block in scaled.design.blocks.items() if part != LOCATION)
     if has_other_effects and not (options.is_hidden or given.any() or options.max_steps is not None):
         best = min(best, run(first[0], steps, _SECOND_SHRINK), key=attrgetter("rank"))
-    if not np.isfinite(best.loss) and not fallbacks:
-        first, fallbacks = starting_points(scaled)
-        fallbacks = first + fallbacks
-    for theta in fallbacks:
+    if best.diagnosis.ending is not Ending.NOT_CONVERGED or (is_given and np.isfinite(best.loss)):
+        return best
+    untried = starting_points(scaled.structure, scaled.data) if is_given else []
+    for theta in untried + fallback_points(scaled.structure, scaled.data):
         is_final = options.max_steps is not None or best.diagnosis == BROKEN_DOWN or (problem and options.is_hidden)
         if best.diagnosis.ending is not Ending.NOT_CONVERGED or (is_final and np.isfinite(best.loss)):
             break

@@ -1,5 +1,6 @@
 """Newton's method and optax on a scaled design."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,10 +15,11 @@ from comjax.regression.likelihood.row_derivatives import loss_at
 from comjax.regression.likelihood.structure import Data, Structure, log_likelihood
 from comjax.series.arrays import Array, on_host, xp
 from comjax.series.dispatch import MOST_ON_HOST
+from comjax.series.elementary import is_double
 
 TOLERANCE = 1e-9  # on the Newton decrement: the step before the last is within 3e-5 standard errors
 _LONGEST_STEP = 2.0  # as a root mean square change of a linear predictor
-_FLATTEST = 1e-13  # the least curvature that counts, on a Hessian with a unit diagonal
+_FLATTEST = {True: 1e-13, False: 1e-6}  # the least curvature that counts on a unit diagonal, in float64 and float32
 
 
 class Solution(NamedTuple):
@@ -28,28 +30,44 @@ class Solution(NamedTuple):
     steps: Array
 
 
+def balanced(hessian: Array) -> tuple[Array, Array]:
+    """The Hessian with a unit diagonal, and the factor of each coefficient that makes it so."""
+    diagonal = xp.abs(xp.diagonal(hessian, 0, -2, -1))
+    balance = xp.where(diagonal > 0, diagonal**-0.5, 0.0)  # a fixed coefficient has no curvature
+    matrix = hessian * balance[..., None, :] * balance[..., None]
+    return xp.where(xp.isfinite(matrix), matrix, 0.0), balance  # NumPy's eigh would raise on NaN
+
+
 def balanced_eigen(hessian: Array) -> tuple[Array, Array]:
     """V and w with inverse(H) = V diag(1 / w) V', where negative curvature counts as positive."""
-    diagonal = xp.abs(xp.diag(hessian))
-    balance = xp.where(diagonal > 0, diagonal**-0.5, 0.0)  # a fixed coefficient has no curvature
-    balanced = hessian * balance * balance[:, None]
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(balanced), balanced, 0.0))  # NumPy would raise
-    return vectors * balance[:, None], xp.maximum(xp.abs(values), _FLATTEST)
+    matrix, balance = balanced(hessian)
+    values, vectors = xp.linalg.eigh(matrix)
+    return vectors * balance[..., None], xp.maximum(xp.abs(values), _FLATTEST[is_double(values)])
+
+
+def _length(vector: Array) -> Array:
+    return xp.sqrt((vector * vector).sum(-1, keepdims=True))
 
 
 def damped_step(point: Point, location_size: int) -> Array:
     """A Newton step that goes downhill, and is short enough to keep the predictors from overflowing."""
     vectors, values = balanced_eigen(point.hessian)
-    step = -vectors @ (point.gradient @ vectors / values)
+    step = -(vectors * (point.gradient[..., None, :] @ vectors / values[..., None, :])).sum(-1)
     # A log rate is proportional to the shape, so the location may move by its own size.
-    is_location = np.arange(len(step)) < location_size
-    reach = xp.where(is_location, _LONGEST_STEP + xp.linalg.norm(point.x * is_location), _LONGEST_STEP)
-    return step / xp.maximum(xp.linalg.norm(step / reach), 1)
+    is_location = np.arange(step.shape[-1]) < location_size
+    reach = _LONGEST_STEP + is_location * _length(point.x * is_location)
+    return step / xp.maximum(_length(step / reach), 1)
+
+
+def minimise(
+    evaluate: Callable[..., Point], data: Data, start: Array, max_steps: Array | int, tolerance: float
+) -> Solution:
+    direction = partial(damped_step, location_size=data.matrices[0].shape[1])
+    return Solution(*newton(evaluate, direction, start, tolerance, max_steps))
 
 
 def _newton(structure: Structure, data: Data, start: Any, max_steps: Array | int, tolerance: float) -> Solution:
-    direction = partial(damped_step, location_size=data.matrices[0].shape[1])
-    return Solution(*newton(partial(loss_at, structure, data), direction, start, tolerance, max_steps))
+    return minimise(partial(loss_at, structure, data), data, start, max_steps, tolerance)
 
 
 compiled_newton = jax.jit(_newton, static_argnums=0)

@@ -11,7 +11,7 @@ import scipy.linalg
 from scipy.special import logsumexp, roots_hermitenorm
 
 from comjax.estimation.newton import Point
-from comjax.regression.likelihood.row_derivatives import chain_to_coefficients, cross_product
+from comjax.regression.likelihood.row_derivatives import chain_to_coefficients, total_along
 from comjax.regression.mixed.layout import add_up
 from comjax.regression.mixed.mode import Joint, Mode
 
@@ -105,7 +105,7 @@ class Integral:
         ]
         by_part = zip(nodes.slopes + indirect, self.joint.data.matrices, strict=True)
         gradient = [column @ by_loading[a] for column, a in layout.entries]
-        gradient += [x for total, matrix in by_part for x in cross_product(np.ones((1, 1)), total, matrix)[0]]
+        gradient += [x for total, matrix in by_part for x in total_along(total, matrix)]
         return nodes.value + mode.factor.log_determinant / 2 + pull @ mode.step, np.array(gradient)
 
     def _rough_hessian(self, mode: Mode, whitened: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, warn_caller
+from comjax.design.blocks import DISPERSION, LOCATION, warn_caller
 from comjax.estimation.families.catalogue import get_family
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
@@ -18,8 +18,10 @@ from comjax.regression.inference.covariance import clustered_root, read_cov_type
 from comjax.regression.inference.hypotheses import ChiSquaredTest
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.summary import Summary, describe
-from comjax.regression.likelihood.scaling import part_slices, scale
+from comjax.regression.likelihood.row_laws import draw, generator, linear_predictors
+from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
 from comjax.regression.likelihood.specification import Specification
+from comjax.regression.maximum.batch import Outcomes
 from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.runs import Options
@@ -172,12 +174,7 @@ class GLMResults(RowResults):
 
         The columns are statistic, df and pvalue. A coefficient with no standard error is left out of its term.
         """
-        blocks = self._design.blocks.items()
-        terms = [
-            self._structure.prefix(part) + (INTERCEPT if (term, name) == ("1", INTERCEPT) else term)
-            for part, block in blocks
-            for term, name in zip(block.terms or block.names, block.names, strict=True)
-        ]
+        terms = coefficient_terms(self._structure, self._design)
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
         return hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated)
 
@@ -260,8 +257,13 @@ class GLMResults(RowResults):
         return self._bootstrap(replicates, seed, progress)
 
     def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
-        scaled = scale(self._structure, self._design.unweighted("a bootstrap"), self._estimate.fixed)
-        return bootstrap(scaled, self._coefficients, replicates, seed, progress)
+        design, random = self._design.unweighted("a bootstrap"), generator(seed)
+        linear = linear_predictors(design, self._coefficients)
+
+        def outcomes(count: int) -> Outcomes:
+            return Outcomes(draw(self._structure, linear, random, (count, len(design.y))) * 1.0)
+
+        return bootstrap(self._structure, design, self._estimate, outcomes, replicates, progress)
 
     def _shape_note(self, alpha: float) -> str:
         block, place = self._design.with_weight().blocks[DISPERSION], part_slices(self._design)[DISPERSION]

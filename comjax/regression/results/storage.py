@@ -76,7 +76,7 @@ def store_specification(specification: Specification) -> dict[str, Any]:
     }
     state |= {"index": source.design.index, "outcome": source.design.outcome, "names": specification.names}
     if not isinstance(source, FormulaSource):
-        return state | {"inputs": source.numbers, "input_names": source.given_names}
+        return state | {"inputs": source.numbers | source.common_limits, "input_names": source.given_names}
     columns = {name: _store_column(column) for name, column in source.used_columns.items()}
     return (
         state
@@ -116,6 +116,7 @@ def _rebuild(state: Mapping[str, Any], reading: int) -> Specification:
             _load_context(state),
             drop_aliased,
             reading,
+            checks_limits="counts" not in state,  # a table of outcomes was checked cell by cell
         )
 
 

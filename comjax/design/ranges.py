@@ -1,0 +1,97 @@
+"""Counts as they are recorded: an upper end for a censored count, and the limits of a truncated row."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from comjax.design.blocks import Design, warn_of_formula
+from comjax.estimation.counts import require, row_name
+
+LIMITS = ("low", "high")
+NAMES = {"upper": "upper", "low": "truncated's lower limit", "high": "truncated's upper limit"}  # for messages
+_BAND = re.compile(
+    r"\s*(\d+\s*(\+|(-|\u2013|\u2014|to|\.\.)\s*\d+|(or|and|&)\s+\w+)"
+    r"|([<>\u2264\u2265]=?|(more|less|fewer) than|over|under)\s*\d+)\s*",
+    re.IGNORECASE,
+)
+
+
+def read_truncated(truncated: Any) -> tuple[bool, dict[str, Any]]:
+    """Whether only the zeros are left out, and otherwise the limits that are set."""
+    if truncated is None or (isinstance(truncated, bool | np.bool_ | int | np.integer) and truncated in (0, 1)):
+        return bool(truncated), {}
+    is_pair = isinstance(truncated, tuple | list) or (isinstance(truncated, np.ndarray) and truncated.ndim == 1)
+    if not is_pair or len(truncated) != 2 or any(isinstance(x, bool | np.bool_) for x in truncated):
+        raise TypeError(
+            "truncated must be True, for a sample without zeros, or a pair (low, high), each a number, a column or "
+            f"None; got {truncated!r}."
+        )
+    limits = {
+        key: x
+        for key, x, unlimited in zip(LIMITS, truncated, (0, np.inf), strict=True)
+        if x is not None and not (np.ndim(x) == 0 and x == unlimited)
+    }
+    is_positive = list(limits) == ["low"] and np.ndim(limits["low"]) == 0 and limits["low"] == 1
+    return (True, {}) if is_positive else (False, limits)
+
+
+def limits_of(
+    numbers: Mapping[str, np.ndarray], names: Mapping[str, str], kept: np.ndarray, labels: pd.Index
+) -> tuple[np.ndarray, ...]:
+    """As `Predictors` has them."""
+    if not any(key in numbers for key in LIMITS):
+        return ()
+    low, high = (
+        numbers[key][kept] if key in numbers else np.full(len(labels), x) for key, x in (("low", 0.0), ("high", np.inf))
+    )
+    low_name, high_name = (names.get(key, NAMES[key]) for key in LIMITS)
+    require((low >= 0) & (low == np.floor(low)) & (low < np.inf), low, low_name, "be a whole number, 0 or more", labels)
+    require(
+        (high >= low) & (high == np.floor(high)), high, high_name, f"be whole or inf, and not below {low_name}", labels
+    )
+    return tuple(x[:1] if (x == x[:1]).all() and len(x) else x for x in (low, high))
+
+
+def limits_for_new_data(fitted: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    limits = {key: given.get(key, fitted[key]) for key in LIMITS if key in fitted}
+    for key in (key for key, x in limits.items() if key not in given and np.ndim(x)):
+        raise ValueError(f"{NAMES[key]} was an array, so new rows have none. Fit with a column's name in its place.")
+    return limits
+
+
+def check_within_limits(name: str, y: np.ndarray, design: Design, names: Mapping[str, str]) -> None:
+    low, high = design.limits
+    for key, limit, is_outside, side in ("low", low, y < low, "least"), ("high", high, y > high, "most"):
+        value = np.broadcast_to(limit, y.shape)[is_outside.argmax()]
+        require(~is_outside, y, name, f"be at {side} {names.get(key)} ({value:g})", design.labels)
+
+
+def with_upper(design: Design, upper: np.ndarray | None, name: str) -> Design:
+    """`upper` is for all the rows of the input."""
+    if upper is None:
+        return design
+    if np.isnan(upper).any():
+        warn_of_formula(
+            f"A row in which {name} is missing is dropped. For a count with no upper end write inf there, and for one "
+            "that is known exactly, the count itself."
+        )
+    upper = np.where(design.weights > 0, upper[design.kept], design.y)
+    require(upper >= design.y, upper, name, f"be at least the outcome {design.outcome!r}", design.labels)
+    require(upper == np.floor(upper), upper, name, "hold whole numbers or inf", design.labels)
+    return replace(design, upper=upper) if (upper > design.y).any() else design
+
+
+def refuse_bands_as_text(values: Any, name: str, labels: Any = None) -> None:
+    if getattr(getattr(values, "dtype", None), "kind", "O") in "biuf":
+        return
+    for row, text in enumerate(np.asarray(values, object).ravel()):
+        if isinstance(text, str) and _BAND.fullmatch(text):
+            raise TypeError(
+                f"{name} must hold numbers, but {row_name(row, labels)} is the text {text!r}, which looks like a "
+                "range. Put the least that each count can be in the outcome, and the most in another column: '3-5' is "
+                "3 and 5, and '6+' is 6 and inf. Then pass that column as upper='most'."
+            )

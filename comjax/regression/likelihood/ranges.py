@@ -1,0 +1,60 @@
+"""The log chance of a range of counts under a family's law, with its derivatives in the linear predictors.
+
+Each family can sum any range. Most ranges in data are cheaper than that: a single count, a few small counts, or all but
+a few small counts. In NumPy those rows are picked out, and their few masses added up.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from comjax.estimation.families.family import Derivatives, Family, RowLaws
+from comjax.series.arrays import on_host
+
+_FEW_COUNTS = 48
+_LEAST_REST = 1e-4  # a chance taken as 1 less the others loses up to four digits
+_CELLS_A_CALL = 2**15
+
+
+def _added_up(laws: RowLaws, first: np.ndarray, last: np.ndarray) -> Derivatives:
+    """A range with no upper end is 1 less the counts below it. The value is NaN where too few digits would be left."""
+    is_rest = last == np.inf
+    low, high = np.where(is_rest, 0, first), np.where(is_rest, first - 1, last)
+    counts, totals = np.arange(low.min(), max(high.max(), low.min()) + 1)[:, None], [0.0, 0.0, 0.0]
+    for some in np.array_split(counts, min(-(-counts.size * len(low) // _CELLS_A_CALL), len(counts))):
+        value, slope, curve = laws.at(some)
+        mass = np.where((some >= low) & (some <= high), np.exp(value), 0.0)
+        terms = mass, mass * slope, mass * (curve + slope * slope[:, None])
+        totals = [total + x.sum(-2) for total, x in zip(totals, terms, strict=True)]
+    mass, slope, curve = totals
+    chance = np.where(is_rest, 1 - mass, mass)
+    share = np.where(is_rest, -1, 1) / np.where(chance > np.where(is_rest, _LEAST_REST, 1e-200), chance, np.nan)
+    gradient = share * slope
+    return Derivatives(-np.log(np.abs(share)), gradient, share * curve - gradient * gradient[:, None])
+
+
+def range_derivatives(family: Family, location: Any, log_shape: Any, first: Any, last: Any) -> Derivatives:
+    """Of log P(first <= count <= last). The location and both ends have the full shape."""
+    if not on_host(location, log_shape, first, last):
+        return family.rows(location, log_shape).within(first, last)
+    size = 1 if family.shape is None else 2
+    found = Derivatives(*(np.full((size,) * order + location.shape, np.nan) for order in range(3)))
+
+    def fill(rows: np.ndarray, method: Callable[[RowLaws, np.ndarray, np.ndarray], Derivatives]) -> None:
+        if not rows.any():
+            return
+        shape = (
+            None if log_shape is None else log_shape.ravel() if log_shape.size == 1 else (log_shape + 0 * rows)[rows]
+        )
+        for whole, part in zip(found, method(family.rows(location[rows], shape), first[rows], last[rows]), strict=True):
+            whole[..., rows] = part
+
+    fill(first == last, lambda laws, count, _: laws.at(count))
+    fill((first < last) & (np.where(last == np.inf, first, last) <= _FEW_COUNTS), _added_up)
+    fill((first < last) & np.isnan(found.value), lambda laws, *ends: laws.within(*map(_once_if_shared, ends)))
+    return found
+
+
+def _once_if_shared(values: np.ndarray) -> np.ndarray:
+    return values[:1] if (values == values[0]).all() else values

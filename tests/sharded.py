@@ -44,6 +44,22 @@ def regression(mesh):
     return error, collectives(compiled_newton.lower(structure, data, np.zeros(3), 300, 1e-9).compile())
 
 
+def outcomes(mesh):
+    counts, data = Y[:7980].reshape(60, 133), {"x": np.linspace(0, 1, 60)}
+    model = comjax.glm_many("~ x", counts, data, family="negative_binomial")
+    spread, single = (model.fit(mesh=x, progress=False) for x in (mesh, None))
+    return float(
+        max((spread.params - single.params).abs().max(axis=None), (spread.bse - single.bse).abs().max(axis=None))
+    )
+
+
+def pure(mesh):
+    x = np.column_stack([np.ones(len(Y)), np.log(MEAN)])
+    rows = jax.device_put((Y, x), NamedSharding(mesh, ROWS))
+    spread = jax.jit(lambda y, x: comjax.regress(y, x, "poisson").params["location"])(*rows)
+    return float(np.abs(np.asarray(spread) - np.asarray(comjax.regress(Y, x, "poisson").params["location"])).max())
+
+
 def make_mesh(kind):
     return jax.make_mesh((jax.device_count(),), ("data",), axis_types=(kind,))
 
@@ -56,7 +72,7 @@ if __name__ == "__main__":
         jax.distributed.initialize(
             address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
-        print(json.dumps(compare(log_likelihood, make_mesh(AxisType.Auto))))
+        print(json.dumps([*compare(log_likelihood, mesh := make_mesh(AxisType.Auto)), outcomes(mesh)]))
     else:
         jax.config.update("jax_num_cpu_devices", 4)
         mesh = make_mesh(AxisType.Auto)
@@ -70,4 +86,5 @@ if __name__ == "__main__":
             "auto": compare(log_likelihood, mesh),
             "explicit": compare(log_likelihood, make_mesh(AxisType.Explicit)),
         }
+        report["others"] = [outcomes(make_mesh(AxisType.Explicit)), pure(mesh), pure(make_mesh(AxisType.Explicit))]
         print(json.dumps(report | {"shard_map": compare(manual, mesh), "regression": regression(mesh)}))

@@ -34,6 +34,7 @@ def test_export(platform):
 @pytest.mark.slow
 def test_rows_sharded_over_a_mesh():
     report = json.loads(output_of(start_python("-m", "tests.sharded", "mesh")))
+    np.testing.assert_allclose(report.pop("others"), [0, 0, 0], atol=1e-7)
     assert set(report) == {"auto", "explicit", "shard_map", "regression"}
     for name, (error, collectives) in report.items():
         assert error < 1e-11, name
@@ -48,8 +49,9 @@ def test_two_processes_on_loopback():
     processes = [start_python("-m", "tests.sharded", "process", str(rank), str(port)) for rank in range(2)]
     try:
         for process in processes:
-            error, collectives = json.loads(output_of(process).splitlines()[-1])
+            error, collectives, of_outcomes = json.loads(output_of(process).splitlines()[-1])
             assert error < 1e-11
+            assert of_outcomes < 1e-7
             assert collectives == ["all-reduce"]
     finally:
         for process in processes:

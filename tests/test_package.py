@@ -18,6 +18,7 @@ LAYERS = {
     "design": {"pandas"},
     "regression.likelihood": set(),
     "regression.mixed": set(),
+    "regression.random_effects": set(),
     "regression.maximum": set(),
     "regression.inference": {"tqdm"},
     "regression.bayes": set(),

@@ -40,9 +40,16 @@ def warn_of_formula(message: str) -> None:
 
 
 class RandomTerm(NamedTuple):
-    """Normal effects of the columns of `matrix`, correlated within a level and independent across levels.
+    """Normal effects of the columns of `matrix`, one set for each of the `levels`, and correlated within a set.
 
-    `codes` gives each row's place in `levels`. For new groups it only tells which rows share one.
+    Attributes:
+        codes: Each row's place in `levels`. In new data, -1 is a row without the effect, and codes past the last level
+            are for what the fit has not seen.
+        label: Terms with one label and one group are correlated, across the formulas.
+        times: For an autoregressive term, the series and the time of each code, in that order among the levels and
+            among the others. Without them the levels are independent.
+        basis: For a smooth, each row's weight of each level, in place of a code.
+        parts: In `Predictors.joined`, the place of each column's predictor.
     """
 
     group: str
@@ -50,9 +57,57 @@ class RandomTerm(NamedTuple):
     codes: np.ndarray
     names: tuple[str, ...]
     matrix: np.ndarray
+    label: str | None = None
+    times: np.ndarray | None = None
+    basis: np.ndarray | None = None
+    parts: tuple[int, ...] = ()
+
+    @property
+    def is_grouping(self) -> bool:
+        return self.times is None and self.basis is None
+
+    @property
+    def is_new_group(self) -> np.ndarray:
+        """For each code past the last level, whether it is a new group's and not a new time in a fitted series."""
+        if self.times is None:
+            return np.ones(max(self.codes.max(initial=0) + 1 - len(self.levels), 0), bool)
+        return self.times[0, len(self.levels) :] > self.times[0, len(self.levels) - 1]
+
+    @property
+    def array(self) -> np.ndarray:
+        """What depends on the covariates."""
+        return self.matrix if self.basis is None else self.basis
+
+    def with_array(self, array: np.ndarray) -> "RandomTerm":
+        return self._replace(matrix=array) if self.basis is None else self._replace(basis=array)
 
     def take(self, rows: np.ndarray) -> "RandomTerm":
-        return self._replace(codes=self.codes[rows], matrix=self.matrix[rows])
+        return self._replace(codes=self.codes[rows], matrix=self.matrix[rows]).with_array(self.array[rows])
+
+    def as_new(self, has_effects: bool) -> "RandomTerm":
+        """The fit's rows in groups that are like the fit's but new, or in none. A smooth stays as it is."""
+        if self.basis is not None:
+            return self
+        if not has_effects:
+            return self._replace(codes=np.full(len(self.codes), -1))
+        times = (
+            None
+            if self.times is None
+            else np.hstack([self.times, self.times + np.array([[self.times[0, -1] + 1], [0]])])
+        )
+        return self._replace(codes=self.codes + len(self.levels), times=times)
+
+
+class Grouping(NamedTuple):
+    """Whether rows keep the effects of the groups that the fit has `seen`, and what the others get: an "error", the
+    effect "zero", or that of a new group, to "average" over."""
+
+    seen: bool = True
+    new: str = "error"
+
+    @property
+    def has_no_effects(self) -> bool:
+        return not self.seen and self.new == "zero"
 
 
 class Block(NamedTuple):
@@ -136,6 +191,25 @@ class Predictors:
         """The random terms of all parts, in order."""
         return [term for block in self.blocks.values() for term in block.random]
 
+    @property
+    def joined(self) -> list[RandomTerm]:
+        """The same, with the terms that share a label and a group made one."""
+        found: dict[Any, RandomTerm] = {}
+        for part, term in ((i, term) for i, block in enumerate(self.blocks.values()) for term in block.random):
+            key, term = (
+                (term.label, term.group) if term.label else len(found),
+                term._replace(parts=(part,) * len(term.names)),
+            )
+            if (first := found.get(key)) is not None:
+                matrix = np.hstack([first.matrix, term.matrix])
+                term = first._replace(names=first.names + term.names, matrix=matrix, parts=first.parts + term.parts)
+            found[key] = term
+        return list(found.values())
+
+    def grouped(self, grouping: Grouping) -> Self:
+        """The fit's own rows, as new data would have them."""
+        return self if grouping.seen else self.with_random([x.as_new(grouping.new == "average") for x in self.random])
+
     def with_random(self, terms: list[RandomTerm]) -> Self:
         """The same with other terms in their places. With none, there are no random effects."""
         rest = iter(terms)
@@ -146,12 +220,12 @@ class Predictors:
     def arrays(self) -> list[np.ndarray]:
         """All the numbers that depend on the covariates."""
         fixed = [x for block in self.blocks.values() for x in (block.matrix, block.offset)]
-        return fixed + [term.matrix for term in self.random]
+        return fixed + [term.array for term in self.random]
 
     def with_arrays(self, arrays: list[np.ndarray]) -> "Predictors":
         rest = iter(arrays)
         blocks = {part: block._replace(matrix=next(rest), offset=next(rest)) for part, block in self.blocks.items()}
-        return replace(self, blocks=blocks).with_random([term._replace(matrix=next(rest)) for term in self.random])
+        return replace(self, blocks=blocks).with_random([term.with_array(next(rest)) for term in self.random])
 
     @property
     def labels(self) -> pd.Index:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import LOCATION, Predictors, complete_rows_of_new_data
+from comjax.design.blocks import LOCATION, Grouping, Predictors, complete_rows_of_new_data
 from comjax.design.from_formulas import FormulaSource
 from comjax.design.source import as_vector, weights_of_new_rows, without_none
 from comjax.design.table import Table, unknown_column
@@ -18,17 +18,17 @@ from comjax.estimation.counts import as_numbers, check_weights
 class _Rows:
     """The complete rows with weight, of new data or, for None, of the fit."""
 
-    def __init__(self, source: FormulaSource, data: Any, vectors: Mapping[str, Any], grouped: bool) -> None:
-        self.source, self.grouped = source, grouped
+    def __init__(self, source: FormulaSource, data: Any, vectors: Mapping[str, Any], grouping: Grouping) -> None:
+        self.source, self._grouping = source, grouping
         rows: Predictors
         if data is None:
-            self.table, rows, weights = source.table, source.design, source.design.weights
+            self.table, rows, weights = source.table, source.design.grouped(grouping), source.design.weights
             self._given = {key: x for key, x in source.vectors.items() if key not in ("weights", "upper")}
             kept = rows.kept.copy()
         else:
             self.table, rows, self._given = (
                 Table(data),
-                source.predictors(data, vectors, grouped),
+                source.predictors(data, vectors, grouping),
                 without_none(vectors),
             )
             weights = self._new_weights()
@@ -39,8 +39,11 @@ class _Rows:
         self._groups = [term.take(kept[rows.kept]) for term in rows.random]
         self._vectors, self._has_own_offsets = source.offsets_for(self._given)
         named = [x for x in self._vectors.values() if isinstance(x, str)]
-        names = [*source.columns(self._has_own_offsets), *named, *source.group_columns * grouped]
-        self._columns = {name: self.column(name).array for name in names}
+        names = [*source.columns(self._has_own_offsets), *named, *source.group_columns * grouping.seen]
+        unneeded = source.unneeded_columns(grouping)
+        for name in unneeded.keys() - set(self.table.names):
+            self.table = self.table.with_column(name, unneeded[name])
+        self._columns = {name: self.column(name).array for name in names} | unneeded
 
     def _new_weights(self) -> np.ndarray:
         source, table, name = self.source, self.table, self.source.vectors.get("weights")
@@ -66,13 +69,16 @@ class _Rows:
             key: x if isinstance(x, str) else as_vector(x, key, self.table.index)[self.kept]
             for key, x in self._given.items()
         }
-        regrouped = self.grouped and not changes.keys().isdisjoint(self.source.group_columns)
-        new = self.source.predictors(self._frame(changes), given, regrouped)
+        regrouped = self._grouping.seen and not changes.keys().isdisjoint(self.source.group_columns)
+        grouping = self._grouping if regrouped or not self._grouping.seen else Grouping(False, "average")
+        new = self.source.predictors(self._frame(changes), given, grouping)
         if not new.kept.all():
             raise ValueError(f"A variable cannot be set to a missing value; got {dict(changes)}.")
         if regrouped:
             return new
-        return new.with_random([x._replace(codes=old.codes) for x, old in zip(new.random, self._groups, strict=True)])
+        return new.with_random(
+            [x._replace(codes=old.codes, times=old.times) for x, old in zip(new.random, self._groups, strict=True)]
+        )
 
     @cached_property
     def _fitted(self) -> pd.DataFrame:
@@ -93,23 +99,27 @@ class _Rows:
                     return sorted(own if set(own) == set(levels) else levels, key=lambda level: level != baseline)
         return None if values.dtype.kind in "if" or (len(levels) > FEW_VALUES and not is_factor) else levels
 
-    def slopes(self, name: str) -> list[np.ndarray]:
+    def slopes(self, name: str, changes: Mapping[str, Any]) -> list[np.ndarray]:
         source, labels = self.source, self.table.index[self.kept]
-        frame = source.frame_like_fit(Table(self._frame({})), np.ones(len(labels), bool), self._has_own_offsets)
+        frame = source.frame_like_fit(Table(self._frame(changes)), np.ones(len(labels), bool), self._has_own_offsets)
         x, (lowest, highest) = frame[name].to_numpy(float), self.range(name)
         ends, found = (min(lowest, x.min()), max(highest, x.max())), []
+        random = []
         for part, predictor in source.parts.items():
             matrix, offset = predictor.slopes(frame, labels, name, ends, self._has_own_offsets or part != LOCATION)
             for key, value in self._vectors.items() if part == LOCATION else ():
                 if isinstance(value, str) and value == name:
                     offset = offset + (1 / x if key == "exposure" else 1.0)
-            found += [matrix[:, source.kept_columns(part)], offset]
-        return found + [x for groups in source.groups.values() for own in groups for x in own.slopes(frame, name, ends)]
+            smooths = [smooth.slopes(frame, name, ends) for smooth in source.smooths[part]]
+            found += [np.hstack([matrix, *(lines for lines, _ in smooths)])[:, source.kept_columns(part)], offset]
+            random += [x for own in source.groups[part] for x in own.slopes(frame, name, ends)]
+            random += [x for _, bases in smooths for x in bases]
+        return found + random
 
 
-def formula_variables(source: FormulaSource, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Variables:
-    rows = _Rows(source, data, vectors, grouped)
+def formula_variables(source: FormulaSource, data: Any, vectors: Mapping[str, Any], grouping: Grouping) -> Variables:
+    rows = _Rows(source, data, vectors, grouping)
     levels = {name: rows.levels(name) for x in source.parts.values() for name in x.side.variables}
     ranges = {name: rows.range(name) for name, own in levels.items() if own is None}
-    groups, fitted = frozenset(source.group_columns * grouped), source.design.with_weight()
+    groups, fitted = frozenset(source.group_columns * grouping.seen), source.design.with_weight()
     return Variables(levels, ranges, rows.column, rows.weights, rows.build, rows.slopes, fitted, groups)

@@ -12,6 +12,7 @@ from comjax.design.blocks import (
     LOCATION,
     Block,
     Design,
+    Grouping,
     Predictors,
     check_rows_remain,
     check_size,
@@ -142,7 +143,7 @@ class ArraySource(Source):
             blocks[part] = make_block(self._names[part], matrix, offsets, labels, compact=part != LOCATION)
         return Predictors(blocks, index, kept, limits=limits_of(vectors, NAMES, kept, labels)), vectors, complete
 
-    def predictors(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Predictors:
+    def predictors(self, data: Any, vectors: Mapping[str, Any], grouping: Grouping) -> Predictors:
         inputs = without_none(data if isinstance(data, Mapping) else {"X": data}) | without_none(vectors)
         allowed = [*self._arguments.values(), *(key for key, part in OFFSET_OF.items() if part in self._arguments)]
         allowed += [key for key in LIMITS if key in self.numbers]
@@ -161,9 +162,9 @@ class ArraySource(Source):
                 inputs[key] = _as_rows(inputs[key], self._names[part])
         return self._without_aliased(self._read(inputs, fitting=False)[0])
 
-    def variables(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Variables:
+    def variables(self, data: Any, vectors: Mapping[str, Any], grouping: Grouping) -> Variables:
         """Each column that varies is a variable. Columns that were equal in the fit are one, in whichever matrix."""
-        rows: Predictors = self.design if data is None else self.predictors(data, vectors, grouped)
+        rows: Predictors = self.design if data is None else self.predictors(data, vectors, grouping)
         design, kept = self.design.with_weight(), complete_rows_of_new_data(rows.kept, data is not None)
         is_own = all(np.array_equal(x.matrix, self.design.blocks[part].matrix) for part, x in rows.blocks.items())
         weights = weights_of_new_rows(self.design, len(kept), is_own and len(kept) == len(self.design.kept))[kept]
@@ -194,7 +195,7 @@ class ArraySource(Source):
                     blocks[part] = blocks[part]._replace(matrix=matrix)
             return replace(rows, blocks=blocks)
 
-        def slopes(name: str) -> list[np.ndarray]:
+        def slopes(name: str, _: Mapping[str, Any]) -> list[np.ndarray]:
             found = {part: np.zeros((count, len(block.names))) for part, block in rows.blocks.items()}
             for part, j in places[name]:
                 found[part][:, j] = 1

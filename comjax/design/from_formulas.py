@@ -14,6 +14,7 @@ from comjax.design.blocks import (
     LOCATION,
     Design,
     FormulaWarning,
+    Grouping,
     Predictors,
     check_rows_remain,
     make_design,
@@ -22,12 +23,15 @@ from comjax.design.blocks import (
 from comjax.design.formulas.expression import READING, Scope
 from comjax.design.formulas.groups import Grouped
 from comjax.design.formulas.reader import read_outcome, read_sides
+from comjax.design.formulas.series import Series
+from comjax.design.formulas.sides import Bar
+from comjax.design.formulas.smooths import Smooth
 from comjax.design.formulas.terms import Predictor
 from comjax.design.levels import like_fitted, warn_of_lookalikes
 from comjax.design.ranges import LIMITS, NAMES, limits_for_new_data, limits_of, refuse_bands_as_text, with_upper
 from comjax.design.source import Source, as_vector, offsets_of, replaces_offsets, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column
-from comjax.estimation.counts import as_numbers
+from comjax.estimation.counts import as_numbers, check_weights
 
 _MOST_REPEATED = 5_000_000  # rows, from which a transform learns its centre or its knots
 _OFFSETS = ("offset", "exposure")
@@ -45,7 +49,8 @@ def _mentioned(context: Mapping[str, Any], formulas: Mapping[str, str]) -> dict[
 class FormulaSource(Source):
     """`vectors` holds the weights, exposure, offset, upper, low and high: each a column's name, an array or None.
 
-    `reading` is the format whose rules the formulas are read by; see `Scope`.
+    `reading` is the format whose rules the formulas are read by; see `Scope`. `splines` has those of the smooths, by
+    part and name.
     """
 
     def __init__(
@@ -55,15 +60,24 @@ class FormulaSource(Source):
         vectors: Mapping[str, Any],
         context: Mapping[str, Any],
         reading: int = READING,
+        splines: Mapping[str, dict[str, Any]] | None = None,
     ) -> None:
         self.formulas, self.context, self.vectors = dict(formulas), _mentioned(context, formulas), without_none(vectors)
         self.table, self.reading = Table(data).copy(), reading
         scope = Scope(self.table.names, self.table.booleans, self.context, reading)
         self._outcome = read_outcome(formulas[LOCATION], scope)
         self.parts = {part: Predictor(side) for part, side in read_sides(formulas, scope, self._outcome).items()}
-        self.groups = {part: [Grouped(bar) for bar in x.side.bars] for part, x in self.parts.items()}
+        self.groups = {
+            part: [Grouped(bar) if isinstance(bar, Bar) else Series(bar) for bar in x.side.bars]
+            for part, x in self.parts.items()
+        }
+        self.splines = {part: dict((splines or {}).get(part, {})) for part in self.parts}
+        self.smooths = {
+            part: [Smooth(x, self.splines[part]) for x in own.side.curves] for part, own in self.parts.items()
+        }
         self.group_columns = [name for groups in self.groups.values() for x in groups for name in x.columns]
-        self.all_predictors = [*self.parts.values(), *(x.predictor for g in self.groups.values() for x in g)]
+        inner: list[Any] = [x for own in (*self.groups.values(), *self.smooths.values()) for x in own]
+        self.all_predictors = [*self.parts.values(), *(predictor for x in inner for predictor in x.predictors)]
         unencoded = [*self._outcome.columns, *self.group_columns]
         used = [*unencoded, *self.columns(), *(x for x in self.vectors.values() if isinstance(x, str))]
         self.used_columns = {name: self.table.column(name) for name in self.table.names if name in used}
@@ -120,7 +134,7 @@ class FormulaSource(Source):
         self._types = dict(frame.dtypes)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*new data are not encoded", FormulaWarning)
-            predictors, offsets = self._build(frame, self.table, numbers, names, kept, grouped=True)
+            predictors, offsets = self._build(frame, self.table, numbers, names, kept, Grouping())
         for column, dtype in self._types.items():
             warn_of_lookalikes(f"Column {column!r}", getattr(dtype, "categories", ()))
         design = make_design(predictors, complete, outcome.name, y, numbers.get("weights"), names.get("weights", ""))
@@ -156,7 +170,7 @@ class FormulaSource(Source):
         numbers: Mapping[str, np.ndarray],
         names: Mapping[str, str],
         kept: np.ndarray,
-        grouped: bool,
+        grouping: Grouping,
         own_offsets: bool = True,
     ) -> tuple[Predictors, dict[str, np.ndarray]]:
         """The predictors, and the location's offsets by name."""
@@ -164,8 +178,12 @@ class FormulaSource(Source):
         for part, predictor in self.parts.items():
             given, is_other = offsets_of(part, numbers, names, kept, labels), part != LOCATION
             block, offsets[part] = predictor.block(frame, labels, given, is_other, own_offsets or is_other)
-            terms = [term for x in self.groups[part] for term in x.terms(frame, table, kept, grouped)]
+            terms = [term for x in self.groups[part] for term in x.terms(frame, table, kept, grouping)]
             blocks[part] = block._replace(random=tuple(terms))
+            for smooth in self.smooths[part]:
+                weights = numbers["weights"][kept] if "weights" in numbers else np.ones(len(labels))
+                check_weights(weights, names.get("weights", "weights"), labels)
+                blocks[part] = smooth.added_to(blocks[part], frame, labels, weights)
         return Predictors(blocks, table.index, kept, limits=limits_of(numbers, names, kept, labels)), offsets[LOCATION]
 
     def offsets_for(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
@@ -185,15 +203,29 @@ class FormulaSource(Source):
             frame[name] = like_fitted(frame[name], self._types[name])
         return frame
 
-    def predictors(self, data: Any, vectors: Mapping[str, Any], grouped: bool) -> Predictors:
-        """Unless they are `grouped`, the data need not have the columns that tell the groups."""
+    def unneeded_columns(self, grouping: Grouping) -> dict[str, Any]:
+        """With no effects, those that only random terms encode, each with a fitted value to stand in for it."""
+        sides = [x.side for x in self.parts.values()] * grouping.has_no_effects
+        needed = {
+            name for side in sides for name in [*side.fixed_variables, *(y for x in side.offsets for y in x.columns)]
+        }
+        needed |= {x for x in self.vectors.values() if isinstance(x, str)}
+        names = [name for side in sides for name in side.variables if name not in needed]
+        return {name: self.table.column(name)[self.design.counted].iloc[0] for name in names}
+
+    def predictors(self, data: Any, vectors: Mapping[str, Any], grouping: Grouping) -> Predictors:
+        """Unless they keep the groups that were seen, the data need not have the columns that tell the groups."""
         (vectors, own_offsets), table = self.offsets_for(without_none(vectors)), Table(data)
-        for name in [name for name in self.group_columns if grouped and name not in table.names]:
+        for name, value in self.unneeded_columns(grouping).items():
+            table = table.with_column(name, value)
+        for name in [name for name in self.group_columns if grouping.seen and name not in table.names]:
             raise unknown_column(name, table.names, advice=" With no groups, pass effects='average' or effects='zero'.")
-        numbers, names, complete = self._read(table, vectors, self.group_columns * grouped + self.columns(own_offsets))
+        numbers, names, complete = self._read(
+            table, vectors, self.group_columns * grouping.seen + self.columns(own_offsets)
+        )
         kept = np.logical_and.reduce([np.ones(len(table.index), bool), *complete.values()])
         if not kept.any():
             empty = self.design.take(np.arange(0))
             return Predictors(empty.blocks, table.index, kept, limits=empty.limits)
         frame = self.frame_like_fit(table, kept, own_offsets)
-        return self._without_aliased(self._build(frame, table, numbers, names, kept, grouped, own_offsets)[0])
+        return self._without_aliased(self._build(frame, table, numbers, names, kept, grouping, own_offsets)[0])

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -95,3 +95,34 @@ def refuse_bands_as_text(values: Any, name: str, labels: Any = None) -> None:
                 "range. Put the least that each count can be in the outcome, and the most in another column: '3-5' is "
                 "3 and 5, and '6+' is 6 and inf. Then pass that column as upper='most'."
             )
+
+
+class Bands(NamedTuple):
+    """The ranges in which counts are recorded, in order. A count in none of them is recorded exactly."""
+
+    lows: np.ndarray
+    highs: np.ndarray
+
+    def record(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The outcome and the upper end that the data would show."""
+        if not len(self.lows):
+            return counts, None
+        band = self.lows.searchsorted(counts, "right") - 1
+        is_inside = (band >= 0) & (counts <= self.highs[band])
+        return np.where(is_inside, self.lows[band].astype(counts.dtype), counts), np.where(
+            is_inside, self.highs[band], counts
+        )
+
+
+def bands_of(design: Design, purpose: str, advice: str = "") -> Bands:
+    """The one way in which all rows were recorded. If two ranges overlap, there is none."""
+    if (design := design.with_weight()).upper is None:
+        return Bands(np.zeros(0), np.zeros(0))
+    lows, highs = np.unique([design.y, design.upper], axis=1)
+    for i in np.flatnonzero(lows[1:] <= highs[:-1])[:1]:
+        raise ValueError(
+            f"{purpose} must record counts as the data were, but the censoring differs between rows: one has "
+            f"{lows[i]:g} to {highs[i]:g} and another {lows[i + 1]:g} to {highs[i + 1]:g}. So it is not known how "
+            f"another count would have been recorded.{advice}"
+        )
+    return Bands(lows[highs > lows], highs[highs > lows])

@@ -144,7 +144,7 @@ class Table:
                 table._columns[name] = values.copy()
         return table
 
-    def with_column(self, name: str, values: np.ndarray, without: Iterable[str] = ()) -> "Table":
+    def with_column(self, name: str, values: Any, without: Iterable[str] = ()) -> "Table":
         table = copy.copy(self)
         table._columns = {key: x for key, x in self._columns.items() if key not in without} | {name: values}
         return table
@@ -157,6 +157,9 @@ class Table:
             if column.dtype.kind == "f":  # a nullable float can hold NaN beside its own missing value
                 complete &= ~np.isnan(column.to_numpy(float, na_value=np.nan))
         return complete
+
+    def has_complete(self, names: list[str], rows: np.ndarray) -> bool:
+        return set(names) <= set(self.names) and bool(self.complete_rows(names)[rows].all())
 
     def frame(self, names: Iterable[str], rows: np.ndarray) -> pd.DataFrame:
         """Complete rows of some columns, in plain types."""

@@ -1,7 +1,7 @@
 """The rows of a table with some of their variables set to other values, which is what an effect compares."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ class Variables:
         column: Gives any column's values in the rows.
         weights: Those of the rows, which are all above 0.
         build: Gives the rows' predictors with some columns replaced.
-        slopes: Gives the slopes of the predictors' `arrays` in a number, with NaN where there is no finite one.
+        slopes: Gives the slopes of the predictors' `arrays` in a number, with some columns replaced. They are NaN
+            where there is no finite one.
         fitted: The predictors of the fit.
         groups: The columns that tell the rows' groups, if those matter.
     """
@@ -33,7 +34,7 @@ class Variables:
     column: Callable[[str], pd.Series]
     weights: np.ndarray
     build: Callable[[Mapping[str, Any]], Predictors]
-    slopes: Callable[[str], list[np.ndarray]]
+    slopes: Callable[[str, Mapping[str, Any]], list[np.ndarray]]
     fitted: Predictors
     groups: frozenset[str] = frozenset()
 
@@ -42,6 +43,23 @@ class Variables:
             raise ValueError(
                 f"{name!r} is no variable of the model, which has {list(self.levels)}.{suggestion(name, self.levels)}"
             )
+
+    def compared(self, changes: Mapping[str, Any], names: list[str]) -> Predictors:
+        """As `build`, for one of several settings of `names` whose difference is taken."""
+        found = self.build(changes)
+        if not self.groups.isdisjoint(names) and not all(term.is_new_group.all() for term in found.random):
+            raise ValueError(
+                f"A contrast in {names} cannot reach times that a series has not seen. Compare predictions."
+            )
+        return found
+
+    def held(self, setting: Mapping[str, Any]) -> "Variables":
+        """The same rows with some variables set to one value."""
+        return replace(
+            self,
+            build=lambda changes: self.build({**setting, **changes}),
+            slopes=lambda name, changes: self.slopes(name, {**setting, **changes}),
+        )
 
     def usual_values(self, name: str) -> list[Any]:
         """Its levels, or its values if those are few, or else its quartiles with the rows repeated by weight."""

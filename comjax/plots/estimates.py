@@ -4,12 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, plain, require_regression
-from comjax.regression.inference.groups import level_labels
 from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.random_effects.spreads import level_labels
 
-_POINTS, _MOST_LABELS = 41, 30
+_QUANTITIES = {
+    "mean": "Mean of {}",
+    "zero": "Chance that {} is 0",
+    "count": "Count part of {}",
+    "variance": "Variance of {}",
+}
+_POINTS, _MOST_LABELS, _MOST_SERIES = 41, 30, 6
 
 
 def effects(
@@ -22,7 +29,9 @@ def effects(
     """
     require_regression(result)
     rows = (options.get(name) for name in ("data", "offset", "exposure"))
-    variables = result._specification.variables(*rows, options.get("effects", "conditional"))
+    variables = result._specification.variables(
+        *rows, options.get("effects", "conditional"), options.get("new_groups", "error")
+    )
     variables.check(variable)
     at = dict(at) if isinstance(at, Mapping) else {} if at is None else {variable: at}
     contrast, outcome = options.get("contrast"), result._specification.design.outcome
@@ -34,7 +43,7 @@ def effects(
         else:  # what lies between two dates or two groups may mean nothing
             at[variable] = seen.iloc[np.unique(np.linspace(0, len(seen) - 1, _POINTS).round().astype(int))]
     means = result.marginal_means(variable, by=by, at=at, **options)
-    quantity = f"{contrast.capitalize()} of the means of {outcome}" if contrast else f"Mean of {outcome}"
+    quantity = _QUANTITIES[options.get("which", "mean")].format(outcome) + f", {contrast}" * bool(contrast)
     ax = labelled_axes(ax, variable, quantity, "Contrasts" if contrast else "Marginal means")
     names = means.index.names[:-1]
     keys = [label[:-1] if names else () for label in means.index]
@@ -64,9 +73,8 @@ def caterpillar(
     `group` and `column` choose among `result.random_effects`; by default they are the first.
     """
     require_regression(result)
-    if not result._specification.design.random:
+    if not (tables := getattr(result, "random_effects", None)):
         raise ValueError("The model has no random effects.")
-    tables = result.random_effects
     group = _chosen(group, list(tables), "grouping factor")
     column = _chosen(column, list(tables[group]), "column")
     order = tables[group][column].to_numpy().argsort(kind="stable")
@@ -77,6 +85,34 @@ def caterpillar(
     ax.plot(values.to_numpy(), places, "o", color=MODEL, markersize=3)
     shown = places[:: -(-len(places) // _MOST_LABELS)]
     ax.set_yticks(shown, list(map(plain, level_labels(values.index[shown]))), fontsize="x-small")
+    return ax
+
+
+def series(result: Any, term: str | None = None, groups: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """The effects of an ar1 term against time, with normal bands.
+
+    Args:
+        result: A fit or a posterior.
+        term: The term's name in `result.autocorrelation`; by default the first.
+        groups: The series to draw, by their labels; by default the first six.
+    """
+    require_regression(result)
+    if not (names := list(getattr(result, "autocorrelation", {}).keys())):
+        raise ValueError("The model has no ar1 term.")
+    prefix, _, rest = (term := _chosen(term, names, "ar1 term")).partition("ar1(")
+    values, errors = (x[f"ar1({rest}"][f"{prefix}Intercept"] for x in (result.random_effects, result.random_effects_se))
+    labels = values.index.droplevel(-1) if values.index.nlevels > 1 else np.zeros(len(values))
+    (codes, keys), times = pd.factorize(labels), values.index.get_level_values(-1)
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    ax, keys = labelled_axes(ax, times.name, "Effect on the linear predictor", term), keys.tolist()
+    ax.axhline(0, color=GUIDE, linewidth=0.8)
+    for key in keys[:_MOST_SERIES] if groups is None else groups if isinstance(groups, list) else [groups]:
+        rows = codes == keys.index(_chosen(key, keys, "series"))
+        own, margin = values.to_numpy()[rows], normal_quantile(alpha) * errors.to_numpy()[rows]
+        (line,) = ax.plot(times[rows], own, label=plain(key))
+        ax.fill_between(times[rows], own - margin, own + margin, color=line.get_color(), alpha=0.2, linewidth=0)
+    if len(keys) > 1:
+        ax.legend(frameon=False)
     return ax
 
 

@@ -1,10 +1,13 @@
 """Figures that set the observed counts against a fitted law."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from comjax.design.blocks import Design
+from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
 from comjax.estimation.counts import as_numbers, check_counts
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes
@@ -22,6 +25,7 @@ class _Observed(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     cdf: Callable[[np.ndarray], np.ndarray]
+    design: Design | None = None  # if some rows are censored
 
 
 def _observed(fit: Any, y: Any) -> _Observed:
@@ -30,7 +34,8 @@ def _observed(fit: Any, y: Any) -> _Observed:
             raise ValueError("A regression has its own counts; leave y out.")
         design = fit._design.with_weight()
         linear = linear_predictors(design, fit._coefficients)
-        return _Observed(design.outcome, design.y, design.weights, lambda at: ask(fit._structure, "cdf", linear, at))
+        cdf = partial(ask, fit._structure, "cdf", linear)
+        return _Observed(design.outcome, design.y, design.weights, cdf, None if design.upper is None else design)
     law = getattr(fit, "distribution", fit)
     if not isinstance(law, CountDistribution) or y is None:
         raise TypeError(
@@ -41,21 +46,35 @@ def _observed(fit: Any, y: Any) -> _Observed:
     return _Observed("Count", counts, np.ones(len(counts)), lambda at: np.asarray(law.cdf(at), np.float64))
 
 
-def _frequencies(data: _Observed, max_count: int | None) -> tuple[np.ndarray, int, np.ndarray, np.ndarray]:
-    """The centres and the width of the bars, and the observed and the expected frequency in each."""
+def _tops(data: _Observed, max_count: int | None) -> tuple[np.ndarray, int]:
+    """The highest count of each bar, after that below the first, and their usual width. 0 is alone in its bar."""
     last = int(data.y.max()) + 1 if max_count is None else max_count
     first = 0 if data.y.min() <= last / 3 else max(min(int(data.y.min()), last) - 1, 0)
     width = -(-(last - first + 1) // _MOST_BARS)
-    tops = np.arange(first - 1, last + width, width)
+    tops = np.r_[[-1.0] * (first == 0), np.arange(max(first - 1, 0), last + width, width)]
+    if data.design is not None:  # a band is one bar
+        lows, highs = bands_of(data.design, "This figure", " Use qq or pit_histogram.")
+        tops = np.union1d(tops, np.r_[lows - 1, highs][np.tile(lows, 2) <= last])
+        tops = tops[~((tops[:, None] >= lows) & (tops[:, None] < highs)).any(1)]
+    return tops, width
+
+
+def _bars(fit: Any, y: Any, max_count: int | None, ax: Any, quantity: str, title: str) -> tuple[Any, ...]:
+    """The axes, the centres and the widths of the bars, the observed and expected frequencies, and their total."""
+    tops, width = _tops(data := _observed(fit, y), max_count)
     observed = np.histogram(data.y, tops + 0.5, weights=data.weights)[0]
-    expected = np.diff([data.weights @ data.cdf(np.full(len(data.y), float(top))) for top in tops])
-    return tops[1:] - (width - 1) / 2, width, observed, np.maximum(expected, 0)
-
-
-def _count_axes(ax: Any, data: _Observed, width: int, y: str, title: str) -> Any:
-    ax = labelled_axes(ax, data.name + f", in bins of {width}" * (width > 1), y, title)
+    expected = np.maximum(np.diff([data.weights @ data.cdf(np.full(len(data.y), top)) for top in tops]), 0)
+    ax = labelled_axes(ax, data.name + f", in bins of {width}" * (width > 1 and data.design is None), quantity, title)
     ax.xaxis.get_major_locator().set_params(integer=True)
-    return ax
+    centres = tops[1:] - (width - 1) / 2
+    if data.design is not None:
+        labels = [
+            f"{a:g}+" if b == np.inf else f"{a:g}" + f"-{b:g}" * int(b > a)
+            for a, b in zip(tops + 1, tops[1:], strict=False)
+        ]
+        centres, width, step = np.arange(len(labels)), 1, -(-len(labels) // 12)
+        ax.set_xticks(centres[::-step], labels[::-step])
+    return ax, centres, 0.85 * width, observed, expected, data.weights.sum()
 
 
 def rootogram(fit: Any, y: Any = None, *, max_count: int | None = None, ax: Any = None) -> Any:
@@ -63,11 +82,10 @@ def rootogram(fit: Any, y: Any = None, *, max_count: int | None = None, ax: Any 
 
     `fit` is a regression's results, or else a distribution or the result of `comjax.fit` with the counts `y`.
     """
-    centres, width, observed, expected = _frequencies(data := _observed(fit, y), max_count)
-    ax = _count_axes(ax, data, width, "Root of the frequency", "Hanging rootogram")
-    ax.bar(
-        centres, np.sqrt(observed), 0.85 * width, np.sqrt(expected) - np.sqrt(observed), color=DATA, label="Observed"
+    ax, centres, width, observed, expected, _ = _bars(
+        fit, y, max_count, ax, "Root of the frequency", "Hanging rootogram"
     )
+    ax.bar(centres, np.sqrt(observed), width, np.sqrt(expected) - np.sqrt(observed), color=DATA, label="Observed")
     ax.plot(centres, np.sqrt(expected), "o-", color=MODEL, markersize=3, label="Expected")
     ax.axhline(0, color=GUIDE, linewidth=1)
     ax.use_sticky_edges = False
@@ -77,10 +95,11 @@ def rootogram(fit: Any, y: Any = None, *, max_count: int | None = None, ax: Any 
 
 def fitted_mass(fit: Any, y: Any = None, *, max_count: int | None = None, ax: Any = None) -> Any:
     """The fitted mass, averaged over the rows, on the observed shares. The arguments are those of `rootogram`."""
-    centres, width, observed, expected = _frequencies(data := _observed(fit, y), max_count)
-    ax = _count_axes(ax, data, width, "Share of the observations", "Fitted mass")
-    ax.bar(centres, observed / data.weights.sum(), 0.85 * width, color=DATA, label="Observed")
-    ax.plot(centres, expected / data.weights.sum(), "o-", color=MODEL, markersize=3, label="Fitted")
+    ax, centres, width, observed, expected, total = _bars(
+        fit, y, max_count, ax, "Share of the observations", "Fitted mass"
+    )
+    ax.bar(centres, observed / total, width, color=DATA, label="Observed")
+    ax.plot(centres, expected / total, "o-", color=MODEL, markersize=3, label="Fitted")
     ax.legend(frameon=False)
     return ax
 
@@ -92,7 +111,7 @@ def pit_histogram(fit: Any, y: Any = None, *, bins: int = 10, ax: Any = None) ->
     """
     check_count(bins, "bins")
     data, edges = _observed(fit, y), np.linspace(0, 1, bins + 1)
-    below, upto = data.cdf(data.y - 1), data.cdf(data.y)
+    below, upto = data.cdf(data.y - 1), data.cdf(data.y if data.design is None else data.design.upper)
     inner = [
         np.average(np.clip((u - below) / np.maximum(upto - below, 1e-300), 0, 1), weights=data.weights)
         for u in edges[1:-1]

@@ -16,11 +16,13 @@ from comjax.regression.bayes.mixing import SamplingWarning
 from comjax.regression.bayes.target import make_target
 from comjax.regression.inference.covariance import read_cov_type, read_groups
 from comjax.regression.likelihood.row_laws import in_float64, random_key
-from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale
+from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale, sd_names
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.runs import Options
+from comjax.regression.maximum.variances import takes_quadrature
+from comjax.regression.random_effects.spreads import split_off_sds
 from comjax.regression.results import storage
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.mixed import MixedResults, fallback_note, refuse_robust
@@ -37,12 +39,17 @@ def _mesh_of(*arrays: Any) -> Mesh | None:
 
 
 def _check_for_random_terms(model: Specification, options: Options, cov_type: str) -> None:
-    nodes, columns = 1 if options.quadrature is None else options.quadrature, sum(map(len, model.effect_names))
+    nodes, columns = (
+        1 if options.quadrature is None else options.quadrature,
+        sum(len(x.names) for x in model.design.random),
+    )
     check_count(nodes, "quadrature")
     if nodes > _MOST_NODES:
         raise ValueError(f"quadrature must be {_MOST_NODES} or less; got {options.quadrature}.")
     if nodes > 1 and columns != 1:
         raise ValueError(f"quadrature needs one scalar random effect, such as (1 | g), and this model has {columns}.")
+    if nodes > 1 and not takes_quadrature(model.design):
+        raise ValueError("quadrature needs independent groups, so it cannot go with ar1 or a smooth. Leave it out.")
     if columns:
         refuse_robust(cov_type)
         if options.optimizer is not None or options.mesh is not None:
@@ -59,7 +66,10 @@ class GLM:
             or "poisson".
         dispersion: The design matrix of log nu or log phi; by default an intercept.
         zero_inflation, hurdle: The design matrix of the gate, for at most one of the two.
-        truncated: Whether zeros could not be observed.
+        truncated: True if zeros could not be observed. A pair (low, high) says that only the counts from low to high
+            could be; each is a number, an array or None.
+        upper: For censored counts, the most that each may be; `y` is then the least. It is inf for "or more", and
+            equal to `y` for an exact count.
         weights: How many times each row was seen.
         exposure: Its log is added to the location's predictor.
         offset, dispersion_offset, zero_offset: Added to the predictors.
@@ -84,7 +94,8 @@ class GLM:
         dispersion: Any = None,
         zero_inflation: Any = None,
         hurdle: Any = None,
-        truncated: bool = False,
+        truncated: Any = False,
+        upper: Any = None,
         weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
@@ -94,7 +105,7 @@ class GLM:
     ) -> None:
         matrices = {"X": X, "dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle}
         offsets = {"offset": offset, "dispersion_offset": dispersion_offset, "zero_offset": zero_offset}
-        inputs = {"y": y, **matrices, "weights": weights, "exposure": exposure, **offsets}
+        inputs = {"y": y, **matrices, "weights": weights, "exposure": exposure, "upper": upper, **offsets}
         self._specification, self._mesh = from_arrays(family, truncated, inputs, drop_aliased), _mesh_of(y, X)
 
     @classmethod
@@ -143,7 +154,8 @@ class GLM:
         Args:
             start_params: Starting values, by name or as a full vector. None are needed.
             fixed: Coefficients to hold, by name. The key "nu" or "phi" gives a constant dispersion on its own
-                scale, so {"nu": 0} is the geometric law.
+                scale, so {"nu": 0} is the geometric law. Here and in `start_params`, a name such as
+                "sd(Intercept | site)" gives a random standard deviation.
             cov_type: "nonrobust" (the observed information), "HC0" or "sandwich", or "cluster" with `groups`.
             groups: The cluster of each row: a column's name or an array.
             optimizer: None for damped Newton, or an optax optimizer.
@@ -159,9 +171,14 @@ class GLM:
             check_count(max_steps, "max_steps", least=0)
         if groups is not None:
             read_groups(groups, model.design, model.source.table)
+        sds = sd_names(model.structure, model.design)
+        fixed, held_sds = split_off_sds(fixed, sds, "fixed")
+        start_params, first_sds = split_off_sds(start_params, sds, "start_params")
         held = read_fixed(fixed, model.structure, model.design)
         start = by_name(start_params, model.names, "start_params")
-        options = Options(optimizer, max_steps, self._mesh if mesh is None else mesh, quadrature)
+        options = Options(
+            optimizer, max_steps, self._mesh if mesh is None else mesh, quadrature, held=held_sds, first_sds=first_sds
+        )
         _check_for_random_terms(model, options, cov_type)
         found = estimate(model.structure, model.design, held, start, options)
         if found.effects and found.effects.is_fallback:
@@ -176,6 +193,10 @@ class GLM:
     def _scaled(self, fixed: Mapping[str, float] | None) -> Scaled:
         model = self._specification
         self._warn_if_outdated()
+        if held := split_off_sds(fixed, sd_names(model.structure, model.design), "fixed")[1]:
+            raise ValueError(
+                f"Only fit can hold a standard deviation, as of {list(held)}. Give it a narrow prior instead."
+            )
         return scale(model.structure, model.design, read_fixed(fixed, model.structure, model.design))
 
     def priors(
@@ -255,7 +276,8 @@ def glm(
     dispersion: str = "~ 1",
     zero_inflation: str | None = None,
     hurdle: str | None = None,
-    truncated: bool = False,
+    truncated: Any = False,
+    upper: Any = None,
     weights: Any = None,
     exposure: Any = None,
     offset: Any = None,
@@ -267,9 +289,10 @@ def glm(
     Args:
         formula: The outcome and the location, as in "y ~ x + offset(np.log(days)) + (1 | site)".
         data: A pandas or polars data frame, a dict of columns or a list of dicts.
-        family, truncated, drop_aliased: As in `GLM`.
+        family, drop_aliased: As in `GLM`.
         dispersion, zero_inflation, hurdle: Formulas with no left-hand side, such as "~ x".
-        weights, exposure, offset: As in `GLM`; each is a column's name or an array.
+        truncated: As in `GLM`; a limit may also be a column's name.
+        upper, weights, exposure, offset: As in `GLM`; each is a column's name or an array.
         context: Functions and constants for the formulas, beside `np` and formulaic's own.
 
     >>> import comjax
@@ -278,7 +301,7 @@ def glm(
     >>> result.params.round(3).to_dict()
     {'Intercept': 13.825, 'transfers': 1.484, 'nu_Intercept': 1.755}
     """
-    vectors = {"weights": weights, "exposure": exposure, "offset": offset}
+    vectors = {"weights": weights, "exposure": exposure, "offset": offset, "upper": upper}
     return GLM._of(
         from_formulas(
             formula, data, family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {}, drop_aliased

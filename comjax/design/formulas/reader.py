@@ -7,9 +7,9 @@ and no name of a user's can be taken for one of its own.
 import ast
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -18,11 +18,12 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from comjax.design.blocks import LOCATION, FormulaWarning, warn_of_formula
+from comjax.design.formulas.arguments import series_arguments, smooth_arguments
 from comjax.design.formulas.expression import READING, Expression, Scope
+from comjax.design.formulas.sides import Autoregression, Bar, Curve, Side, spell
 from comjax.design.formulas.spelling import read_code
 
-_COLOURS = re.compile(r"\x1b\[[\d;]*m")  # formulaic marks its messages for a terminal
-_PLACEHOLDER = re.compile(r"_factor_\d+_")
+_NEEDS = "needs terms left of its bar and a column right of it, and no offset."
 
 
 def _is_operator(token: Token, symbol: str) -> bool:
@@ -44,49 +45,6 @@ def _enclosing(tokens: list[Token], place: int, direction: int) -> int | None:
     return None
 
 
-class Bar(NamedTuple):
-    """A random term (columns | group). The group is the interaction of its `factors`."""
-
-    columns: "Side"
-    factors: list[Expression]
-    is_correlated: bool
-
-
-@dataclass
-class Side:
-    """The right-hand side of a formula.
-
-    Attributes:
-        terms: formulaic's terms, over the placeholders that are the keys of `factors`.
-        nested: The placeholders of each a / b, which is suspect if both turn out to be numbers.
-    """
-
-    terms: Any
-    factors: dict[str, Expression]
-    offsets: list[Expression]
-    nested: list[tuple[str, str]]
-    bars: list[Bar]
-
-    @property
-    def columns(self) -> list[str]:
-        """The columns that are read, but for those that only tell the groups."""
-        return list(dict.fromkeys([*self.variables, *(name for x in self.offsets for name in x.columns)]))
-
-    @property
-    def variables(self) -> list[str]:
-        """The columns that have an effect, which leaves out those that only an offset reads."""
-        own = [name for factor in self.factors.values() for name in factor.columns]
-        return own + [name for bar in self.bars for name in bar.columns.variables]
-
-    def spell(self, text: str) -> str:
-        """formulaic's name of a column or term, or its message, in the user's words."""
-        return _spell(text, self.factors)
-
-
-def _spell(text: str, factors: dict[str, Expression]) -> str:
-    return _PLACEHOLDER.sub(lambda key: factors[key[0]].name if key[0] in factors else key[0], _COLOURS.sub("", text))
-
-
 def _term_sets(terms: Any) -> set[frozenset[str]]:
     return {frozenset(factor.expr for factor in term.factors) for term in terms}
 
@@ -99,7 +57,7 @@ class _Reader:
         self.factors: dict[str, Expression] = {}
         self.offsets: dict[str, Expression] = {}
         self.nested: list[tuple[str, str]] = []
-        self.bars: dict[str, list[Bar]] = {}
+        self.bars: dict[str, list[Any]] = {}
 
     def _key(self, factor: Expression) -> str:
         same = (key for key, x in self.factors.items() if (x.name, x.is_column) == (factor.name, factor.is_column))
@@ -120,24 +78,69 @@ class _Reader:
         self.offsets[key] = offset
         return key
 
-    def _bar(self, left: list[Token], right: list[Token], is_correlated: bool) -> Token:
-        """The placeholder of a random term."""
-        if any(_is_operator(token, "|") for token in left + right) or not left or not right:
-            raise ValueError(f"A random term of {self.text!r} must have one bar, as in (1 | group) or (1 + x | group).")
-        if self.scope.reading >= 3:  # formulaic reads b %in% a as a / b, and R as a:b
-            right = [Token(":", kind="operator") if _is_operator(token, "in") else token for token in right]
-        columns, groups = (_Reader(self.text, self.scope, []).side(tokens) for tokens in (left, right))
-        if columns.offsets or groups.offsets or not columns.terms or not groups.factors:
-            raise ValueError(
-                f"A random term of {self.text!r} needs terms left of its bar and a column right of it, and no offset."
-            )
-        keys = [[x.expr for x in term.factors] for term in groups.terms if str(term) != "1"]
-        key = f"_bar_{len(self.bars)}_"
-        self.bars[key] = [Bar(columns, [groups.factors[x] for x in own], is_correlated) for own in keys]
-        self.others = [name for name in self.others if name not in groups.columns]
+    def _inner(self, tokens: list[Token] | str) -> Side:
+        side = _Reader(self.text, self.scope, []).side(
+            tokens := _sides(tokens)[1] if isinstance(tokens, str) else tokens
+        )
+        if side.bars or side.curves or any(token.token in self.bars for token in tokens):
+            raise ValueError(f"A random term, a series or a smooth cannot stand inside another, as in {self.text!r}.")
+        return side
+
+    def _placeholder(self, terms: list[Any]) -> Token:
+        self.bars[key := f"_bar_{len(self.bars)}_"] = terms
         return Token(key)
 
+    def _groups(self, tokens: list[Token]) -> list[list[Expression]]:
+        """The factors of each group that stands right of a bar."""
+        if self.scope.reading >= 3:  # formulaic reads b %in% a as a / b, and R as a:b
+            tokens = [Token(":", kind="operator") if _is_operator(token, "in") else token for token in tokens]
+        if not tokens or (groups := self._inner(tokens)).offsets or not groups.factors:
+            raise ValueError(f"A random term of {self.text!r} {_NEEDS}")
+        self.others = [name for name in self.others if name not in groups.columns]
+        return [[groups.factors[x.expr] for x in term.factors] for term in groups.terms if str(term) != "1"]
+
+    def _bar(self, left: list[Token], right: list[Token], is_correlated: bool) -> Token:
+        """The placeholder of a random term."""
+        label = None
+        if (
+            is_correlated
+            and len(right) > 2
+            and right[1].token == "|"
+            and right[0].kind in (Token.Kind.NAME, Token.Kind.VALUE)
+        ):
+            label, right = right[0].token, right[2:]
+        if any(_is_operator(token, "|") for token in left + right) or not left or not right:
+            raise ValueError(
+                f"A random term of {self.text!r} must have one bar, as in (1 | group) or (1 + x | group), or a label "
+                "between two, as in (1 | p | group)."
+            )
+        if (columns := self._inner(left)).offsets or not columns.terms:
+            raise ValueError(f"A random term of {self.text!r} {_NEEDS}")
+        return self._placeholder([Bar(columns, factors, is_correlated, label) for factors in self._groups(right)])
+
+    def _structured(self, token: Token) -> Token:
+        """The placeholder of a series or a smooth, unless the user has a function of that name."""
+        name = token.token.split("(")[0].strip()
+        if token.kind is not Token.Kind.PYTHON or name not in ("ar1", "s") or name in self.scope.context:
+            return token
+        if name == "s":
+            spelling = read_code(token.token, self.scope.booleans, self.scope.as_python)
+            if not isinstance(spelling.tree, ast.Call) or not isinstance(spelling.tree.func, ast.Name):
+                return token
+            x, by, k, cyclic = smooth_arguments(spelling, self.scope)
+            return self._placeholder(
+                [Curve(self._inner(f"0 + {x}"), None if by is None else self._inner(f"0 + {by}"), k, cyclic)]
+            )
+        time, group = series_arguments(token.token)
+        side = self._inner(f"0 + {time}") if time.strip() else None
+        if side is None or len(side.terms) != 1 or len(side.factors) != 1 or side.offsets:
+            raise ValueError(f"{token.token} must have one time, as in ar1(time | group) or ar1(time).")
+        self.others = [name for name in self.others if name not in side.columns]
+        groups = [[]] if group is None or group.strip() == "1" else self._groups(_sides(group)[1])
+        return self._placeholder([Autoregression(next(iter(side.factors.values())), factors) for factors in groups])
+
     def _without_bars(self, tokens: list[Token]) -> list[Token]:
+        tokens = list(map(self._structured, tokens))
         while (bar := next((i for i, token in enumerate(tokens) if _is_operator(token, "|")), None)) is not None:
             first, last = _enclosing(tokens, bar, -1), _enclosing(tokens, bar, 1)
             if first is None or last is None:
@@ -193,7 +196,7 @@ class _Reader:
             terms = Formula(words)
             suspects = list(self._suspects(DefaultFormulaParser().get_ast(words)))
         except (FormulaicError, SyntaxError) as error:
-            cause = _spell(str(error).split("\n")[0], self.factors | self.offsets)
+            cause = spell(str(error).split("\n")[0], self.factors | self.offsets)
             cause = re.sub(r"_bar_\d+_", "(... | ...)", cause)
             raise ValueError(f"Cannot parse the formula {self.text!r}: {cause}") from None
         if not isinstance(terms, SimpleFormula):
@@ -201,7 +204,7 @@ class _Reader:
         if "%in%" in words and _term_sets(terms) != _term_sets(Formula(words.replace("%in%", ":"))):
             suspects.append("b %in% a gives the terms a + a:b, where R gives a:b alone. Write the one that you mean.")
         for suspect in suspects:
-            warn_of_formula(f"In {self.text!r}, {_spell(suspect, self.factors)}")
+            warn_of_formula(f"In {self.text!r}, {spell(suspect, self.factors)}")
         kept, offsets, bars = [], [], []
         for term in terms:
             keys = [factor.expr for factor in term.factors]
@@ -209,7 +212,8 @@ class _Reader:
                 kept.append(term)
             elif len(keys) > 1:
                 kind = "An offset" if self.offsets.keys() & keys else "A random term"
-                raise ValueError(f"{kind} cannot be part of an interaction, as it is in {self.text!r}.")
+                advice = " For a curve in each level of g, write g + s(x, by=g)." * ("s(" in self.text)
+                raise ValueError(f"{kind} cannot be part of an interaction, as it is in {self.text!r}.{advice}")
             elif keys[0] in self.bars:
                 bars += self.bars[keys[0]]
             else:
@@ -217,7 +221,10 @@ class _Reader:
         used = {factor.expr for term in kept for factor in term.factors}
         factors = {key: factor for key, factor in self.factors.items() if key in used}
         nested = [pair for pair in self.nested if used.issuperset(pair)]
-        return Side(SimpleFormula(kept), factors, offsets, nested, bars)
+        curves = [x for x in bars if isinstance(x, Curve)]
+        return Side(
+            SimpleFormula(kept), factors, offsets, nested, [x for x in bars if not isinstance(x, Curve)], curves
+        )
 
 
 def _sides(text: str) -> tuple[list[Token], list[Token]]:
@@ -227,7 +234,7 @@ def _sides(text: str) -> tuple[list[Token], list[Token]]:
     try:
         tokens = list(tokenize(text))
     except FormulaicError as error:
-        raise ValueError(f"Cannot parse the formula {text!r}: {_spell(str(error), {})}") from None
+        raise ValueError(f"Cannot parse the formula {text!r}: {spell(str(error), {})}") from None
     for i, token in enumerate(tokens):
         if _is_operator(token, "~"):  # which is one token with any sign beside it
             before, after = ([Token(x, kind="operator")] if x else [] for x in token.token.split("~", 1))
@@ -272,6 +279,12 @@ def read_sides(formulas: Mapping[str, str], scope: Scope, outcome: Expression) -
             (reader := _Reader(text, scope, others))._without_bars(tokens[part])
             others = reader.others
     sides = {part: _Reader(text, scope, others).side(tokens[part]) for part, text in formulas.items()}
+    labels = Counter(x.label for side in sides.values() for x in side.bars if isinstance(x, Bar) and x.label)
+    for label in (label for label, count in labels.items() if count == 1 and label in scope.columns):
+        raise ValueError(
+            f"A random term has one bar before its group. The column {label!r} stands between two, as a label would, "
+            f"but no other term has that label. For an interaction, write (1 | {label}:group)."
+        )
     for part, side in sides.items():
         text, location = formulas[part], sides[LOCATION]
         if any(factor.name == outcome.name for factor in side.factors.values()):

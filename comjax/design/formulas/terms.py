@@ -13,7 +13,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from comjax.design.blocks import MOST_CELLS, Block, check_size, make_block, warn_of_formula
 from comjax.design.formulas.differences import slopes
 from comjax.design.formulas.expression import Expression, unwrapped
-from comjax.design.formulas.reader import Side
+from comjax.design.formulas.sides import Side
 from comjax.design.levels import known_codes
 from comjax.estimation.counts import as_numbers, require
 

@@ -16,10 +16,10 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from comjax.estimation.newton import Point
-from comjax.regression.bayes.hierarchy import Level, factors_of
+from comjax.regression.bayes.hierarchy import Level, entries_of, parameters_of
 from comjax.regression.bayes.priors import Priors, uncentre
 from comjax.regression.likelihood.row_derivatives import row_derivatives
-from comjax.regression.likelihood.structure import Data, Structure
+from comjax.regression.likelihood.structure import Data, Structure, log_chance
 
 
 class Target(NamedTuple):
@@ -39,7 +39,7 @@ class Target(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.root.shape[1] + sum(level.pull.size for level in self.levels)
+        return self.root.shape[1] + sum(level.score.size for level in self.levels)
 
 
 def constrain(structure: Structure, target: Target, z: Array) -> tuple[Array, Array]:
@@ -59,23 +59,24 @@ def constrain(structure: Structure, target: Target, z: Array) -> tuple[Array, Ar
 
 
 def _unpack(structure: Structure, target: Target, z: Array) -> tuple[Array, list[Array], Array]:
-    """What a draw stores (the coefficients, each F, and u), the linear predictors, and the log density of the prior."""
+    """What a draw stores (the coefficients, the entries and u), the linear predictors, and the log prior."""
     first, count = target.root.shape[1], sum(matrix.shape[1] for matrix in target.data.matrices)
     values, log_prior = constrain(structure, target, z[:first])
-    coefficients, factors = values[:count], factors_of([len(level.pull) for level in target.levels], values[count:])
+    coefficients, entries = values[:count], entries_of([len(level.parts) for level in target.levels], values[count:])
     predictors, standard = target.data.predictors(coefficients), list[Array]()
     finite = jnp.where(jnp.isinf(coefficients), 0, coefficients)
-    for level, factor in zip(target.levels, factors, strict=True):
-        own, first = z[first : first + level.pull.size], first + level.pull.size
-        u, log_density = level.effects(factor, finite, own.reshape(level.pull.shape))
-        predictors[level.part] += jnp.sum(level.columns * (factor @ u)[:, level.codes], axis=0)
-        standard, log_prior = [*standard, u], log_prior + log_density
-    return jnp.concatenate([x.ravel() for x in (coefficients, *factors, *standard)]), predictors, log_prior
+    for level, factor, rho in parameters_of(target.levels, entries):
+        own, first = z[first : first + level.score.size], first + level.score.size
+        u, log_density = level.effects(factor, rho, finite, own.reshape(level.score.shape))
+        predictors, standard, log_prior = level.added(predictors, factor @ u), [*standard, u], log_prior + log_density
+    return jnp.concatenate([x.ravel() for x in (coefficients, entries, *standard)]), predictors, log_prior
 
 
 def potential(structure: Structure, target: Target, z: Array) -> Array:
     _, predictors, log_prior = _unpack(structure, target, z)
-    return -log_prior - jnp.sum(target.data.weights * structure.distribution(predictors).log_prob(target.data.y))
+    return -log_prior - jnp.sum(
+        target.data.weights * log_chance(structure.distribution(predictors), target.data.y, target.data.upper)
+    )
 
 
 def stored_values(structure: Structure, target: Target, z: Array) -> Array:
@@ -94,7 +95,7 @@ def _near(structure: Structure, target: Target, z: Array, slope: Array, curve: A
         _, predictors, log_prior = _unpack(structure, target, z)
         moves = [
             jnp.where(jnp.isinf(x0), 0.0, x - x0) + jnp.zeros_like(slope[0])
-            for x, x0 in zip(predictors, here, strict=True)
+            for x, x0 in zip(predictors[: len(slope)], here, strict=False)
         ]
         change = jnp.stack(moves)
         return -log_prior + jnp.sum(change * (slope + jnp.sum(curve * change, axis=1) / 2))
@@ -106,6 +107,9 @@ def point_at(structure: Structure, target: Target, z: np.ndarray) -> Point:
     """The potential with its gradient and, without random effects, its Hessian."""
     y, weights, parts = np.asarray(target.data.y), np.asarray(target.data.weights), len(structure.parts)
     predictors = _near(structure, target, z, np.zeros((parts, len(y))), np.zeros((parts, parts, len(y))))[0]
-    value, slope, curve = (-weights * x for x in row_derivatives(structure, jax.device_get(predictors), y))
+    value, slope, curve = (
+        -weights * x
+        for x in row_derivatives(structure, jax.device_get(predictors), y, jax.device_get(target.data.upper))
+    )
     prior, gradient, hessian = jax.device_get(_near(structure, target, z, slope, curve)[1:])
     return Point(z, prior + value.sum(), gradient, hessian, 1e-12 * np.abs(value).sum())

@@ -1,6 +1,6 @@
 """Priors on the coefficients and on the spreads of the random effects, and the numpyro model that has them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -14,18 +14,18 @@ from jax.scipy.special import gammaln
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, unused_name
 from comjax.estimation.counts import suggestion
-from comjax.regression.bayes.hierarchy import factors_of
-from comjax.regression.inference.groups import spread_names
+from comjax.regression.bayes.hierarchy import entries_of, parameters_of, prior_levels
 from comjax.regression.likelihood.scaling import (
     Scaled,
     coefficient_names,
-    effect_names,
     part_slices,
     term_names,
     unscaled_data,
 )
-from comjax.regression.likelihood.structure import Data, Structure
+from comjax.regression.likelihood.structure import Data, Structure, log_chance
 from comjax.regression.maximum.starts import pilot
+from comjax.regression.mixed.layout import Layout
+from comjax.regression.random_effects.spreads import Spreads
 
 # Standard deviations of an intercept, and of the effect of one standard deviation of a covariate.
 _WIDTHS = {LOCATION: (2.5, 2.5), DISPERSION: (2.0, 1.0), ZERO: (2.5, 1.5)}
@@ -66,23 +66,25 @@ class Priors(NamedTuple):
 
 def prior_names(structure: Structure, design: Design) -> list[str]:
     """A pair of effects that leaves out its term's first has its prior on the correlation given those before it."""
-    spreads = spread_names(design.random, effect_names(structure, design))
-    later = [i > 0 for term in design.random for i, _ in combinations(range(len(term.names)), 2)]
-    kinds = zip([False] * (len(spreads) - len(later)) + later, spreads, strict=True)
+    spreads = Spreads(structure, design)
+    later = [i > 0 for term in design.joined for i, _ in combinations(range(len(term.names)), 2)]
+    kinds = zip([False] * len(spreads.sds) + later + [False] * len(spreads.series), spreads.names, strict=True)
     return coefficient_names(structure, design) + ["partial_" * is_later + name for is_later, name in kinds]
 
 
 def _spread_priors(design: Design, widths: Mapping[str, float]) -> list[dist.Distribution]:
-    """A standard deviation is as wide as the effect of a covariate. An intercept's allows for covariates far from 0."""
-    shares, sds, correlations = design.weights / design.weights.sum(), [], []
-    for part, term in ((part, term) for part, block in design.blocks.items() for term in block.random):
-        means, ones = shares @ term.matrix, (term.matrix == 1).all(0)
-        sizes = np.where(ones, 1.0, np.sqrt(shares @ (term.matrix - means * ones.any()) ** 2))
-        sds += [
-            dist.HalfNormal(float(x)) for x in widths[part] * np.where(ones, np.linalg.norm(means / sizes), 1 / sizes)
-        ]
-        correlations += [SymmetricBeta(_LKJ + (len(ones) - 2 - i) / 2) for i, _ in combinations(range(len(ones)), 2)]
-    return sds + correlations
+    """A standard deviation is as wide as the effect of a covariate. An intercept's allows for covariates far from 0.
+    An autocorrelation is uniform, and positive if the data cannot tell its sign."""
+    shares, sds, layout = design.weights / design.weights.sum(), [], Layout(design)
+    for term in layout.terms:
+        for part in dict.fromkeys(term.parts):
+            matrix, width = term.matrix[:, np.array(term.parts) == part], list(widths.values())[part]
+            means, ones = shares @ matrix, (matrix == 1).all(0)
+            sizes = np.where(ones, 1.0, np.sqrt(shares @ (matrix - means * ones.any()) ** 2))
+            sds += [dist.HalfNormal(float(x)) for x in width * np.where(ones, np.linalg.norm(means / sizes), 1 / sizes)]
+    pairs = [(len(span), i) for span in layout.spans for i, _ in combinations(range(len(span)), 2)]
+    rhos = [dist.Uniform(-1.0 if layout.blocks[a].precision.has_sign else 0.0, 1.0) for a in layout.correlated]
+    return sds + [SymmetricBeta(_LKJ + (size - 2 - i) / 2) for size, i in pairs] + rhos
 
 
 def _check(given: Mapping[str, Any], names: list[str], free: np.ndarray) -> None:
@@ -164,12 +166,15 @@ def uncentre(priors: Priors, centred: Array) -> Array:
     return centred - jnp.where(jnp.isinf(centred), 0.0, centred) @ priors.centring.T
 
 
-def _random_effects(design: Design, spreads: list[Array], names: list[str]) -> Iterator[Array]:
-    """Each term's effects, by level and column, in the non-centred form."""
-    factors = factors_of([len(term.names) for term in design.random], spreads)
-    for term, name, factor in zip(design.random, names, factors, strict=True):
-        unit = dist.Normal().expand((len(term.levels), len(term.names))).to_event(2)
-        yield numpyro.deterministic(name, numpyro.sample(f"standardised {name}", unit) @ factor.T)
+def _with_effects(structure: Structure, design: Design, spreads: list[Array], linear: list[Array]) -> list[Array]:
+    """Each term's effects are a site, by level and column, in the non-centred form."""
+    levels = prior_levels(Layout(design), 0)
+    terms = parameters_of(levels, entries_of([len(level.parts) for level in levels], spreads))
+    for name, (level, factor, rho) in zip(term_names(structure, design), terms, strict=True):
+        z = numpyro.sample(f"standardised {name}", dist.Normal().expand(level.score.shape[::-1]).to_event(2))
+        u = level.effects(factor, rho, jnp.zeros(0), z.T)[0]
+        linear = level.added(linear, numpyro.deterministic(name, (factor @ u).T).T)
+    return linear
 
 
 def model(structure: Structure, design: Design, priors: Priors, observed: bool) -> None:
@@ -185,9 +190,10 @@ def model(structure: Structure, design: Design, priors: Priors, observed: bool) 
         values[i] = numpyro.sample(names[i], law)
     outcome, data = unused_name(design.outcome, names), Data(*jax.tree.map(jnp.asarray, unscaled_data(design)))
     count = len(coefficient_names(structure, design))
-    linear = dict(zip(design.blocks, data.predictors(jnp.array(values[:count])), strict=True))
-    effects = _random_effects(design, values[count:], term_names(structure, design))
-    for part, term in ((part, term) for part, block in design.blocks.items() for term in block.random):
-        linear[part] = linear[part] + (term.matrix * next(effects)[term.codes]).sum(1)
+    linear = _with_effects(structure, design, values[count:], data.predictors(jnp.array(values[:count])))
     with numpyro.plate(unused_name("rows", [*names, outcome]), len(data.y)), numpyro.handlers.scale(scale=data.weights):
-        numpyro.sample(outcome, structure.distribution(list(linear.values())), obs=data.y if observed else None)
+        law = structure.distribution(linear)
+        if observed and data.upper is not None:
+            numpyro.factor(outcome, log_chance(law, data.y, data.upper))
+        else:
+            numpyro.sample(outcome, law, obs=data.y if observed else None)

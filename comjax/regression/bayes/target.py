@@ -13,14 +13,14 @@ from numpyro.distributions import biject_to, constraints
 from comjax.design.blocks import DISPERSION, LOCATION
 from comjax.estimation.newton import Point, newton
 from comjax.regression.bayes.coordinates import Target, constrain, point_at
-from comjax.regression.bayes.hierarchy import Level, factors_of, make_levels
+from comjax.regression.bayes.hierarchy import Level, entries_of, make_levels
 from comjax.regression.bayes.priors import Priors
 from comjax.regression.likelihood.scaling import Scaled, part_slices, unscaled_data
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.quasi_newton import quasi_newton
 from comjax.regression.maximum.solver import balanced_eigen, damped_step
 from comjax.regression.maximum.starts import fallback_points, pilot, starting_points
-from comjax.regression.maximum.variances import first_sizes
+from comjax.regression.maximum.variances import first_guess
 from comjax.regression.mixed.integral import Integral
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.mixed.mode import Joint
@@ -30,14 +30,17 @@ _TOLERANCE, _MOST_STEPS = 1e-4, 200
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _parameters(structure: Structure, widths: tuple[int, ...], target: Target, z: Array) -> tuple[Array, Array]:
-    """Minus the log prior, the entries of each F and the coefficients, with their slopes in z."""
+    """Minus the log prior, the layout's entries and the coefficients, with their slopes in z."""
     count = sum(matrix.shape[1] for matrix in target.data.matrices)
 
     def values(z: Array) -> Array:
         found, log_prior = constrain(structure, target, z)
-        factors = factors_of(list(widths), found[count:])
         return jnp.concatenate(
-            [-log_prior[None], *(x.ravel() for x in factors), jnp.nan_to_num(found[:count], posinf=0, neginf=0)]
+            [
+                -log_prior[None],
+                entries_of(list(widths), found[count:]),
+                jnp.nan_to_num(found[:count], posinf=0, neginf=0),
+            ]
         )
 
     return values(z), jax.jacfwd(values)(z)
@@ -48,7 +51,7 @@ class _Integrated:
 
     def __init__(self, scaled: Scaled, flat: Target) -> None:
         self._scaled, self._flat, self._layout = scaled, flat, Layout(scaled.design)
-        self._joint, self._count = Joint(scaled.structure, scaled.data, self._layout), len(self._layout.entries)
+        self._joint, self._count = Joint(scaled.structure, scaled.data, self._layout), self._layout.count
         self._integrals: list[Integral] = []
         self._to_scaled = np.array([scaled.theta(unit) for unit in np.eye(len(scaled.free))]).T
 
@@ -69,8 +72,9 @@ class _Integrated:
         return Point(z, point.value + prior, gradient + slopes[0], hessian, point.noise)
 
     def first_spreads(self, theta: np.ndarray) -> np.ndarray:
-        sds = first_sizes(self._joint, theta, [column for term in self._layout.terms for column in term.matrix.T])
-        return np.pad(sds, (0, len(self._flat.centre) - len(theta) - len(sds)))
+        columns = (x for term in self._layout.terms for x in zip(term.matrix.T, term.parts, strict=True))
+        sds, rhos = first_guess(self._joint, theta, dict(enumerate(columns)))
+        return np.r_[list(sds.values()), np.zeros(len(self._flat.centre) - len(theta) - len(sds) - len(rhos)), rhos]
 
     def mode(self, direction: Any, start: np.ndarray) -> Point:
         """Where Laplace's approximation breaks down, the last point before that serves, with a rough Hessian."""
@@ -81,13 +85,13 @@ class _Integrated:
         return point if point.hessian.any() else objective(point.x)
 
     def levels(self, z: np.ndarray) -> tuple[Level, ...]:
-        """Their pulls are given for coefficients of 0."""
+        """Their scores are given for coefficients of 0."""
         x = self._at(z)[1]
         if (mode := next(filter(None, (integral.mode(x) for integral in self._integrals)), None)) is None:
             raise ValueError("The random effects have no mode to start from. Simplify the random terms.")
         coefficients = self._scaled.transform @ x[self._count :]
-        levels = make_levels(self._joint, mode, x[: self._count], self._to_scaled)
-        return tuple(replace(x, pull=x.pull - np.tensordot(coefficients, x.drift, 1)) for x in levels)
+        levels = make_levels(self._joint, mode, self._to_scaled)
+        return tuple(replace(x, score=x.score - np.tensordot(coefficients, x.drift, 1)) for x in levels)
 
 
 def _unconstrain(priors: Priors, coefficients: np.ndarray) -> np.ndarray:

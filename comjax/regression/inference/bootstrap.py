@@ -1,7 +1,7 @@
 """The parametric bootstrap."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -9,19 +9,16 @@ import pandas as pd
 from tqdm import tqdm
 
 from comjax.design.blocks import Design
-from comjax.regression.inference.groups import spreads
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.simulation import CELLS_A_BATCH
 from comjax.regression.likelihood.scaling import coefficient_names
 from comjax.regression.likelihood.structure import Structure
-from comjax.regression.maximum.batch import Outcomes, estimate_batch
+from comjax.regression.maximum.batch import Outcomes, design_of, estimate_batch
 from comjax.regression.maximum.endings import Diagnosis, Ending
-from comjax.regression.maximum.estimate import Estimate, estimate
-from comjax.regression.maximum.runs import Options
-from comjax.regression.mixed.layout import Layout
+from comjax.regression.maximum.estimate import Estimate, estimate, finite_start
+from comjax.regression.random_effects.spreads import Spreads
 
 _NO_LOG_MU = "mu runs to 0"  # the status of a replicate on a boundary where log mu has no finite value
-_OFF_THE_BOUNDARY = 8.0  # the size of the log shape from which replicates of a boundary fit start
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +70,7 @@ def bootstrap(
     progress: bool,
 ) -> Bootstrap:
     """`design` has one row an observation, and `outcomes` draws so many samples for it."""
-    start = np.nan_to_num(fit.coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY)
+    start = finite_start(fit.coefficients)
     size = max(CELLS_A_BATCH // len(design.y), 1)
 
     def refits() -> Iterator[tuple[np.ndarray, str]]:
@@ -95,24 +92,23 @@ def bootstrap_mixed(
     structure: Structure,
     design: Design,
     fit: Estimate,
-    outcome: Callable[[], np.ndarray],
-    sd_names: list[str],
+    outcome: Callable[[], Outcomes],
     replicates: int,
     progress: bool,
 ) -> Bootstrap:
     """`outcome` draws counts for new effects."""
     assert fit.effects is not None
-    names, options = coefficient_names(structure, design), Options(quadrature=fit.effects.quadrature)
-    start = np.nan_to_num(fit.coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY)
-    layout = Layout(design)
+    names, options = coefficient_names(structure, design), fit.options
+    start = finite_start(fit.coefficients)
+    spreads = Spreads(structure, design)
 
     def refit(_: int) -> tuple[np.ndarray, str]:
-        found = estimate(structure, replace(design, y=outcome() * 1.0), fit.fixed, start, options)
+        found = estimate(structure, design_of(design, outcome()), fit.fixed, start, options)
         assert found.effects is not None
-        values = np.r_[found.coefficients, spreads(layout.factors(found.effects.entries))[: len(sd_names)]]
+        values = np.r_[found.coefficients, spreads.random_sd(spreads.values(found.effects.entries))]
         return _replicate(values, found.diagnosis.ending, found.at_limit)
 
-    both = _collect(map(refit, range(replicates)), names + sd_names, replicates, progress)
+    both = _collect(map(refit, range(replicates)), names + spreads.shown_sds, replicates, progress)
     return Bootstrap(both.params.iloc[:, : len(names)], both.status, both.params.iloc[:, len(names) :])
 
 

@@ -3,11 +3,15 @@
 import numpy as np
 
 from comjax.design.blocks import Design
+from comjax.design.ranges import NAMES
 from comjax.estimation.counts import row_name
 
 
-def difference(ours: Design, theirs: Design) -> str | None:
-    """What differs between the observations of two fits, as a clause, if anything does."""
+def difference(ours: Design, theirs: Design, lowest: tuple[int, int]) -> str | None:
+    """What differs between the observations of two fits, as a clause, if anything does.
+
+    `lowest` is the least count of each that has no limits. Two such fits are of the same counts even if that differs.
+    """
     a, b = ours.with_weight(), theirs.with_weight()
     same_places = len(ours.kept) != len(theirs.kept) or np.array_equal(ours.counted, theirs.counted)
     if len(a.y) != len(b.y) or not same_places:
@@ -20,4 +24,12 @@ def difference(ours: Design, theirs: Design) -> str | None:
             outcomes = f" of {a.outcome!r} and {b.outcome!r}" * (name == "counts" and a.outcome != b.outcome)
             where = row_name(row, a.labels)
             return f"they have different rows, with the {name} {x[row]:g} and {y[row]:g}{outcomes} in {where}"
+    ends = [
+        [x.y if x.upper is None else x.upper, *(x.limits or (low, np.inf))]
+        for x, low in zip((a, b), lowest, strict=True)
+    ]
+    for name, x, y in zip(list(NAMES.values())[: 3 if a.limits or b.limits else 1], *ends, strict=False):
+        x, y, _ = np.broadcast_arrays(x, y, a.y)
+        for row in np.flatnonzero(x != y)[:1]:
+            return f"their ranges differ: {name} is {x[row]:g} and {y[row]:g} in {row_name(row, a.labels)}"
     return None

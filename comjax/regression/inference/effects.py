@@ -5,18 +5,26 @@ an average as its value and its gradient, for the delta method, and a posterior 
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit, ndtr
 
 from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import FEW_VALUES, Variables
+from comjax.regression.inference.hypotheses import holm
 from comjax.regression.inference.prediction import normal_quantile
 
 _COLUMNS = ["estimate", "std_error", "low", "high"]
+_LINKS: dict[str, tuple[Any, Any, Any]] = {  # the function, its slope and its inverse
+    "identity": (np.positive, np.ones_like, np.positive),
+    "log": (np.log, np.reciprocal, np.exp),
+    "logit": (logit, lambda p: 1 / (p * (1 - p)), expit),
+}
+_LINK_OF: dict[str | None, str] = {"difference": "identity", "ratio": "log"}
 
 
 # For each row of the weights, the weighted sum of the predicted means, as a vector that can be subtracted.
@@ -31,12 +39,13 @@ class DeltaMethod(NamedTuple):
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top[0] / bottom[0] * np.r_[1, top[1:] / top[0] - bottom[1:] / bottom[0]]
 
-    def summarise(self, total: np.ndarray, alpha: float, positive: bool) -> list[float]:
-        """What is `positive` has an interval that is symmetric in the log."""
-        value, error = total[0], float(np.linalg.norm(total[1:]))
-        margin = np.array([-1, 1]) * normal_quantile(alpha) * error
+    def summarise(self, total: np.ndarray, alpha: float, link: str) -> list[float]:
+        """The interval is symmetric on the scale of the `link`, and the p-value tests that it is 0 there."""
+        value, error, (forward, slope, back) = total[0], np.linalg.norm(total[1:]), _LINKS[link]
         with np.errstate(all="ignore"):
-            return [value, error, *(value * np.exp(margin / value) if positive else value + margin)]
+            linked, spread = forward(value), error * slope(value) if error else error
+            ends = back(linked + np.array([-1, 1]) * normal_quantile(alpha) * spread)
+            return [value, float(error), *ends, 2 * ndtr(-abs(linked / spread))]
 
 
 class Draws(NamedTuple):
@@ -47,8 +56,11 @@ class Draws(NamedTuple):
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top / bottom
 
-    def summarise(self, total: np.ndarray, alpha: float, positive: bool) -> list[float]:
-        return [total.mean(), total.std(ddof=1), *np.quantile(total, [alpha / 2, 1 - alpha / 2])]
+    def summarise(self, total: np.ndarray, alpha: float, link: str) -> list[float]:
+        """In place of a p-value stands twice the smaller share of the draws on either side of no effect."""
+        null = _LINKS[link][2](0.0)
+        tail = min(2 * np.mean(total <= null), 2 * np.mean(total >= null), 1.0) + 0 * total.sum()
+        return [total.mean(), total.std(ddof=1), *np.quantile(total, [alpha / 2, 1 - alpha / 2]), tail]
 
 
 Uncertainty = DeltaMethod | Draws
@@ -58,7 +70,7 @@ def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: np
     """None if the variable enters only by steps, or is no number."""
     if variables.column(name).dtype.kind in "mM" or not isinstance(variables.ranges[name][0], Real):
         return None
-    slopes = variables.slopes(name)
+    slopes = variables.slopes(name, {})
     if rows := int(np.any([np.isnan(x).reshape(len(x), -1).any(1) for x in slopes], axis=0).sum()):
         warn_of_formula(
             f"{name!r} has no finite slope in {rows} rows, as a square root has none at 0, so its average has none. "
@@ -71,23 +83,84 @@ def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: np
     return uncertainty.totals(above, shares / distance) - uncertainty.totals(below, shares / distance)
 
 
-def marginal_effects(variables: Variables, uncertainty: Uncertainty, alpha: float) -> pd.DataFrame:
+def _effects_of(
+    variables: Variables, uncertainty: Uncertainty, name: str, shares: np.ndarray, is_discrete: bool
+) -> dict[str, np.ndarray]:
+    """By label, each effect's totals, with one row for each of `shares`."""
+    has_slope = variables.levels[name] is None and not is_discrete
+    if has_slope and (slope := _slope(variables, uncertainty, name, shares)) is not None:
+        return {name: slope}
+    if variables.levels[name] is None and variables.column(name).nunique() > FEW_VALUES:
+        if is_discrete:
+            raise ValueError(f"{name!r} has too many values for discrete. Use marginal_means with at and a contrast.")
+        warn_of_formula(
+            f"{name!r} is a date or enters the model only by steps, so it has no slope. Use marginal_means with at."
+        )
+        return {name: uncertainty.totals(variables.build({}), shares) * np.nan}
+    levels = variables.usual_values(name)
+    if is_discrete and variables.levels[name] is None:  # the rows at hand may hold only one of the two
+        levels = sorted({*levels, *np.array(variables.ranges[name]).tolist()})
+    baseline, *others = (uncertainty.totals(variables.compared({name: level}, [name]), shares) for level in levels)
+    return {f"{name}[T.{level}]": total - baseline for level, total in zip(levels[1:], others, strict=True)}
+
+
+def _settings(grid: Mapping[str, list[Any]]) -> Iterator[tuple[dict[str, Any], list[Any]]]:
+    """Each combination of the values, and those of its values that tell it from the others."""
+    for values in itertools.product(*grid.values()):
+        yield (
+            dict(zip(grid, values, strict=True)),
+            [x for x, all_ in zip(values, grid.values(), strict=True) if len(all_) > 1],
+        )
+
+
+def _table(rows: list[Any], index: list[Any], names: list[Any], is_tested: bool, adjust: str | None) -> pd.DataFrame:
+    labels = pd.MultiIndex.from_tuples(index, names=names)
+    table = pd.DataFrame(rows, labels if labels.nlevels > 1 else labels.get_level_values(0), [*_COLUMNS, "pvalue"])
+    if adjust == "holm":
+        table["pvalue"] = holm(table.pvalue.to_numpy())
+    return table if is_tested else table[_COLUMNS]
+
+
+def _check_adjust(adjust: str | None) -> None:
+    if adjust not in (None, "none", "holm"):
+        raise ValueError(f"adjust must be 'none' or 'holm'; got {adjust!r}.")
+
+
+def marginal_effects(
+    variables: Variables,
+    uncertainty: Uncertainty,
+    chosen: Any,
+    by: Any,
+    at: Any,
+    discrete: Any,
+    adjust: Any,
+    alpha: float,
+) -> pd.DataFrame:
     normal_quantile(alpha)
-    shares, found = variables.weights[None] / variables.weights.sum(), {}
-    for name, levels in variables.levels.items():
-        if levels is None and (slope := _slope(variables, uncertainty, name, shares)) is not None:
-            found[name] = slope[0]
-            continue
-        if levels is None and variables.column(name).nunique() > FEW_VALUES:
-            warn_of_formula(
-                f"{name!r} is a date or enters the model only by steps, so it has no slope. Use marginal_means with at."
-            )
-            found[name] = uncertainty.totals(variables.build({}), shares)[0] * np.nan
-            continue
-        levels = variables.usual_values(name)
-        baseline, *others = (uncertainty.totals(variables.build({name: level}), shares)[0] for level in levels)
-        found |= {f"{name}[T.{level}]": total - baseline for level, total in zip(levels[1:], others, strict=True)}
-    return pd.DataFrame([uncertainty.summarise(x, alpha, False) for x in found.values()], list(found), _COLUMNS)
+    _check_adjust(adjust)
+    names, by = list(variables.levels) if chosen is None else _names(chosen, "variables"), _names(by, "by")
+    if isinstance(discrete, bool):
+        discrete = [
+            x
+            for x in variables.ranges
+            if discrete and variables.ranges[x] == (0, 1) and variables.column(x).isin([0, 1]).all()
+        ]
+    for name in names + (discrete := _names(discrete, "discrete")):
+        variables.check(name)
+    if at is not None and not isinstance(at, Mapping):
+        raise TypeError("at must be a dict from variables to a value or a list of values.")
+    grid = {key: _listed(x) for key, x in (at or {}).items()}
+    if not all(grid.values()) or set(grid) & set(by):
+        raise ValueError("Each variable of at needs a value, and none can be in by.")
+    (groups, shares), index, rows = _subgroups(variables, by), [], []
+    for setting, shown in _settings(grid):
+        for name in names:
+            for label, totals in _effects_of(
+                variables.held(setting), uncertainty, name, shares, name in discrete
+            ).items():
+                index += [(*shown, *group, label) for group in groups]
+                rows += [uncertainty.summarise(total, alpha, "identity") for total in totals]
+    return _table(rows, index, [*(key for key in grid if len(grid[key]) > 1), *by, None], adjust is not None, adjust)
 
 
 def _listed(values: Any) -> list[Any]:
@@ -119,9 +192,18 @@ def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...
 
 
 def marginal_means(
-    variables: Variables, uncertainty: Uncertainty, variable: Any, by: Any, at: Any, contrast: str | None, alpha: float
+    variables: Variables,
+    uncertainty: Uncertainty,
+    variable: Any,
+    by: Any,
+    at: Any,
+    contrast: str | None,
+    adjust: str | None,
+    alpha: float,
+    link: str,
 ) -> pd.DataFrame:
     normal_quantile(alpha)
+    _check_adjust(adjust)
     names, by = _names(variable, "variable"), _names(by, "by")
     for name in names or [variable]:
         variables.check(name)
@@ -136,18 +218,21 @@ def marginal_means(
     cells = list(itertools.product(*(grid.pop(name, []) or variables.usual_values(name) for name in names)))
     if contrast and len(cells) < 2:
         raise ValueError(f"A contrast needs at least two values of {variable!r}.")
-    (groups, shares), shown = _subgroups(variables, by), [key for key, x in grid.items() if len(x) > 1]
-    index, rows = [], []
-    for setting in (dict(zip(grid, x, strict=True)) for x in itertools.product(*grid.values())):
+    if adjust and not contrast:
+        raise ValueError("adjust is for the p-values of a contrast, so it needs one.")
+    (groups, shares), index, rows = _subgroups(variables, by), [], []
+    for setting, shown in _settings(grid):
         changes = (setting | dict(zip(names, cell, strict=True)) for cell in cells)
-        totals = np.array([uncertainty.totals(variables.build(change), shares) for change in changes])
+        totals = np.array(
+            [uncertainty.totals(variables.compared(change, names * bool(contrast)), shares) for change in changes]
+        )
         for group, means in zip(groups, totals.swapaxes(0, 1), strict=True):
             found = list(zip(cells, means, strict=True))
             if contrast:
                 sign, combine = ("/", uncertainty.ratio) if contrast == "ratio" else ("-", np.subtract)
                 texts = [(":".join(map(str, cell)), mean) for cell, mean in found]
                 found = [((f"{b} {sign} {a}",), combine(y, x)) for (a, x), (b, y) in itertools.combinations(texts, 2)]
-            index += [(*(setting[key] for key in shown), *group, *label) for label, _ in found]
-            rows += [uncertainty.summarise(total, alpha, contrast != "difference") for _, total in found]
-    labels = pd.MultiIndex.from_tuples(index, names=[*shown, *by, *([":".join(names)] if contrast else names)])
-    return pd.DataFrame(rows, labels if labels.nlevels > 1 else labels.get_level_values(0), _COLUMNS)
+            index += [(*shown, *group, *label) for label, _ in found]
+            rows += [uncertainty.summarise(total, alpha, _LINK_OF.get(contrast, link)) for _, total in found]
+    levels = [*(key for key in grid if len(grid[key]) > 1), *by, *([":".join(names)] if contrast else names)]
+    return _table(rows, index, levels, bool(contrast), adjust)

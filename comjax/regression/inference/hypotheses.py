@@ -1,12 +1,15 @@
-"""Chi-squared tests."""
+"""Chi-squared tests, and the adjustment of p-values for their number."""
 
+import re
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from comjax.design.blocks import Design, warn_of_formula
 from comjax.regression.inference.restrictions import read_restrictions
 
 
@@ -52,15 +55,63 @@ def _wald(
     return chi_squared(standard @ standard, len(matrix))
 
 
+def _factors(term: str) -> frozenset[str]:
+    """A colon inside brackets or backticks joins nothing."""
+    hidden = re.sub(r"`[^`]*`", lambda x: "_" * len(x[0]), term)
+    depths = np.cumsum([(x in "([{") - (x in ")]}") for x in hidden])
+    cuts = [-1, *(i for i, x in enumerate(hidden) if x == ":" and not depths[i]), len(term)]
+    return frozenset(term[a + 1 : b] for a, b in pairwise(cuts))
+
+
+def interactions_over(design: Design) -> list[np.ndarray]:
+    """For each coefficient, which coefficients are of an interaction that contains its term."""
+    terms = [
+        (part, _factors(x)) for part, block in design.blocks.items() for x in block.terms or [""] * len(block.names)
+    ]
+    over = {(part, own): np.array([p == part and own < other for p, other in terms]) for part, own in set(terms)}
+    return [over[term] for term in terms]
+
+
+def warn_of_main_effects(terms: list[str], advice: str) -> None:
+    if terms:
+        warn_of_formula(
+            f"The test of {', '.join(map(repr, dict.fromkeys(terms)))} is of an effect under an interaction. "
+            "It holds the other variables of that at their baseline or at 0, and is no test of an average effect. "
+            f"{advice}"
+        )
+
+
 def wald_test_terms(
-    terms: list[str], coefficients: np.ndarray, root: np.ndarray, estimated: np.ndarray
+    terms: list[str], coefficients: np.ndarray, root: np.ndarray, estimated: np.ndarray, over: list[np.ndarray] | None
 ) -> pd.DataFrame:
-    """`terms` gives each coefficient's term. One that cannot be tested, as with too few clusters, has NaN."""
+    """`terms` gives each coefficient's term. One that cannot be tested, as with too few clusters, has NaN.
+
+    With `interactions_over`, a term is tested for what it adds to the statistic of the interactions that contain it.
+    """
+
+    def statistic(chosen: np.ndarray) -> float:
+        return _wald(np.eye(len(terms))[chosen], 0, coefficients, root, estimated).statistic if chosen.any() else 0.0
+
     tests = {}
     for term in dict.fromkeys(terms):
-        matrix = np.eye(len(terms))[(np.array(terms, object) == term) & estimated]
-        tests[term] = ChiSquaredTest(np.nan, len(matrix), np.nan)
-        if len(matrix):
+        own = (np.array(terms, object) == term) & estimated
+        others = estimated & (False if over is None else over[terms.index(term)])
+        tests[term] = ChiSquaredTest(np.nan, int(own.sum()), np.nan)
+        if own.any():
             with suppress(ValueError):
-                tests[term] = _wald(matrix, 0, coefficients, root, estimated)
+                tests[term] = chi_squared(statistic(own | others) - statistic(others), own.sum())
     return pd.DataFrame(list(tests.values()), list(tests))
+
+
+def holm(pvalues: np.ndarray) -> np.ndarray:
+    """Holm's adjustment, among those that are not NaN."""
+    order, found = np.argsort(pvalues)[: np.isfinite(pvalues).sum()], np.full(len(pvalues), np.nan)
+    found[order] = np.minimum(np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1)
+    return found
+
+
+def q_values(pvalues: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's, among those that are not NaN."""
+    order, found = np.argsort(pvalues)[: np.isfinite(pvalues).sum()], np.full(len(pvalues), np.nan)
+    found[order] = np.minimum.accumulate((pvalues[order] * len(order) / np.arange(1, len(order) + 1))[::-1])[::-1]
+    return found

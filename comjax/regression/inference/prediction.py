@@ -1,9 +1,9 @@
 """Predictions from a set of coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,13 @@ from scipy.special import expit, ndtri
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
 from comjax.estimation.counts import as_numbers, check_counts, suggestion
-from comjax.regression.likelihood.row_laws import linear_predictors
+from comjax.estimation.families.catalogue import get_family
+from comjax.regression.likelihood.row_laws import in_float64, linear_predictors, with_slopes
 from comjax.regression.likelihood.structure import Structure
+from comjax.regression.random_effects.averaging import average_quantile
 
 _KINDS = ("mean", "variance", "params", "linear", "prob", "quantile")
+_WIDEST_ERROR = 3.0  # of a log location; the normal law means nothing beyond that
 _MOST_CELLS = 100_000_000  # 800 MB, of which a few copies are made
 
 
@@ -27,7 +30,7 @@ def normal_quantile(alpha: float) -> float:
 def _linked(structure: Structure, linear: list[np.ndarray], inverse: bool) -> dict[str, np.ndarray]:
     names = {LOCATION: structure.family.location, DISPERSION: structure.family.shape, ZERO: "gate"}
     columns = {}
-    for part, values in zip(structure.parts, np.broadcast_arrays(*linear), strict=True):
+    for part, values in zip(structure.parts, np.broadcast_arrays(*linear), strict=False):
         link, back = ("logit", expit) if part == ZERO else ("log", np.exp)
         with np.errstate(over="ignore"):
             columns[str(names[part]) if inverse else f"{link}_{names[part]}"] = back(values) if inverse else values
@@ -72,21 +75,60 @@ def predict(
     return predictors.aligned(values, asked.ravel().tolist()) if asked.ndim else predictors.aligned(values[:, 0], which)
 
 
+class CountLaws(NamedTuple):
+    """The laws of the rows that are `kept`, in plain values. `covariance` is what new groups add to the predictors'."""
+
+    family: str
+    options: tuple[Any, ...]
+    linear: list[np.ndarray]
+    covariance: np.ndarray
+    kept: np.ndarray
+
+    @classmethod
+    def of(cls, structure: Structure, *others: Any) -> "CountLaws":
+        return cls(structure.family.name, (structure.gate, structure.truncated, structure.has_limits), *others)
+
+    @in_float64()
+    def quantiles(self, relative_errors: np.ndarray, levels: list[float]) -> np.ndarray:
+        """The error of each mean counts as a normal error of its location."""
+        structure, errors = Structure(get_family(self.family), *self.options), relative_errors[self.kept]
+        (mean, slopes), covariance = with_slopes(structure, "mean", self.linear), self.covariance.copy()
+        covariance[0, 0] += np.nan_to_num(np.minimum(np.abs(errors * mean / slopes[0]), _WIDEST_ERROR)) ** 2
+        found = np.full((len(self.kept), len(levels)), np.nan)
+        found[self.kept] = np.transpose([average_quantile(structure, covariance, self.linear, q) for q in levels])
+        return np.where(np.isnan(relative_errors)[:, None], np.nan, found)
+
+
 @dataclass(frozen=True)
 class Prediction:
-    """Predicted means and their standard errors. Intervals are symmetric in the log, so they stay positive."""
+    """Predicted means and their standard errors. Their intervals are symmetric in the log, so they stay positive."""
 
     predicted_mean: pd.Series
     se_mean: pd.Series
+    _laws: CountLaws | None = field(default=None, repr=False, compare=False)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for the means, in the columns 0 and 1."""
-        mean = self.predicted_mean.to_numpy()
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
+        """Confidence intervals for the means, in the columns 0 and 1.
+
+        With `obs` they are prediction intervals for a new count, both ends included. These allow for the error of the
+        mean and for new groups, but take the dispersion as known. Counts are whole, so they cover at least 1 - alpha.
+        """
+        mean, quantile, index = self.predicted_mean.to_numpy(), normal_quantile(alpha), self.predicted_mean.index
         with np.errstate(all="ignore"):
-            factor = np.exp(normal_quantile(alpha) * self.se_mean.to_numpy() / mean)
-            return pd.DataFrame({0: mean / factor, 1: mean * factor}, self.predicted_mean.index)
+            errors = self.se_mean.to_numpy() / mean
+            if not obs:
+                return pd.DataFrame({0: mean / np.exp(quantile * errors), 1: mean * np.exp(quantile * errors)}, index)
+        if self._laws is None:
+            raise ValueError("This prediction holds no laws of the counts. Call get_prediction again.")
+        return pd.DataFrame(self._laws.quantiles(errors, [alpha / 2, 1 - alpha / 2]), index)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns mean, mean_se, mean_ci_lower and mean_ci_upper."""
-        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
-        return pd.DataFrame(values, self.predicted_mean.index, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"])
+    def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
+        """The columns mean, mean_se, mean_ci_lower and mean_ci_upper, and with `obs` obs_ci_lower and obs_ci_upper."""
+        values = [
+            self.predicted_mean,
+            self.se_mean,
+            self.conf_int(alpha),
+            *([self.conf_int(alpha, obs=True)] if obs else []),
+        ]
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", *["obs_ci_lower", "obs_ci_upper"] * obs]
+        return pd.DataFrame(np.column_stack(values), self.predicted_mean.index, names)

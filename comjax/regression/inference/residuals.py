@@ -1,5 +1,6 @@
 """Residuals and influence."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.special import ndtri_exp
 
 from comjax.design.blocks import DISPERSION, Design
 from comjax.estimation.counts import suggestion
-from comjax.regression.likelihood.row_derivatives import given_positive
+from comjax.regression.likelihood.row_derivatives import row_derivatives
 from comjax.regression.likelihood.row_laws import (
     ask,
     generator,
@@ -24,14 +25,17 @@ _MOST_STEPS = 100  # toward a saturated row; three or four are usual
 
 
 @in_float64()
-def _saturated(structure: Structure, y: np.ndarray, log_shape: np.ndarray) -> np.ndarray:
-    """The largest log mass that any location gives each count at its shape, by Newton's method on all at once."""
+def _saturated(
+    structure: Structure, y: np.ndarray, upper: np.ndarray, log_shape: np.ndarray, *limits: Any
+) -> np.ndarray:
+    """The largest log chance that any location gives each range at its shape, by Newton's method on all at once."""
     family = structure.family.limit or structure.family  # the same laws, by a location that stays finite
-    location = family.predictor_at(y, np.exp(log_shape)) + np.zeros(len(y))
+    structure = replace(structure, family=family, gate=None, truncated=structure.excludes_zero)
+    location, is_censored = family.predictor_at((y + upper) / 2, np.exp(log_shape)), (upper > y).any()
     best, step, rows = np.full(len(y), -np.inf), np.zeros(len(y)), np.arange(len(y))
     for _ in range(_MOST_STEPS):
-        at = family.rows(location[rows] + step[rows], log_shape[rows]).at
-        value, slope, curve = given_positive(at(y[rows]), at(0 * y[rows])) if structure.excludes_zero else at(y[rows])
+        linear = [location[rows] + step[rows], *[log_shape[rows]] * bool(family.shape), *(x[rows] for x in limits)]
+        value, slope, curve = row_derivatives(structure, linear, y[rows], upper[rows] if is_censored else None)
         better, gain = value >= best[rows], slope[0] ** 2 / np.abs(curve[0, 0])
         location[rows] += np.where(better, step[rows], 0)
         best[rows] = np.where(better, value, best[rows])
@@ -41,23 +45,44 @@ def _saturated(structure: Structure, y: np.ndarray, log_shape: np.ndarray) -> np
     return best
 
 
+def _upper(design: Design) -> np.ndarray:
+    return design.y if design.upper is None else design.upper
+
+
+def log_chances(structure: Structure, linear: list[np.ndarray], design: Design) -> np.ndarray:
+    """Of what was recorded in each row. The predictors may have a second axis."""
+    ends = [x.reshape(-1, *[1] * (linear[0].ndim - 1)) for x in (design.y, design.upper) if x is not None]
+    return ask(structure, "log_prob" if design.upper is None else "log_chance", linear, *ends)
+
+
 def unit_deviances(structure: Structure, design: Design, coefficients: np.ndarray) -> np.ndarray:
     """Twice the gain from giving a row its own location and gate, at its fitted shape. It is never negative."""
-    linear, y = linear_predictors(design, coefficients), design.y
-    log_shape = (linear[1] if DISPERSION in structure.parts else 0.0) + np.zeros(len(y))
-    best, open_ = np.zeros(len(y)), y > structure.excludes_zero  # some location makes the lowest count certain
-    cases, places = np.unique(np.stack([y, log_shape])[:, open_], axis=1, return_inverse=True)
-    best[open_] = _saturated(structure, *cases)[places.ravel()]
-    return 2 * np.maximum(best - ask(structure, "log_prob", linear, y), 0)
+    linear, y, (low, high) = linear_predictors(design, coefficients), design.y, design.limits or (0, np.inf)
+    log_shape = linear[1] if DISPERSION in structure.parts else 0.0
+    # Some location makes the lowest count certain, and some the highest.
+    best, open_ = np.zeros(len(y)), (y > np.maximum(low, structure.excludes_zero)) & (_upper(design) < high)
+    inputs = np.array(np.broadcast_arrays(y, _upper(design), log_shape, *design.limits))
+    cases, places = np.unique(inputs[:, open_], axis=1, return_inverse=True)
+    best[open_] = _saturated(structure, *cases)[places.ravel()] if open_.any() else 0.0
+    return 2 * np.maximum(best - log_chances(structure, linear, design), 0)
 
 
-def _quantile_residuals(structure: Structure, linear: list[np.ndarray], y: np.ndarray, seed: Any) -> np.ndarray:
+def _quantile_residuals(structure: Structure, linear: list[np.ndarray], design: Design, seed: Any) -> np.ndarray:
     """Dunn and Smyth's residuals, from the nearer tail and in logs, so that an outlier's stays finite."""
-    share = generator(seed).uniform(np.finfo(float).tiny, 1, len(y))
-    log_mass = ask(structure, "log_prob", linear, y)
-    lower = np.logaddexp(ask(structure, "log_cdf", linear, y - 1), np.log(share) + log_mass)
-    upper = np.logaddexp(ask(structure, "log_sf", linear, y), np.log1p(-share) + log_mass)
+    share = generator(seed).uniform(np.finfo(float).tiny, 1, len(design.y))
+    log_mass = log_chances(structure, linear, design)
+    lower = np.logaddexp(ask(structure, "log_cdf", linear, design.y - 1), np.log(share) + log_mass)
+    upper = np.logaddexp(ask(structure, "log_sf", linear, _upper(design)), np.log1p(-share) + log_mass)
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
+
+
+def _expected_counts(structure: Structure, linear: list[np.ndarray], design: Design) -> np.ndarray:
+    """A censored count stands at its mean within its range."""
+    if design.upper is None:
+        return design.y
+    ends = [design.y, np.minimum(design.upper, design.limits[1]) if design.limits else design.upper]
+    within = ask(replace(structure, has_limits=True), "mean", [*linear[: len(structure.parts)], *ends])
+    return np.where(design.upper > design.y, within, design.y)
 
 
 def residuals(structure: Structure, design: Design, coefficients: np.ndarray, kind: str, seed: Any) -> np.ndarray:
@@ -65,10 +90,10 @@ def residuals(structure: Structure, design: Design, coefficients: np.ndarray, ki
         raise ValueError(f"Unknown residual {kind!r}; choose from {list(_RESIDUALS)}.{suggestion(kind, _RESIDUALS)}")
     linear = linear_predictors(design, coefficients)
     if kind == "quantile":
-        return _quantile_residuals(structure, linear, design.y, seed)
-    raw = design.y - ask(structure, "mean", linear)
-    if kind == "pearson":
-        return raw / np.sqrt(ask(structure, "variance", linear))
+        return _quantile_residuals(structure, linear, design, seed)
+    raw = _expected_counts(structure, linear, design) - ask(structure, "mean", linear)
+    if kind == "pearson":  # limits may leave a row a single count
+        return raw / np.sqrt(np.maximum(ask(structure, "variance", linear), np.finfo(float).tiny))
     return raw if kind == "raw" else np.sign(raw) * np.sqrt(unit_deviances(structure, design, coefficients))
 
 
@@ -80,8 +105,10 @@ def leverage(
     The dispersion has no such column. Sellers and Shmueli (2010) give it the one that the same weighted least
     squares would need: its score times sd / (y - mean).
     """
+    if design.upper is not None:
+        raise ValueError("Leverage and Cook's distance need exact counts, and some rows are censored by upper.")
     linear = linear_predictors(design, coefficients)
-    deviation = np.sqrt(ask(structure, "variance", linear))[:, None]
+    deviation = np.sqrt(np.maximum(ask(structure, "variance", linear), np.finfo(float).tiny))[:, None]
     columns, used = means_and_gradients(structure, design, coefficients)[1] / deviation, estimated.copy()
     if (place := part_slices(design).get(DISPERSION)) is not None:
         used[place] &= dispersion

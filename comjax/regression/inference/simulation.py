@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from comjax.design.blocks import Design
+from comjax.design.ranges import bands_of
 from comjax.regression.likelihood.row_laws import ask, draw
 from comjax.regression.likelihood.structure import Structure
 
@@ -13,18 +15,21 @@ CELLS_A_BATCH = 2**16  # rows times samples that are drawn at once
 
 def check_by_simulation(
     structure: Structure,
-    y: np.ndarray,
+    design: Design,
     predictors: Callable[[int], list[np.ndarray]],
     draws: int,
     random: np.random.Generator,
 ) -> pd.DataFrame:
     """`predictors` gives the rows' predictors for so many samples: the same for all, or one row for each."""
+    y, bands = design.y, bands_of(design, "A simulation test", " Use the quantile residuals.")
     size, batches = max(CELLS_A_BATCH // len(y), 1), []
     for count in (min(size, draws - done) for done in range(0, draws, size)):
         linear = predictors(count)
         mean, variance = (ask(structure, name, linear) for name in ("mean", "variance"))
-        both = np.array(np.broadcast_arrays(y, draw(structure, linear, random, (count, len(y)))))
-        batches.append(np.stack([(both == 0).sum(-1), ((both - mean) ** 2 / variance).mean(-1)], axis=-1))
+        both = np.array(np.broadcast_arrays(y, bands.record(draw(structure, linear, random, (count, len(y))))[0]))
+        batches.append(
+            np.stack([(both == 0).sum(-1), ((both - mean) ** 2 / np.maximum(variance, 1e-300)).mean(-1)], axis=-1)
+        )
     observed, simulated = np.concatenate(batches, axis=1)
     tail = np.minimum((simulated <= observed).sum(0), (simulated >= observed).sum(0))
     low, high = np.quantile(simulated, [0.025, 0.975], axis=0)

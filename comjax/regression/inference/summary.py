@@ -10,6 +10,22 @@ from comjax.design.blocks import Design
 from comjax.regression.likelihood.structure import Structure
 
 
+def _truncation(design: Design) -> str:
+    if not design.limits:
+        return ""
+    low, high = (f"{x[0]:g}" if len(x) == 1 else "a limit for each row" for x in design.limits)
+    return f", truncated below {low}" * (low != "0") + f", truncated above {high}" * (high != "inf")
+
+
+def ratios_note(structure: Structure) -> str:
+    gate = " and for the gate a ratio of odds" * bool(structure.gate)
+    shape = f", for the dispersion a ratio of {structure.family.shape}" * bool(structure.family.shape)
+    return (
+        f"The coefficients are exponentiated. Each is for the location a ratio of the {structure.family.location}"
+        f"{shape}{gate}; an intercept is the baseline itself."
+    )
+
+
 def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> dict[str, str]:
     """What was modelled, and how: the head of every summary."""
     family = structure.family
@@ -20,7 +36,7 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
     ]
     facts = {
         "Family": f"{family.name}: {family.title}",
-        "Outcome": design.outcome + ", zero-truncated" * structure.truncated,
+        "Outcome": design.outcome + ", zero-truncated" * structure.truncated + _truncation(design),
     }
     if structure.gate:
         facts["Zeros"] = "hurdle, gate = P(0)" if structure.gate == "hurdle" else "zero inflation, gate = P(an extra 0)"
@@ -30,8 +46,17 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
     rows = f"{design.weights.sum():.12g}" + f" (weighted, in {len(design.y)} rows)" * bool((design.weights != 1).any())
     dropped = design.missing
     facts["Observations"] = rows + f"; {dropped} row{'s' * (dropped > 1)} dropped for missing values" * bool(dropped)
-    if groups := {term.group: len(np.unique(term.codes[design.weights > 0])) for term in design.random}:
+    if design.upper is not None:
+        censored, is_open = design.weights * (design.upper > design.y), design.upper == np.inf
+        facts["Censored"] = f"{censored.sum():.12g} observations, of which {censored @ is_open:.12g} have no upper end"
+    if groups := {
+        term.group: len(np.unique(term.codes[design.weights > 0])) for term in design.random if term.is_grouping
+    }:
         facts["Groups"] = ", ".join(f"{group} {count}" for group, count in groups.items())
+    if series := {
+        x.group: x.times[0, np.unique(x.codes[design.weights > 0])] for x in design.random if x.times is not None
+    }:
+        facts["Series"] = ", ".join(f"{name} with {len(x)} times in {len(set(x))} series" for name, x in series.items())
     return facts
 
 

@@ -4,7 +4,7 @@ The family gives those of its own law, and the chain rule here adds truncation a
 formulas, and a test holds them to JAX's derivatives of the distributions.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,6 @@ from comjax.regression.likelihood.ranges import range_derivatives
 from comjax.regression.likelihood.structure import Data, Structure
 from comjax.series.arrays import Array, special, xp
 from comjax.series.elementary import epsilon, log_one_minus_exp
-
-_NUDGE = 1e-5  # of a predictor, for the slope of a truncated mean, which only its standard error needs
 
 
 def family_rows(structure: Structure, predictors: Sequence[Any], like: Any) -> RowLaws:
@@ -86,9 +84,7 @@ def row_derivatives(structure: Structure, predictors: Sequence[Any], y: Any, upp
 
 
 def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any]:
-    """Each row's mean count, and its gradient with the predictors on the first axis."""
-    if structure.has_limits:
-        return with_differences(lambda at: np.asarray(structure.distribution(at).mean), structure, predictors)
+    """Each row's mean count, and its gradient with the predictors on the first axis. The rows have no limits."""
     zeros = xp.zeros_like(sum(predictors))
     at, mean, gradient, _ = family_rows(structure, predictors, zeros)
     if structure.excludes_zero:
@@ -99,18 +95,6 @@ def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any
         return mean, gradient
     gate, rest = special.expit(predictors[-1]), special.expit(-predictors[-1])
     return rest * mean, xp.array([*(rest * gradient), -gate * rest * mean])
-
-
-def with_differences(
-    function: Callable[[list[Any]], Any], structure: Structure, predictors: Sequence[Any]
-) -> tuple[Any, Any]:
-    """A function of each row's predictors, and its gradient by central differences."""
-
-    def moved(part: int, step: float) -> Any:
-        return function([x + step if i == part else x for i, x in enumerate(predictors)])
-
-    slopes = [(moved(part, _NUDGE) - moved(part, -_NUDGE)) / (2 * _NUDGE) for part in range(len(structure.parts))]
-    return function(list(predictors)), np.array(slopes)
 
 
 def total_along(weights: Array, matrix: Array) -> Array:

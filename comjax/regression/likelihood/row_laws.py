@@ -1,8 +1,10 @@
 """Per-row quantities of a fitted model, computed in float64 and returned as NumPy arrays."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,17 +17,18 @@ from comjax.distributions.laws import sampling
 from comjax.distributions.laws.randomness import HostSource
 from comjax.regression.likelihood.row_derivatives import row_derivatives, row_means
 from comjax.regression.likelihood.scaling import linear_predictor, part_slices
-from comjax.regression.likelihood.structure import Structure
+from comjax.regression.likelihood.structure import Structure, log_chance
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import MOST_ON_HOST
 
+_NUDGE = 1e-5  # of a predictor, for slopes that only a standard error needs
+
 
 def linear_predictors(predictors: Predictors, coefficients: np.ndarray) -> list[np.ndarray]:
-    """One array for each part, with the rows on the first axis."""
-    return [
-        linear_predictor(predictors.blocks[part], coefficients[place])
-        for part, place in part_slices(predictors).items()
-    ]
+    """One array for each part, and then any limits, with the rows on the first axis."""
+    places = part_slices(predictors).items()
+    limits = [x.reshape(-1, *[1] * (coefficients.ndim - 1)) for x in predictors.limits]
+    return [linear_predictor(predictors.blocks[part], coefficients[place]) for part, place in places] + limits
 
 
 @contextmanager
@@ -39,6 +42,9 @@ def in_float64() -> Iterator[None]:
 def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: Any) -> np.ndarray:
     """An attribute of each row's distribution, or the result of one of its methods.
 
+    The names may also be "zero", for the chance of a 0, "count", for the mean of the part that the gate lets through,
+    and "log_chance", for the log probability of a range from its two ends.
+
     A second axis, of draws or of counts, is taken a few columns at a time, so that it never causes a compilation.
     """
     shape = np.broadcast_shapes(*map(np.shape, (*linear, *arguments)))
@@ -46,8 +52,30 @@ def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: A
         step, inputs = MOST_ON_HOST // shape[0], [np.atleast_2d(x) for x in (*linear, *arguments)]
         parts = ([x[:, i : i + step] if x.shape[1] > 1 else x for x in inputs] for i in range(0, shape[1], step))
         return np.hstack([ask(structure, name, part[: len(linear)], *part[len(linear) :]) for part in parts])
-    answer = getattr(structure.distribution(linear), name)
+    if name == "count" and structure.gate is not None:
+        others = [x for i, x in enumerate(linear) if i != len(structure.parts) - 1]
+        count_part = replace(structure, gate=None, truncated=structure.excludes_zero)
+        return ask(count_part, "mean", others) + np.zeros(shape)
+    law = structure.distribution(linear)
+    own = {"zero": lambda: np.exp(law.log_prob(0)), "count": lambda: law.mean, "log_chance": partial(log_chance, law)}
+    answer = own[name] if name in own else getattr(law, name)
     return np.array(answer(*arguments) if callable(answer) else answer)
+
+
+def with_slopes(structure: Structure, name: str, linear: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """What `ask` gives for each row, and its gradient with the predictors on the first axis."""
+    if name == "mean" and not structure.has_limits:
+        return row_means(structure, linear)
+    return with_differences(partial(ask, structure, name), linear, len(structure.parts))
+
+
+def with_differences(function: Callable[[list[Any]], Any], arguments: list[Any], count: int) -> tuple[Any, Any]:
+    """A function of each row's arguments, and its slopes in the first `count` of them by central differences."""
+
+    def moved(place: int, step: float) -> Any:
+        return function([x + step if i == place else x for i, x in enumerate(arguments)])
+
+    return function(arguments), np.array([(moved(i, _NUDGE) - moved(i, -_NUDGE)) / (2 * _NUDGE) for i in range(count)])
 
 
 def to_coefficients(predictors: Predictors, slopes: np.ndarray) -> np.ndarray:
@@ -60,15 +88,15 @@ def to_coefficients(predictors: Predictors, slopes: np.ndarray) -> np.ndarray:
 @in_float64()
 def scores(structure: Structure, design: Design, coefficients: np.ndarray) -> np.ndarray:
     return to_coefficients(
-        design, row_derivatives(structure, linear_predictors(design, coefficients), design.y).gradient
+        design, row_derivatives(structure, linear_predictors(design, coefficients), design.y, design.upper).gradient
     )
 
 
 @in_float64()
 def means_and_gradients(
-    structure: Structure, predictors: Predictors, coefficients: np.ndarray
+    structure: Structure, predictors: Predictors, coefficients: np.ndarray, name: str = "mean"
 ) -> tuple[np.ndarray, np.ndarray]:
-    means, slopes = row_means(structure, linear_predictors(predictors, coefficients))
+    means, slopes = with_slopes(structure, name, linear_predictors(predictors, coefficients))
     return means, to_coefficients(predictors, slopes)
 
 

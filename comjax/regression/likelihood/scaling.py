@@ -29,15 +29,26 @@ def coefficient_terms(structure: Structure, design: Design) -> list[str]:
 
 
 def effect_names(structure: Structure, design: Predictors) -> list[list[str]]:
-    """For each random term, the names of its columns."""
-    blocks = design.blocks.items()
-    return [[structure.prefix(part) + name for name in term.names] for part, x in blocks for term in x.random]
+    """For each joined random term, the names of its columns."""
+    prefixes = [structure.prefix(part) for part in design.blocks]
+    return [[prefixes[i] + name for i, name in zip(x.parts, x.names, strict=True)] for x in design.joined]
+
+
+def sd_names(structure: Structure, design: Predictors) -> list[str]:
+    """Such as "x | g", and for a series or a smooth the term itself."""
+    return [
+        f"{name} | {term.group}" if term.is_grouping else name.removesuffix(INTERCEPT) + term.group
+        for term, own in zip(design.joined, effect_names(structure, design), strict=True)
+        for name in own
+    ]
 
 
 def term_names(structure: Structure, design: Predictors) -> list[str]:
-    """Each random term as a formula writes it."""
-    pairs = zip(design.random, effect_names(structure, design), strict=True)
-    return [f"({' + '.join(own)} | {term.group})" for term, own in pairs]
+    """Each joined random term as a formula writes it."""
+    return [
+        f"({' + '.join(own)} | {term.group})" if term.is_grouping else own[0].removesuffix(INTERCEPT) + term.group
+        for term, own in zip(design.joined, effect_names(structure, design), strict=True)
+    ]
 
 
 def check_random_terms(structure: Structure, design: Design) -> None:
@@ -48,22 +59,29 @@ def check_random_terms(structure: Structure, design: Design) -> None:
             f"The random terms are too large: they have {count:,} columns, where the limit is {MOST_RANDOM_COLUMNS}. "
             f"For a factor f left of a bar, write (1 | {widest.group}:f)."
         )
-    seen = set()
-    for term, names in zip(design.random, effect_names(structure, design), strict=True):
-        if not np.ptp(term.codes):
+    seen, labelled = set(), dict[str, dict[str, set[str]]]()
+    for part, term in ((part, term) for part, block in design.blocks.items() for term in block.random):
+        if term.basis is None and not np.ptp(term.codes):
             raise ValueError(
                 f"The grouping factor {term.group!r} has the single level {term.levels.tolist()[term.codes[0]]!r}, so "
                 "it has no variance to estimate. Remove its term."
             )
-        for name, kept in zip(
-            names, find_aliases(Block(term.names, term.matrix, np.zeros(1)), design.weights).kept, strict=True
-        ):
-            if not kept or (key := (name, frozenset(term.group.split(":")))) in seen:
-                cause = (
-                    "appears twice. Write (0 + x | g) for a slope alone" if kept else "is 0 or collinear with others"
-                )
+        aliases = find_aliases(Block(term.names, term.matrix, np.zeros(1)), design.weights)
+        for name, kept in zip((structure.prefix(part) + name for name in term.names), aliases.kept, strict=True):
+            key = name, frozenset(term.group.split(":")) if term.is_grouping else term.group
+            if not kept or key in seen:
+                twice = "appears twice" + ". Write (0 + x | g) for a slope alone" * term.is_grouping
+                cause = twice if kept else "is 0 or collinear with others"
                 raise ValueError(f"The random effect of {name!r} by {term.group!r} {cause}.")
             seen.add(key)
+        if term.label is not None:
+            labelled.setdefault(term.label, {}).setdefault(part, set()).add(term.group)
+    for label, groups in labelled.items():
+        if len(set(map(frozenset, groups.values()))) > 1:
+            names = sorted(set.union(*groups.values()))
+            raise ValueError(
+                f"Terms with the label {label!r} are correlated, so they need one group, but have {names}."
+            )
 
 
 def part_slices(design: Predictors) -> dict[str, slice]:

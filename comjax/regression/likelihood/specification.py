@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Predictors, unused_name, warn_of_formula
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Grouping, Predictors, unused_name, warn_of_formula
 from comjax.design.formula_variables import formula_variables
 from comjax.design.formulas.expression import READING
 from comjax.design.formulas.reader import is_empty
@@ -17,10 +17,10 @@ from comjax.design.ranges import check_within_limits, read_truncated
 from comjax.design.variables import Variables
 from comjax.estimation.counts import require, suggestion
 from comjax.estimation.families.catalogue import get_family
-from comjax.regression.likelihood.scaling import check_random_terms, coefficient_names, effect_names
+from comjax.regression.likelihood.scaling import check_random_terms, coefficient_names
 from comjax.regression.likelihood.structure import Structure
 
-_EFFECTS = ("conditional", "zero", "average")
+_EFFECTS, _NEW_GROUPS = ("conditional", "zero", "average"), ("error", "zero", "average")
 _NO_ZEROS = "has nothing to model. Leave one of them out."
 _EMPTY_HURDLE = "leaves the zeros without a model. Write '~ 1', or truncated=True if zeros could not be observed."
 
@@ -48,10 +48,6 @@ class Specification:
     def names(self) -> list[str]:
         return coefficient_names(self.structure, self.design)
 
-    @property
-    def effect_names(self) -> list[list[str]]:
-        return effect_names(self.structure, self.design)
-
     def check_limits(self, name: str, y: np.ndarray) -> None:
         """Raise if an outcome, in the rows with weight, has a count that could not have been observed."""
         design, y = self.design.with_weight(), np.asarray(y)
@@ -70,29 +66,34 @@ class Specification:
         own = FormulaSource(formulas, table, source.vectors, source.context, source.reading)
         return _specify(self.structure, own, source.drops_aliased)
 
-    def predictors(self, data: Any, offset: Any, exposure: Any, effects: str) -> Predictors:
+    def predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error") -> Predictors:
         """The predictors of new data or, for None, of the model's own."""
-        grouped = _is_conditional(effects)
+        grouping = _grouping(effects, new_groups)
         if data is not None:
-            return self.source.predictors(data, {"offset": offset, "exposure": exposure}, grouped)
+            return self.source.predictors(data, {"offset": offset, "exposure": exposure}, grouping)
         if offset is not None or exposure is not None:
             raise ValueError("offset and exposure belong to new data; pass the data too.")
-        return self.design
+        return self.design.grouped(grouping)
 
-    def variables(self, data: Any, offset: Any, exposure: Any, effects: str) -> Variables:
+    def variables(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error") -> Variables:
         """The same rows, for marginal means."""
         if data is None:
             self.predictors(data, offset, exposure, effects)
-        arguments = data, {"offset": offset, "exposure": exposure}, _is_conditional(effects)
+        arguments = data, {"offset": offset, "exposure": exposure}, _grouping(effects, new_groups)
         if isinstance(self.source, FormulaSource):
             return formula_variables(self.source, *arguments)
         return self.source.variables(*arguments)
 
 
-def _is_conditional(effects: str) -> bool:
-    if effects not in _EFFECTS:
-        raise ValueError(f"Unknown effects {effects!r}; choose from {list(_EFFECTS)}.{suggestion(effects, _EFFECTS)}")
-    return effects == "conditional"
+def _grouping(effects: str, new_groups: str) -> Grouping:
+    for name, value, choices in ("effects", effects, _EFFECTS), ("new_groups", new_groups, _NEW_GROUPS):
+        if value not in choices:
+            raise ValueError(f"Unknown {name} {value!r}; choose from {list(choices)}.{suggestion(value, choices)}")
+    if effects != "conditional" and new_groups not in ("error", effects):
+        raise ValueError(
+            f"effects={effects!r} treats every group as new, so it cannot go with new_groups={new_groups!r}."
+        )
+    return Grouping(True, new_groups) if effects == "conditional" else Grouping(False, effects)
 
 
 def _structure(
@@ -138,6 +139,7 @@ def from_formulas(
     drop_aliased: bool = False,
     reading: int = READING,
     checks_limits: bool = True,
+    splines: Mapping[str, dict[str, Any]] | None = None,
 ) -> Specification:
     truncated, limits = read_truncated(truncated)
     vectors = {**vectors, **limits}
@@ -154,7 +156,7 @@ def from_formulas(
         DISPERSION: dispersion,
         ZERO: hurdle if zero_inflation is None else zero_inflation,
     }
-    source = FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context, reading)
+    source = FormulaSource({part: formulas[part] for part in structure.parts}, data, vectors, context, reading, splines)
     return _specify(structure, source, drop_aliased, checks_limits)
 
 

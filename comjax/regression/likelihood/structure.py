@@ -49,7 +49,7 @@ class Structure:
         linked = dict(zip(self.parts, predictors, strict=False))
         law = self.family.distribution(linked[LOCATION], xp.exp(linked.get(DISPERSION, 0.0)))
         if self.truncated:
-            return Truncated(law, low=1, validate_args=False)
+            law = Truncated(law, low=1, validate_args=False)
         if self.gate is not None:
             law = (Hurdle if self.gate == "hurdle" else ZeroInflated)(
                 law, gate_logits=linked[ZERO], validate_args=False

@@ -8,7 +8,7 @@ from scipy.special import chdtrc, fdtrc, ndtr, stdtr
 
 from comjax.design.blocks import DISPERSION
 from comjax.estimation.counts import suggestion
-from comjax.regression.inference.groups import spread_names
+from comjax.regression.inference.hypotheses import interactions_over, q_values, warn_of_main_effects
 from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
 from comjax.regression.many.shrinkage import Shrunk, held_shape
 from comjax.regression.many.study import Study
@@ -16,15 +16,9 @@ from comjax.regression.maximum.batch import Estimates, converged
 from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.runs import Options
+from comjax.regression.random_effects.spreads import Spreads
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.mixed import MixedResults
-
-
-def q_values(pvalues: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's, among those that are not NaN."""
-    order, found = np.argsort(pvalues)[: np.isfinite(pvalues).sum()], np.full(len(pvalues), np.nan)
-    found[order] = np.minimum.accumulate((pvalues[order] * len(order) / np.arange(1, len(order) + 1))[::-1])[::-1]
-    return found
 
 
 class ManyResults:
@@ -87,7 +81,7 @@ class ManyResults:
     def aic(self) -> pd.Series:
         """-2 llf + 2 k, where k counts the parameters."""
         model = self._study.specification
-        size = len(model.names) + len(spread_names(model.design.random, model.effect_names))
+        size = len(model.names) + len(Spreads(model.structure, model.design).names)
         return self._series(2 * size - 2 * self._found.llf, "aic")
 
     @property
@@ -152,6 +146,8 @@ class ManyResults:
             The columns statistic, df, pvalue and qvalue, the last by Benjamini and Hochberg among the outcomes tested.
         """
         columns = self._columns(term)
+        if interactions_over(self._study.design)[columns[0]].any():
+            warn_of_main_effects([term], "Test the interaction, or fit the model without it.")
         if self._shrunk is None:
             pvalues = chdtrc(len(columns), statistic := self._wald(columns))
         else:

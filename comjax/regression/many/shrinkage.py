@@ -3,8 +3,8 @@
 Each outcome's likelihood of its log shape is profiled over the other coefficients, and adjusted for their having been
 fitted by half the log determinant of their information (Cox and Reid, 1987). The log shapes are taken to scatter about
 a smooth trend in the log mean count, by Student's law, whose heavy tails leave a true outlier alone. The trend and the
-scatter are those that make all the likelihoods largest, found by EM. An outcome gets the shape at which the
-information of its coefficients has its posterior mean, as in the moderated t test of Smyth (2004).
+scatter are those that make all the likelihoods largest, found by EM. An outcome gets its posterior mean, and
+degrees of freedom for what is still unknown, as in the moderated t test of Smyth (2004).
 """
 
 from typing import NamedTuple
@@ -123,8 +123,6 @@ def shrink(study: Study, first: Estimates, mean_counts: np.ndarray, slices: Slic
         if max(np.abs(move).mean(), abs(scatter - last)) < 1e-3:
             break
     # A test sees the shape through the information of a coefficient, which for small counts hardly depends on it.
-    (mean, variance), (_, of_information) = (
-        _moments(x, posterior) for x in (grid, log_determinant / (len(first.covariance[0]) - 1))
-    )
-    value, df = mean + np.sqrt(variance * of_information) / 2, 1 + 2 / np.maximum(of_information, 1e-6)
+    variance = _moments(log_determinant / (first.coefficients.shape[1] - 1), posterior)[1]
+    value, df = _moments(grid, posterior)[0], 1 + 2 / np.maximum(variance, 1e-6)
     return Shrunk(np.where(converged(first.status), raw, np.nan), trend, value, df)

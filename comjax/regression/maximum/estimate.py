@@ -1,5 +1,6 @@
 """Maximum likelihood for a regression, as coefficients and their covariance."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,16 +17,19 @@ from comjax.regression.maximum.runs import Options, Run
 from comjax.regression.maximum.variances import BROKEN_DOWN, takes_quadrature
 
 _NODES = 25  # of the quadrature that takes over from Laplace's approximation
+_OFF_THE_BOUNDARY = 8.0  # the size of the log shape from which refits of a boundary fit start
 
 
 class Effects(NamedTuple):
     """The random part of a fit.
 
     Attributes:
-        entries: Those of each term's F, row by row, where F F' is the covariance of its effects.
+        entries: Those of each term's F, row by row, where F F' is the covariance of its effects. Then each
+            autocorrelation.
         root: The rows for them that go under the coefficients' in a root of the covariance of both.
         modes: The conditional mode of u, where the effects are F u.
         is_fallback: Whether the quadrature stands in for a Laplace's approximation that broke down.
+        held: The standard deviations that the user fixed, by name.
     """
 
     entries: np.ndarray
@@ -33,6 +37,7 @@ class Effects(NamedTuple):
     modes: np.ndarray
     quadrature: int
     is_fallback: bool = False
+    held: Mapping[str, float] = {}
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,17 @@ class Estimate:
     diagnosis: Diagnosis
     at_limit: bool = False
     effects: Effects | None = None
+
+    @property
+    def options(self) -> Options:
+        """For a refit by the same approximation, with the same standard deviations held."""
+        return (
+            Options() if self.effects is None else Options(quadrature=self.effects.quadrature, held=self.effects.held)
+        )
+
+
+def finite_start(coefficients: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY)
 
 
 def covariance_root(point: Point, free: np.ndarray) -> np.ndarray:
@@ -97,7 +113,7 @@ def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.
     if (found := final.variances) is not None:
         own_root = np.hstack([found.follow[:, free] @ scaled_root, found.root])
         root = np.hstack([root, np.zeros((len(root), found.root.shape[1]))])
-        effects = Effects(found.entries, own_root, found.modes, options.quadrature or 1)
+        effects = Effects(found.entries, own_root, found.modes, options.quadrature or 1, held=dict(options.held))
         if diagnosis.converged and found.diagnosis.message:
             diagnosis = Diagnosis(Ending.BOUNDARY, f"{diagnosis.message} {found.diagnosis.message}".strip())
     return Estimate(final.coefficients, fixed, root, -final.loss / gain, steps, diagnosis, at_limit, effects)

@@ -41,6 +41,8 @@ def _corrected(hessian: Any, changes: list[tuple[Any, Any]]) -> Any:
 
 def _measured(objective: Objective, point: Point, free: np.ndarray) -> Point:
     """The probes go along directions that the point's Hessian finds independent, so a ridge loses no digits."""
+    if not free.any():
+        return point
     order = np.array([i for i in np.argsort(-np.diag(point.hessian)) if free[i]])
     root = np.transpose(np.linalg.qr(np.vstack([_root(point.hessian)[order].T, 1e-30 * np.eye(len(order))]), "r"))
     directions = scipy.linalg.solve_triangular(root, np.eye(len(order)), lower=True) @ np.eye(len(free))[order]

@@ -1,6 +1,7 @@
 """Runs of the solver on one scaled design, from as many starts as it takes."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache, partial
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ _SECOND_SHRINK = 1.5, 0.3, 0.3
 class Options:
     """`shrink` scales the standard deviations that a mixed model starts from. A fit that `is_hidden` is only made to
     be compared with, so a mixed one takes the first start that works. A `quadrature` of None is Laplace's
-    approximation where that holds."""
+    approximation where that holds. `held` and `first_sds` give standard deviations by name, to fix or start from."""
 
     optimizer: Any = None
     max_steps: int | None = None
@@ -36,6 +37,8 @@ class Options:
     quadrature: int | None = None
     shrink: float = 1.0
     is_hidden: bool = False
+    held: Mapping[str, float] = field(default_factory=dict)
+    first_sds: Mapping[str, float] = field(default_factory=dict)
 
 
 class Run(NamedTuple):
@@ -61,7 +64,9 @@ class Run(NamedTuple):
 def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
     on_devices, given = cache(partial(put_on_devices, scaled.data, options.mesh)), np.isfinite(start)
 
-    problem = Problem(scaled, options.quadrature or 1) if scaled.design.random else None
+    problem = (
+        Problem(scaled, options.quadrature or 1, options.held, options.first_sds) if scaled.design.random else None
+    )
     steps = options.max_steps if options.max_steps is not None else MOST_STEPS if options.optimizer is None else 10_000
 
     def run(theta: np.ndarray, steps: int, shrink: Any = options.shrink) -> Run:

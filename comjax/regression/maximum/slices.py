@@ -16,7 +16,7 @@ from comjax.regression.likelihood.row_derivatives import loss_at
 from comjax.regression.likelihood.structure import Data, Structure
 from comjax.series.arrays import Array
 
-_CELLS_IN_NUMPY = 2**14  # few enough that the temporaries stay in the cache
+_CELLS_IN_NUMPY = 2**15  # few enough that the temporaries stay in the cache
 _CELLS_COMPILED = 2**15  # on each device
 _AXIS = "outcomes"
 

@@ -1,5 +1,6 @@
 """One run of a mixed model, over its coefficients and the Cholesky factors of its covariances."""
 
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,13 +9,16 @@ import scipy.linalg
 
 from comjax.design.blocks import Design
 from comjax.estimation.newton import Point
-from comjax.regression.likelihood.scaling import Scaled, term_names, whitening
+from comjax.regression.likelihood.scaling import Scaled, sd_names, term_names
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.quasi_newton import quasi_newton
 from comjax.regression.maximum.solver import Solution, balanced_eigen, damped_step
+from comjax.regression.mixed.coordinates import Coordinates
 from comjax.regression.mixed.integral import Integral
-from comjax.regression.mixed.layout import Layout, add_up
+from comjax.regression.mixed.layout import Layout
 from comjax.regression.mixed.mode import Joint
+from comjax.regression.mixed.precision import Precision
+from comjax.regression.mixed.tridiagonal import Root
 
 MIXED_TOLERANCE = 1e-8  # on the decrement: within 1e-4 standard errors
 _NULL = 3e-3  # a column of a factor that is fewer standard errors than this from 0 is 0
@@ -28,15 +32,16 @@ BROKEN_DOWN = Diagnosis(
 
 
 def takes_quadrature(design: Design) -> bool:
-    """Whether the model has one scalar effect."""
-    return sum(len(term.names) for term in design.random) == 1
+    """Whether the model has one scalar effect, which is independent between its groups."""
+    terms = design.random
+    return sum(len(term.names) for term in terms) == 1 and terms[0].is_grouping
 
 
 class Variances(NamedTuple):
     """What a run found besides the coefficients.
 
     Attributes:
-        entries: Those of each term's F, in the units of the data.
+        entries: Those of the layout, in the units of the data.
         modes: The conditional mode of u.
         follow: How the entries' maximum moves with the scaled coefficients.
         root: A root of the entries' covariance at fixed coefficients.
@@ -50,97 +55,109 @@ class Variances(NamedTuple):
     diagnosis: Diagnosis
 
 
-def first_sizes(joint: Joint, theta: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
-    """For a column in each slot, a standard deviation to start from: by moments, and clear of 0."""
+def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> tuple[dict[int, float], np.ndarray]:
+    """Standard deviations to start from, by moments and clear of 0, for a column and its part in each block. And for
+    each series, the best of a few autocorrelations if the rows' likelihood were normal."""
     linear = [x + np.zeros(len(joint.data.y)) for x in joint.data.predictors(theta)]
-    ((_, slope, curve),), sizes = joint.losses([linear]), []
-    for slot, column in zip(joint.layout.slots, columns, strict=True):
-        pull = add_up(slot.codes, column * slope[slot.part], slot.size)
-        information = add_up(slot.codes, column**2 * np.abs(curve[slot.part, slot.part]), slot.size)
-        variance = max((pull @ pull - information.sum()) / (information @ information), 0.5 / information.mean())
-        grows = slot.part == 0 and joint.structure.family.drift != 0  # a log rate, or a log mu, has no natural size
-        sizes.append(np.fmin(np.sqrt(variance), (1 + grows * np.abs(linear[0]).mean() / 3) / np.mean(column**2) ** 0.5))
-    return np.array(sizes)
+    ((_, slope, curve),), sizes, rhos = joint.losses([linear]), {}, dict.fromkeys(joint.layout.correlated, 0.5)
+    for a, (column, part) in columns.items():
+        block = joint.layout.blocks[a]
+        score, information = (
+            block.gather(column * slope[part]),
+            block.gather_squares(column**2 * np.abs(curve[part, part])),
+        )
+        variance = max((score @ score - information.sum()) / (information @ information), 0.5 / information.mean())
+        grows = part == 0 and joint.structure.family.drift != 0  # a log rate, or a log mu, has no natural size
+        sizes[a] = np.fmin(np.sqrt(variance), (1 + grows * np.abs(linear[0]).mean() / 3) / np.mean(column**2) ** 0.5)
+        if a in rhos:
+            trials = [(rho, sizes[a] * share) for rho in block.precision.trials() for share in (1, 0.3)]
+            rhos[a] = min(trials, key=partial(_normal_loss, block.precision, score, information))[0]
+    return sizes, np.array(list(rhos.values()))
+
+
+def _normal_loss(precision: Precision, score: np.ndarray, information: np.ndarray, trial: tuple[float, float]) -> float:
+    (rho, sd), own = trial, precision.matrix(trial[0])
+    root = Root.of(own._replace(diagonal=own.diagonal + sd**2 * information))
+    return np.log(root.pivots).sum() - precision.log_determinant(rho) - (root.forward(sd * score) ** 2).sum()
 
 
 class Problem:
-    """x holds the lower triangles of the factors, for columns made orthonormal, and then the scaled coefficients."""
+    """x holds the `Coordinates` of the random terms, and then the scaled coefficients."""
 
-    def __init__(self, scaled: Scaled, nodes: int) -> None:
-        self._scaled, self._nodes, design = scaled, nodes, scaled.design
-        self._joint, shares = (
-            Joint(scaled.structure, scaled.data, Layout(design)),
-            design.weights / design.weights.sum(),
-        )
-        bases, slots, diagonal, self._columns = [], list[int](), list[bool](), []
-        for term, span in zip(design.random, self._joint.layout.spans, strict=True):
-            transform, (rows, columns) = whitening(list(term.names), term.matrix, shares), np.tril_indices(len(span))
-            bases.append(np.kron(transform, np.eye(len(span)))[:, rows * len(span) + columns])
-            slots, diagonal = [*slots, *(span[0] + columns)], [*diagonal, *(rows == columns)]
-            self._columns += list((term.matrix @ transform).T)
-        self._basis = scipy.linalg.block_diag(*bases, np.eye(len(scaled.free)))
-        self._slots, self._diagonal, self._count = np.array(slots), np.array(diagonal), len(slots)
+    def __init__(self, scaled: Scaled, nodes: int, held: Mapping[str, float], first: Mapping[str, float]) -> None:
+        design, names = scaled.design, sd_names(scaled.structure, scaled.design)
+        self._scaled, self._nodes, self._joint = scaled, nodes, Joint(scaled.structure, scaled.data, Layout(design))
+        sds, self._first = (np.array([given.get(name, np.nan) for name in names]) for given in (held, first))
+        self._coordinates = Coordinates(self._joint.layout, design.weights / design.weights.sum(), sds)
+        self._count = len(self._coordinates.blocks)
 
     def _point(self, integral: Integral, x: np.ndarray, is_probe: bool = False) -> Point:
-        point, own = integral.at(self._basis @ x, is_probe), x[: self._count]
-        gradient, hessian = point.gradient @ self._basis, self._basis.T @ point.hessian @ self._basis
-        # The loss is even in each column of a factor, so near 0 its curvature is its slope over its distance.
-        lean = np.bincount(self._slots, gradient[: self._count] * own) / (np.bincount(self._slots, own * own) + 1e-300)
-        hessian[np.diag_indices(self._count)] += np.abs(lean)[self._slots]
-        return Point(x, point.value, gradient, hessian, point.noise)
+        count, (entries, slopes, penalty) = self._count, self._coordinates.entries(x[: self._count])
+        point, slopes = (
+            integral.at(np.r_[entries, x[count:]], is_probe),
+            scipy.linalg.block_diag(slopes, np.eye(len(x) - count)),
+        )
+        gradient, hessian = point.gradient @ slopes, slopes.T @ point.hessian @ slopes
+        hessian[:count, :count] += np.diag(self._coordinates.bend(x[:count], gradient[:count])) + penalty.hessian
+        gradient[:count] += penalty.gradient
+        return Point(x, point.value + penalty.value, gradient, hessian, point.noise)
 
-    def _diagnosis(self, entries: np.ndarray, null: np.ndarray, hessian: np.ndarray) -> Diagnosis:
-        layout, scaled, sentences = self._joint.layout, self._scaled, []
-        names = term_names(scaled.structure, scaled.design)
-        for span, factor, text in zip(layout.spans, layout.factors(entries), names, strict=True):
-            if not factor.any():
-                sentences.append(
-                    f"The variance of {text} is on its boundary at 0, so the fit is that without the term."
-                )
-            elif null[list(span)].any():
-                sentences.append(
+    def _boundaries(self, entries: np.ndarray, kept: np.ndarray) -> Iterator[str]:
+        """A smooth with no variance is a straight line, which is an ordinary result."""
+        layout, count = self._joint.layout, self._coordinates.triangles
+        null, whole = (set(self._coordinates.blocks[own][~kept[own]]) for own in (slice(count), slice(count, None)))
+        names = term_names(self._scaled.structure, self._scaled.design)
+        for term, span, factor, text in zip(layout.terms, layout.spans, layout.factors(entries), names, strict=True):
+            if factor.any() and null & set(span):
+                yield (
                     f"The covariance of {text} is singular, on its boundary: a correlation is 1 or -1, or one effect "
                     "is a combination of the others. Try || or fewer effects."
                 )
-        kept = np.flatnonzero(~null[self._slots])
-        vectors, values = balanced_eigen(hessian[np.ix_(kept, kept)])
+            elif null & set(span) and term.basis is None:
+                yield f"The variance of {text} is on its boundary at 0, so the fit is that without the term."
+            elif factor.any() and span[0] in whole:
+                yield (
+                    f"The autocorrelation of {text} is on its boundary at {layout.rho(entries, span[0]):.0f}, so each "
+                    "series has a single effect. For a constant one, write (1 | group)."
+                )
+
+    def _diagnosis(self, entries: np.ndarray, kept: np.ndarray, hessian: np.ndarray) -> Diagnosis:
+        places, sentences = np.flatnonzero(kept), list(self._boundaries(entries, kept))
+        vectors, values = balanced_eigen(hessian[np.ix_(places, places)])
         if values.min(initial=1) > _FLAT:
             return Diagnosis(Ending.BOUNDARY if sentences else Ending.CONVERGED, " ".join(sentences))
-        shares = np.abs(vectors[:, values.argmin()]) * np.sqrt(np.abs(np.diag(hessian)[kept]))
-        groups = dict.fromkeys(layout.slots[a].group for a in self._slots[kept][shares > 0.2])
+        shares = np.abs(vectors[:, values.argmin()]) * np.sqrt(np.abs(np.diag(hessian)[places]))
+        groups = dict.fromkeys(
+            self._joint.layout.blocks[a].group for a in self._coordinates.blocks[places][shares > 0.2]
+        )
         return Diagnosis(
             Ending.NOT_CONVERGED,
             f"The fit did not converge: the likelihood is flat in the variances by {', '.join(map(repr, groups))}, so "
             "these data cannot tell them apart. Is a slope the same throughout each group, or are two factors one?",
         )
 
+    def _start(self, theta: np.ndarray, shrink: Any) -> np.ndarray:
+        columns, shrink = self._coordinates.columns, np.broadcast_to(shrink, 3)
+        sizes, rhos = first_guess(self._joint, theta, columns)
+        sizes = {a: size * shrink[columns[a][1]] for a, size in sizes.items()}
+        return np.r_[self._coordinates.start(sizes, rhos, self._first), theta]
+
     def solve(self, theta: np.ndarray, max_steps: int, shrink: Any) -> tuple[Solution, Variances]:
         """The solution is that of the coefficients, with the variances profiled out. `shrink` scales their start,
         by one factor or by one for each part."""
-        count, integral, sizes = (
-            self._count,
-            Integral(self._joint, self._nodes),
-            first_sizes(self._joint, theta, self._columns)
-            * np.broadcast_to(shrink, 3)[[x.part for x in self._joint.layout.slots]],
-        )
-        start, free = (
-            np.r_[sizes[self._slots] * self._diagonal, theta],
-            np.r_[[True] * count, self._scaled.free],
-        )
+        count, integral = self._count, Integral(self._joint, self._nodes)
+        start, free = self._start(theta, shrink), np.r_[np.ones(count, bool), self._scaled.free]
         direction = partial(damped_step, location_size=count + self._scaled.data.matrices[0].shape[1])
         point, step, steps = quasi_newton(
             partial(self._point, integral), direction, start, free, MIXED_TOLERANCE, max_steps
         )
-        x, gradient, hessian = np.array(point.x), point.gradient, point.hessian
-        gain, bend = -gradient @ step, np.abs(np.diag(hessian)[:count])
-        null = np.bincount(self._slots, x[:count] ** 2 * bend) < _NULL**2
-        kept = ~null[self._slots]
-        x[:count] *= kept
+        x, gradient, hessian, gain = point.x, point.gradient, point.hessian, -point.gradient @ step
+        own, kept = self._coordinates.on_boundary(x[:count], np.abs(np.diag(hessian)[:count]), _NULL)
         vectors, values = balanced_eigen(np.nan_to_num(hessian[:count, :count]) * np.outer(kept, kept))
         root = (vectors / np.sqrt(values)) * kept[:, None]
         follow = -root @ (root.T @ hessian[:count, count:])
-        mode, basis = integral.mode(self._basis @ x), self._basis[: -len(theta), :count]
-        diagnosis = self._diagnosis(entries := basis @ x[:count], null, hessian)
+        entries, basis, _ = self._coordinates.entries(own)
+        mode, diagnosis = integral.mode(np.r_[entries, x[count:]]), self._diagnosis(entries, kept, hessian)
         if not gain <= MIXED_TOLERANCE + 4 * point.noise or mode is None:
             diagnosis = Diagnosis(
                 Ending.NOT_CONVERGED,

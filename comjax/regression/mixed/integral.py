@@ -4,6 +4,7 @@ Laplace's approximation is the rule of one node. The nodes follow the mode and t
 the rows' third derivatives, and one solve with the Hessian carries the movement of the mode.
 """
 
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from scipy.special import logsumexp, roots_hermitenorm
 
 from comjax.estimation.newton import Point
 from comjax.regression.likelihood.row_derivatives import chain_to_coefficients, total_along
-from comjax.regression.mixed.layout import add_up
+from comjax.regression.mixed.layout import along
 from comjax.regression.mixed.mode import Joint, Mode
+from comjax.regression.mixed.selected_inverse import SelectedInverse
+from comjax.regression.mixed.tridiagonal import Root
 
 _MOST_FAILURES = 10  # to find a mode, after which a run is given up
 _NUDGE = 5e-4  # for third derivatives, in the width of a row's likelihood
@@ -25,15 +28,15 @@ class _Nodes(NamedTuple):
     Attributes:
         value: The loss, without half the log determinant.
         slopes: The mean of each row's slopes in its predictors.
-        moments: For each slot, the mean of the row's slope times its u.
-        pull: The slope of the value in the mode.
+        moments: For each block, the mean of the row's slopes times its u.
+        gradient: The slope of the value in the mode.
         stretch: For each row, the slope of the whole loss in half the log determinant of its group.
     """
 
     value: float
     slopes: np.ndarray
-    moments: list[np.ndarray]
-    pull: np.ndarray
+    moments: list[dict[int, np.ndarray]]
+    gradient: np.ndarray
     stretch: np.ndarray | float
 
 
@@ -42,30 +45,31 @@ class Integral:
 
     def __init__(self, joint: Joint, nodes: int = 1) -> None:
         self.joint, self._layout, self._count = joint, joint.layout, nodes
-        size = len(joint.layout.entries) + sum(matrix.shape[1] for matrix in joint.data.matrices)
+        size = joint.layout.count + sum(matrix.shape[1] for matrix in joint.data.matrices)
         self._lowest, self._x, self._u = np.inf, np.zeros(size), np.zeros(joint.layout.size)
         self._drift, self._failures = np.zeros((size, joint.layout.size)), 0
 
     def _one_node(self, mode: Mode) -> _Nodes:
-        pairs = zip(self._layout.slots, self._layout.at_rows(mode.u), strict=True)
-        moments = [mode.rows.gradient[slot.part] * u for slot, u in pairs]
+        pairs = zip(mode.loadings, self._layout.at_rows(mode.u), strict=True)
+        moments = [{part: mode.rows.gradient[part] * u for part in own} for own, u in pairs]
         return _Nodes(mode.value, mode.rows.gradient, moments, mode.gradient, 1.0)
 
     def _gauss_hermite(self, mode: Mode) -> _Nodes:
-        """For a single slot, whose levels are independent integrals."""
-        (slot,), (points, weights) = self._layout.slots, roots_hermitenorm(self._count)
-        moves = points[:, None] * mode.factor.backward(np.ones(slot.size))
+        """For a single block, whose levels are independent integrals."""
+        (block,), (part,), (points, weights) = self._layout.blocks, self._layout.parts, roots_hermitenorm(self._count)
+        moves, codes = points[:, None] * mode.factor.backward(np.ones(block.size)), block.codes
         cases = [self._layout.added(mode.linear, mode.loadings, move) for move in moves]
         u, found = mode.u + moves, [(x.value, x.gradient) for x in self.joint.losses(cases)]
-        losses = np.array([add_up(slot.codes, value, slot.size) for value, _ in found]) + u * u / 2
+        losses = np.array([block.gather(value) for value, _ in found]) + u * u / 2
         logs = (np.log(weights / weights.sum()) + points**2 / 2)[:, None] - np.where(np.isnan(losses), np.inf, losses)
         shares = np.exp(logs - (totals := logsumexp(logs, axis=0)))
-        slopes, moment, pulls = np.zeros_like(mode.rows.gradient), np.zeros(len(slot.codes)), shares * u
-        for share, at, pull, (_, slope) in zip(shares, u, pulls, found, strict=True):
-            slope = np.where(share[slot.codes] > 0, share[slot.codes] * slope, 0)
-            slopes, moment = slopes + slope, moment + slope[slot.part] * at[slot.codes]
-            pull += add_up(slot.codes, mode.loadings[0] * slope[slot.part], slot.size)
-        return _Nodes(-totals.sum(), slopes, [moment], pulls.sum(0), (1 - (pulls * moves).sum(0))[slot.codes])
+        slopes, moment, gradients = np.zeros_like(mode.rows.gradient), np.zeros(len(codes)), shares * u
+        for share, at, gradient, (_, slope) in zip(shares, u, gradients, found, strict=True):
+            slope = np.where(share[codes] > 0, share[codes] * slope, 0)
+            slopes, moment = slopes + slope, moment + slope[part] * at[codes]
+            gradient += block.gather(along(mode.loadings[0], slope))
+        stretch = 1 - (gradients * moves).sum(0)
+        return _Nodes(-totals.sum(), slopes, [{part: moment}], gradients.sum(0), stretch[codes])
 
     def _thirds(self, mode: Mode) -> dict[int, np.ndarray]:
         """The slope of each row's Hessian in each predictor that has random terms, by central differences."""
@@ -78,43 +82,53 @@ class Integral:
         found = self.joint.losses(cases)
         return {i: (next(found).hessian - next(found).hessian) / (2 * steps[i]) for i in parts}
 
+    def _slope_in_rho(self, mode: Mode, a: int, inverse: SelectedInverse, adjoint: np.ndarray) -> float:
+        block = self._layout.blocks[a]
+        (slope, of_determinant), u = block.precision.slopes(self._layout.rho(mode.entries, a)), mode.u[block.place]
+        return (u / 2 - adjoint[block.place]) @ slope.times(u) + (
+            slope.trace_with(inverse.band(a)) - of_determinant
+        ) / 2
+
     def _value_and_gradient(self, mode: Mode) -> tuple[float, np.ndarray]:
-        layout, slots, z, (_, slope, curve) = self._layout, self._layout.slots, mode.loadings, mode.rows
+        layout, z, (_, slope, curve) = self._layout, mode.loadings, mode.rows
         nodes = self._one_node(mode) if self._count == 1 else self._gauss_hermite(mode)
-        inverse, thirds = mode.factor.inverse(), self._thirds(mode)
-        # For each slot and part, the covariance of a row's u with its predictor.
-        spread = [dict.fromkeys(layout.parts, 0.0) for _ in slots]
-        for a in range(len(slots)):
-            for b in range(a + 1):
-                entry = inverse(a, b) * nodes.stretch
-                spread[a][slots[b].part] += entry * z[b]
-                spread[b][slots[a].part] += entry * z[a] if a != b else 0.0
+        inverse, thirds = SelectedInverse(mode.factor), self._thirds(mode)
+        # For each block and part, the covariance of a row's u with its predictor.
+        spread: list[dict[int, Any]] = [dict.fromkeys(layout.parts, 0.0) for _ in z]
+        for a, b in combinations_with_replacement(range(len(z)), 2):
+            entry = inverse.between(a, b) * nodes.stretch
+            for first, second in {(a, b), (b, a)}:
+                for part, loading in z[second].items():
+                    spread[first][part] += entry * loading
         variances = {
-            (i, j): sum(z[a] * spread[a][j] for a, x in enumerate(slots) if x.part == i) for i in thirds for j in thirds
+            (i, j): sum(x[i] * own[j] for x, own in zip(z, spread, strict=True) if i in x)
+            for i in thirds
+            for j in thirds
         }
         skew: Any = sum(thirds[i][j] * variance for (i, j), variance in variances.items()) / 2
-        pull = layout.gathered(z, skew) + nodes.pull
-        adjoint = mode.factor.solve(pull)
+        by_mode = layout.gathered(z, skew) + nodes.gradient
+        adjoint = mode.factor.solve(by_mode)
         moves = layout.added([0.0] * len(curve), z, adjoint)
         indirect = skew - sum(curve[i] * moves[i] for i in layout.parts)
         by_loading = [
-            moment + indirect[x.part] * u - slope[x.part] * v + sum(curve[x.part, i] * own[i] for i in own)
-            for x, moment, u, v, own in zip(
-                slots, nodes.moments, layout.at_rows(mode.u), layout.at_rows(adjoint), spread, strict=True
+            {i: x + indirect[i] * u - slope[i] * v + along(own, curve[i]) for i, x in moments.items()}
+            for moments, u, v, own in zip(
+                nodes.moments, layout.at_rows(mode.u), layout.at_rows(adjoint), spread, strict=True
             )
         ]
         by_part = zip(nodes.slopes + indirect, self.joint.data.matrices, strict=True)
-        gradient = [column @ by_loading[a] for column, a in layout.entries]
+        gradient = [column @ by_loading[a][part] for column, part, a in layout.entries]
+        gradient += [self._slope_in_rho(mode, a, inverse, adjoint) for a in layout.correlated]
         gradient += [x for total, matrix in by_part for x in total_along(total, matrix)]
-        return nodes.value + mode.factor.log_determinant / 2 + pull @ mode.step, np.array(gradient)
+        return nodes.value + mode.factor.log_determinant / 2 + by_mode @ mode.step, np.array(gradient)
 
     def _rough_hessian(self, mode: Mode, whitened: np.ndarray) -> np.ndarray:
-        """The joint loss's with u profiled out, and for each F the average information of Gilmour et al. (1995)."""
-        count, curve, entries = len(self._layout.entries), mode.rows.hessian, self._layout.entries
-        columns, pulls = self.joint.columns(mode), self.joint.pulls(mode)
+        """The joint loss's with u profiled out; for the entries the average information (Gilmour et al., 1995)."""
+        count, curve, columns = self._layout.count, mode.rows.hessian, self.joint.columns(mode)
+        roots = [Root.of(precision) for precision in self._layout.precisions(mode.entries)]
+        scores = [(a, roots[a].forward(score)) for a, score in self.joint.scores(mode)]
         own = np.array([[(left * curve[i, j]) @ right for j, right in columns] for i, left in columns])
-        for i, j in np.ndindex(count, count):
-            own[i, j] += pulls[i] @ pulls[j] if entries[i][1] == entries[j][1] else 0
+        own += [[left @ right if a == b else 0 for b, right in scores] for a, left in scores]
         fixed, gram = chain_to_coefficients(self.joint.data, mode.rows.gradient, curve)[1], whitened @ whitened.T
         return scipy.linalg.block_diag((own - gram[:count, :count]) / 2, fixed - gram[count:, count:])
 

@@ -1,7 +1,8 @@
 """Where each random effect is, and the products with the sparse matrix Z that maps them to the predictors.
 
-A term's effects are b = F u in each level, where u is standard normal and F F' is their covariance. So a variance of 0
-is an ordinary point. A slot is one entry of u over all the levels of a term, and the whole u lists slot after slot.
+A term's effects are b = F u in each level, where u has unit variances and F F' is their covariance. So a variance of 0
+is an ordinary point. A block is one entry of u over all the levels of a term, and the whole u lists block after block.
+The parameters, called entries, are those of each F, row by row, and then the autocorrelation of each series.
 """
 
 from collections.abc import Sequence
@@ -10,19 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from comjax.design.blocks import Predictors
+from comjax.regression.mixed.precision import Precision
+from comjax.regression.mixed.tridiagonal import Band
 
-
-class Slot(NamedTuple):
-    """`part` is the place of its predictor, and `place` its own in u."""
-
-    group: str
-    part: int
-    codes: np.ndarray
-    place: slice
-
-    @property
-    def size(self) -> int:
-        return self.place.stop - self.place.start
+Loadings = list[dict[int, np.ndarray]]  # for each block and each predictor, what a unit of its u adds in each row
 
 
 def add_up(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
@@ -32,70 +24,104 @@ def add_up(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     return np.array([add_up(codes, row, size) for row in values]).reshape(*values.shape[:-1], size)
 
 
+class EffectBlock(NamedTuple):
+    """A row has the effect of its code or, with a `basis` of rows by effects, a combination of them all."""
+
+    group: str
+    codes: np.ndarray
+    place: slice
+    precision: Precision = Precision()
+    basis: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        return self.place.stop - self.place.start
+
+    def at_rows(self, own: np.ndarray) -> np.ndarray:
+        return own.take(self.codes, -1) if self.basis is None else own @ self.basis.T
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `at_rows`."""
+        return add_up(self.codes, values, self.size) if self.basis is None else values @ self.basis
+
+    def gather_squares(self, values: np.ndarray) -> np.ndarray:
+        """The diagonal of Z' diag(values) Z."""
+        return self.gather(values) if self.basis is None else values @ self.basis**2
+
+
 class Layout:
     """
     Attributes:
-        spans: For each term, its slots.
-        entries: For each entry of each F, row by row, its column of the data and its slot.
+        spans: For each term, its blocks.
+        entries: For each entry of each F: its column of the data, the place of that one's predictor, and its block.
+        correlated: The blocks that have an autocorrelation.
         parts: The places of the predictors that have random terms.
     """
 
     def __init__(self, predictors: Predictors) -> None:
-        self.terms, self.size = predictors.random, 0
-        self.term_parts = [part for part, block in enumerate(predictors.blocks.values()) for _ in block.random]
-        self.slots: list[Slot] = []
+        self.terms, self.size = predictors.joined, 0
+        self.blocks: list[EffectBlock] = []
         self.spans: list[range] = []
-        self.entries: list[tuple[np.ndarray, int]] = []
-        for part, term in zip(self.term_parts, self.terms, strict=True):
-            self.spans.append(span := range(len(self.slots), len(self.slots) + len(term.names)))
-            self.entries += [(column, a) for column in np.ascontiguousarray(term.matrix.T) for a in span]
+        self.entries: list[tuple[np.ndarray, int, int]] = []
+        for term in self.terms:
+            self.spans.append(span := range(len(self.blocks), len(self.blocks) + len(term.names)))
+            columns, size = zip(np.ascontiguousarray(term.matrix.T), term.parts, strict=True), len(term.levels)
+            self.entries += [(column, part, a) for column, part in columns for a in span]
+            precision = Precision.of(None if term.times is None else term.times[:, :size])
             for _ in span:
-                self.slots.append(Slot(term.group, part, term.codes, slice(self.size, self.size + len(term.levels))))
-                self.size += len(term.levels)
-        self.parts = sorted({slot.part for slot in self.slots})
+                place, self.size = slice(self.size, self.size + size), self.size + size
+                self.blocks.append(EffectBlock(term.group, term.codes, place, precision, term.basis))
+        self.correlated = [a for a, block in enumerate(self.blocks) if block.precision.parameters]
+        self.count, self.parts = len(self.entries) + len(self.correlated), sorted({x[1] for x in self.entries})
 
     def factors(self, entries: np.ndarray) -> list[np.ndarray]:
         """Each term's F, on the last two axes."""
-        pieces = np.split(entries, np.cumsum([len(span) ** 2 for span in self.spans])[:-1], axis=-1)
-        return [x.reshape(*x.shape[:-1], len(span), len(span)) for x, span in zip(pieces, self.spans, strict=True)]
+        pieces = np.split(entries, np.cumsum([len(span) ** 2 for span in self.spans]), axis=-1)
+        return [x.reshape(*x.shape[:-1], len(span), len(span)) for x, span in zip(pieces, self.spans, strict=False)]
+
+    def rho(self, entries: np.ndarray, a: int) -> Any:
+        return entries[..., len(self.entries) + self.correlated.index(a)] if a in self.correlated else None
+
+    def precisions(self, entries: np.ndarray) -> list[Band]:
+        return [block.precision.matrix(self.rho(entries, a)) for a, block in enumerate(self.blocks)]
 
     def by_term(self, u: np.ndarray) -> list[np.ndarray]:
-        """Each term's share of u, with its slots and its levels on the last two axes."""
-        ends = [(self.slots[span[0]].place.start, self.slots[span[-1]].place.stop, len(span)) for span in self.spans]
+        """Each term's share of u, with its blocks and its levels on the last two axes."""
+        ends = [(self.blocks[span[0]].place.start, self.blocks[span[-1]].place.stop, len(span)) for span in self.spans]
         return [u[..., first:last].reshape(*u.shape[:-1], count, -1) for first, last, count in ends]
 
-    def loadings(self, entries: np.ndarray) -> np.ndarray:
-        """For each slot, what a unit of it adds to each row's predictor. Draws of the entries are a middle axis."""
-        pairs = zip(self.factors(entries), self.terms, strict=True)
-        return np.concatenate([np.moveaxis(factor, -1, 0) @ term.matrix.T for factor, term in pairs])
-
-    def variances(self, loadings: np.ndarray, parts: int) -> list[Any]:
-        """What the effects add to the variance of each predictor."""
-        pairs = list(zip(self.slots, loadings, strict=True))
-        return [sum(loading**2 for slot, loading in pairs if slot.part == part) for part in range(parts)]
+    def loadings(self, entries: np.ndarray) -> Loadings:
+        """Draws of the entries are a first axis."""
+        found: Loadings = []
+        for factor, term in zip(self.factors(entries), self.terms, strict=True):
+            places = {i: slice(term.parts.index(i), term.parts.index(i) + term.parts.count(i)) for i in term.parts}
+            for column in np.moveaxis(factor, -1, 0):
+                found.append({i: column[..., own] @ term.matrix[:, own].T for i, own in places.items()})
+        return found
 
     def effects(self, entries: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """Each term's b, with its columns and its levels on the last two axes."""
         return [factor @ own for factor, own in zip(self.factors(entries), self.by_term(u), strict=True)]
 
-    def new_groups(self, random: np.random.Generator, draws: int) -> list[np.ndarray]:
-        """As `at_rows`, for draws of u from its own law."""
-        return [random.normal(size=(draws, slot.codes.max(initial=0) + 1))[:, slot.codes] for slot in self.slots]
-
     def at_rows(self, u: np.ndarray) -> list[np.ndarray]:
-        """For each slot, each row's entry of u."""
-        return [u[..., slot.place].take(slot.codes, -1) for slot in self.slots]
+        """For each block, each row's share of u."""
+        return [block.at_rows(u[..., block.place]) for block in self.blocks]
 
-    def added(self, linear: Sequence[Any], loadings: np.ndarray, u: Any) -> list[np.ndarray]:
+    def added(self, linear: Sequence[Any], loadings: Loadings, u: Any) -> list[np.ndarray]:
         """The predictors plus Z u, where u may be given `at_rows`."""
         linear = list(linear)
-        for slot, loading, values in zip(
-            self.slots, loadings, u if isinstance(u, list) else self.at_rows(u), strict=True
-        ):
-            linear[slot.part] = linear[slot.part] + loading * values
+        for own, values in zip(loadings, u if isinstance(u, list) else self.at_rows(u), strict=True):
+            for part, loading in own.items():
+                linear[part] = linear[part] + loading * values
         return linear
 
-    def gathered(self, loadings: np.ndarray, slopes: Any) -> np.ndarray:
+    def gathered(self, loadings: Loadings, slopes: Any) -> np.ndarray:
         """Z' times the slopes, which are indexed by part."""
-        pairs = zip(self.slots, loadings, strict=True)
-        return np.concatenate([add_up(x.codes, loading * slopes[x.part], x.size) for x, loading in pairs], axis=-1)
+        pairs = zip(self.blocks, loadings, strict=True)
+        return np.concatenate([block.gather(along(own, slopes)) for block, own in pairs], axis=-1)
+
+
+def along(loading: dict[int, np.ndarray], by_part: Any) -> np.ndarray:
+    """The chain rule from the predictors to one block's u."""
+    first, *others = (x * by_part[part] for part, x in loading.items())
+    return sum(others, first)

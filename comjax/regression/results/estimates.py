@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.design.blocks import DISPERSION, LOCATION, warn_caller
+from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, Block, warn_caller
+from comjax.design.ranges import bands_of
+from comjax.estimation.counts import suggestion
 from comjax.estimation.families.catalogue import get_family
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
@@ -17,11 +19,13 @@ from comjax.regression.inference.comparison import difference
 from comjax.regression.inference.covariance import clustered_root, read_cov_type, read_groups, robust_root
 from comjax.regression.inference.hypotheses import ChiSquaredTest
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.inference.summary import Summary, describe
+from comjax.regression.inference.profile import coefficient_interval
+from comjax.regression.inference.summary import Summary, describe, ratios_note
 from comjax.regression.likelihood.row_laws import draw, generator, linear_predictors
 from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.batch import Outcomes
+from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.runs import Options
@@ -44,9 +48,10 @@ class GLMResults(RowResults):
         cov_type: str = "nonrobust",
         robust_root: np.ndarray | None = None,
         lacks_error: np.ndarray | None = None,
+        clusters: int | None = None,
     ) -> None:
         super().__init__(specification, estimate, robust_root)
-        self.cov_type, self._lacks_error = cov_type, lacks_error
+        self.cov_type, self._lacks_error, self._clusters = cov_type, lacks_error, clusters
         self._has_error = self._estimated if lacks_error is None else self._estimated & ~lacks_error
 
     def __getstate__(self) -> dict[str, Any]:
@@ -55,12 +60,13 @@ class GLMResults(RowResults):
             "cov_type": self.cov_type,
             "robust_root": self._robust_root,
             "lacks_error": self._lacks_error,
+            "clusters": self._clusters,
         }
         return storage.store_specification(self._specification) | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         specification = storage.load_specification(state)
-        covariance = state["cov_type"], state["robust_root"], state.get("lacks_error")
+        covariance = state["cov_type"], state["robust_root"], state.get("lacks_error"), state.get("clusters")
         type(self).__init__(self, specification, storage.load_estimate(state["estimate"]), *covariance)
 
     def _series(self, values: np.ndarray) -> pd.Series:
@@ -91,10 +97,43 @@ class GLMResults(RowResults):
         """The two-sided p-values of the z statistics."""
         return 2 * ndtr(-self.tvalues.abs())
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, in the columns 0 and 1."""
-        margin = normal_quantile(alpha) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald", names: Any = None) -> pd.DataFrame:
+        """Confidence intervals for the coefficients, in the columns 0 and 1.
+
+        Args:
+            alpha: The intervals have the level 1 - alpha.
+            method: "wald" for the estimate plus and minus a multiple of its standard error. "profile" for the values
+                at which the likelihood ratio rejects, which takes about ten refits a parameter and is the better
+                near a boundary. It also has a row for each random standard deviation, as "sd(Intercept | site)".
+                An end is infinite, or 0 for a standard deviation, if the likelihood never falls that far.
+            names: The rows that are wanted; by default all.
+        """
+        quantile, known = normal_quantile(alpha), self._specification.names
+        if method not in ("wald", "profile"):
+            raise ValueError(f"method must be 'wald' or 'profile'; got {method!r}.")
+        known = known + self._profiled_sds * (method == "profile")
+        names = known if names is None else [names] if isinstance(names, str) else list(names)
+        for name in (name for name in names if name not in known):
+            raise ValueError(f"Unknown parameter {name!r} in names; there are {known}.{suggestion(name, known)}")
+        if method == "wald":
+            return pd.DataFrame({0: self.params - quantile * self.bse, 1: self.params + quantile * self.bse}).loc[names]
+        if self.cov_type != "nonrobust":
+            raise ValueError(f"A profile interval trusts the likelihood, so it cannot use cov_type={self.cov_type!r}.")
+        if self._has_failed:
+            raise ValueError(f"There is no maximum to profile: the fit's status is {self.status!r}.")
+        return pd.DataFrame([self._profile(name, quantile) for name in names], names, [0, 1])
+
+    @property
+    def _profiled_sds(self) -> list[str]:
+        return []
+
+    def _profile(self, name: str, quantile: float) -> list[float]:
+        """Coefficients that are for a log rate, because mu has run to 0, are profiled in that model."""
+        structure, design = self._specification.structure, self._specification.design
+        place = self._specification.names.index(name)
+        if self._estimate.at_limit and place < len(design.blocks[LOCATION].names):
+            structure, design = limit_model(structure, design)
+        return coefficient_interval(structure, design, self._estimate, self._estimate.options, name, place, quantile)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
@@ -113,7 +152,7 @@ class GLMResults(RowResults):
             )
         clusters = read_groups(groups, self._design, model.source.table)
         covariance = clustered_root(root, self._scores(design), design, clusters, model.names)
-        return GLMResults(model, self._estimate, cov_type, *covariance)
+        return GLMResults(model, self._estimate, cov_type, *covariance, int(clusters.max()) + 1)
 
     @property
     def converged(self) -> bool:
@@ -129,6 +168,15 @@ class GLMResults(RowResults):
     def llf(self) -> float:
         """The log-likelihood."""
         return self._estimate.llf
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood with a constant in each formula and no random terms. The offsets and the ranges stay."""
+        structure, design = self._specification.structure, self._specification.design
+        blocks = {part: Block((INTERCEPT,), np.ones((1, 1)), x.offset) for part, x in design.blocks.items()}
+        free = np.full(len(blocks), np.nan)
+        null = estimate(structure, replace(design, blocks=blocks), free, free, Options())
+        return null.llf if null.diagnosis.converged or null.diagnosis.ending is Ending.SEPARATION else np.nan
 
     @property
     def nobs(self) -> float:
@@ -169,14 +217,30 @@ class GLMResults(RowResults):
             hypothesis, self._specification.names, self._coefficients, self._root, self._has_error
         )
 
-    def wald_test_terms(self) -> pd.DataFrame:
+    def wald_test_terms(self, kind: str | None = None) -> pd.DataFrame:
         """Test that all the coefficients of a term are 0, for each term of each formula.
 
-        The columns are statistic, df and pvalue. A coefficient with no standard error is left out of its term.
+        Args:
+            kind: What to do with a term that sits under an interaction. "II" tests it as if the interaction were
+                absent, as R's `car::Anova` does. "III" tests its own coefficients, which are its effect where the other
+                variables are at their baseline or 0. The default is "III", with a warning if there is such a term.
+
+        Returns:
+            The columns statistic, df and pvalue. A coefficient with no standard error is left out of its term.
         """
-        terms = coefficient_terms(self._structure, self._design)
+        if kind not in (None, "II", "III"):
+            raise ValueError(f"kind must be 'II' or 'III'; got {kind!r}.")
+        terms, over = coefficient_terms(self._structure, self._design), hypotheses.interactions_over(self._design)
+        if kind is None:
+            advice = "Pass kind='II' for that, or kind='III' for this test without the warning."
+            hypotheses.warn_of_main_effects([x for x, own in zip(terms, over, strict=True) if own.any()], advice)
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
-        return hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated)
+        return hypotheses.wald_test_terms(
+            terms, self._coefficients, root, self._estimated, over if kind == "II" else None
+        )
+
+    def _difference(self, other: "GLMResults") -> str | None:
+        return difference(self._design, other._design, (self._structure.truncated, other._structure.truncated))
 
     @property
     def _approximation(self) -> str | None:
@@ -192,7 +256,7 @@ class GLMResults(RowResults):
         """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
         if not isinstance(other, GLMResults):
             raise TypeError(f"lr_test takes the results of another GLM.fit; got {type(other).__name__}.")
-        if cause := difference(self._design, other._design):
+        if cause := self._difference(other):
             raise ValueError(f"The two fits cannot be compared, because {cause}.")
         for fit in (fit for fit in (self, other) if fit._has_failed):
             raise ValueError(f"One fit has the status {fit.status!r}, so its likelihood is no maximum to test.")
@@ -225,7 +289,7 @@ class GLMResults(RowResults):
         structure, design, fixed = self._specification.structure, self._specification.design, self._estimate.fixed
         fixed = np.delete(fixed, part_slices(design)[DISPERSION])
         design = replace(design, blocks={part: block for part, block in design.blocks.items() if part != DISPERSION})
-        options = Options(quadrature=self._estimate.effects.quadrature if self._estimate.effects else 1, is_hidden=True)
+        options = replace(self._estimate.options, is_hidden=True)
         return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, options)
 
     def _why_poisson_cannot_be_compared(self) -> str | None:
@@ -258,10 +322,10 @@ class GLMResults(RowResults):
 
     def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
         design, random = self._design.unweighted("a bootstrap"), generator(seed)
-        linear = linear_predictors(design, self._coefficients)
+        linear, bands = linear_predictors(design, self._coefficients), bands_of(design, "A bootstrap")
 
         def outcomes(count: int) -> Outcomes:
-            return Outcomes(draw(self._structure, linear, random, (count, len(design.y))) * 1.0)
+            return Outcomes(*bands.record(draw(self._structure, linear, random, (count, len(design.y))) * 1.0))
 
         return bootstrap(self._structure, design, self._estimate, outcomes, replicates, progress)
 
@@ -281,20 +345,30 @@ class GLMResults(RowResults):
             value = f"runs from {shape.min():.5g} to {shape.max():.5g}"
         return f"{self._structure.family.shape} {value}. {self._structure.family.reading}"
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The model, the fit and the coefficients, as text and as HTML."""
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+        """The model, the fit and the coefficients, as text and as HTML.
+
+        Args:
+            alpha: The intervals have the level 1 - alpha.
+            exponentiate: Whether to show rate ratios, and for a gate odds ratios, with their intervals.
+        """
         normal_quantile(alpha)
         design: Any = self._at_limit(self._specification.design)
         facts = describe(self._structure, design, self._specification.source.formulas) | {
             "Log-likelihood": f"{self.llf:.4f}",
             "AIC, BIC": f"{self.aic:.4f}, {self.bic:.4f}",
-            "Covariance": _COVARIANCES[self.cov_type],
+            "Covariance": _COVARIANCES[self.cov_type] + f", {self._clusters} clusters" * bool(self._clusters),
             "Status": f"{self.status}, after {self._estimate.steps} steps",
         }
         columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
         table.columns = columns
         notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                table[[columns[0], *columns[4:]]] = np.exp(table[[columns[0], *columns[4:]]])
+            table = table.assign(**{"std err": table.coef * self.bse}).rename(columns={"coef": "exp(coef)"})
+            notes.insert(0, ratios_note(self._structure))
         if self.converged and not self._why_no_equidispersion_test():
             if reason := self._why_poisson_cannot_be_compared():
                 notes.append(f"There is no test of equidispersion, because {reason}.")
@@ -331,7 +405,7 @@ def compare(results: Mapping[str, GLMResults]) -> pd.DataFrame:
         raise TypeError("compare takes a dict from names to the results of GLM.fit. For posteriors, use arviz.compare.")
     (first, reference), *_ = results.items()
     for name, result in results.items():
-        if cause := difference(result._design, reference._design):
+        if cause := result._difference(reference):
             raise ValueError(f"The likelihoods of {name!r} and {first!r} cannot be compared, because {cause}.")
     if advice := _mixed_approximations(list(results.values())):
         warn_caller(advice, UserWarning)

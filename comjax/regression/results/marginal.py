@@ -5,8 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from comjax.estimation.counts import suggestion
 from comjax.regression.inference import effects as compute
 from comjax.regression.likelihood.specification import Specification
+
+_LINK_OF = {"mean": "log", "zero": "logit", "count": "log", "variance": "log"}
 
 
 class Marginal:
@@ -14,26 +17,48 @@ class Marginal:
 
     _specification: Specification
 
-    def _uncertainty(self, effects: str) -> compute.Uncertainty:
+    def _uncertainty(self, name: str) -> compute.Uncertainty:
         raise NotImplementedError
+
+    def _uncertainty_of(self, which: str) -> compute.Uncertainty:
+        if which not in _LINK_OF:
+            raise ValueError(f"Unknown which {which!r}; choose from {list(_LINK_OF)}.{suggestion(which, _LINK_OF)}")
+        return self._uncertainty(which)
 
     def marginal_effects(
         self,
         data: Any = None,
         *,
+        variables: str | Sequence[str] | None = None,
+        by: Any = None,
+        at: Any = None,
+        discrete: bool | str | Sequence[str] = False,
+        which: str = "mean",
+        adjust: str | None = None,
         alpha: float = 0.05,
         effects: str = "conditional",
+        new_groups: str = "error",
         offset: Any = None,
         exposure: Any = None,
     ) -> pd.DataFrame:
         """How the average predicted count changes with each variable, through every formula that holds it.
 
         A number has its slope, as "x". A factor or a boolean has the difference of each level from the baseline, as
-        "g[T.b]". The average is over the rows of `data` or of the fit, with their weights and offsets. `effects`,
-        `offset` and `exposure` are as in `predict`.
+        "g[T.b]". The average is over the rows of `data` or of the fit, with their weights and offsets.
+
+        Args:
+            variables: Those whose effects are wanted; by default all.
+            by: Columns. The average is then taken within each group of rows that they make.
+            at: A dict of the value or the values to set variables to, in all rows.
+            discrete: Numbers that get differences in place of a slope, or True for all that hold only 0 and 1.
+            which: What is averaged: the "mean", the chance of a "zero", the "variance", or the mean of the "count"
+                part, which is the law behind a gate. Under a hurdle that is the mean of the positive counts.
+            adjust: "none" for a column of p-values, or "holm" for them with Holm's adjustment.
+            alpha: The intervals have the level 1 - alpha.
+            effects: This, `new_groups`, `offset` and `exposure` are as in `predict`.
         """
-        variables = self._specification.variables(data, offset, exposure, effects)
-        return compute.marginal_effects(variables, self._uncertainty(effects), alpha)
+        rows = self._specification.variables(data, offset, exposure, effects, new_groups)
+        return compute.marginal_effects(rows, self._uncertainty_of(which), variables, by, at, discrete, adjust, alpha)
 
     def marginal_means(
         self,
@@ -43,8 +68,11 @@ class Marginal:
         by: Any = None,
         at: Any = None,
         contrast: str | None = None,
+        which: str = "mean",
+        adjust: str | None = None,
         alpha: float = 0.05,
         effects: str = "conditional",
+        new_groups: str = "error",
         offset: Any = None,
         exposure: Any = None,
     ) -> pd.DataFrame:
@@ -52,11 +80,15 @@ class Marginal:
 
         Args:
             variable: A name, or a list of names for each combination of their values.
-            by: Columns. The average is then taken within each group of rows that they make.
             at: A dict of the value or the values to set variables to. A number that is not in it is shown at each
                 of its values if those are few, and else at its quartiles.
-            contrast: "difference" or "ratio", to compare all pairs of values.
-            data, alpha, effects, offset, exposure: As in `marginal_effects`.
+            contrast: "difference" or "ratio", to compare all pairs of values, each with a p-value. A posterior has
+                in its place twice the share of the draws that lie on the rarer side of no effect.
+            adjust: "holm" for Holm's adjustment of those p-values.
+            data: This and the other arguments are as in `marginal_effects`.
         """
-        variables = self._specification.variables(data, offset, exposure, effects)
-        return compute.marginal_means(variables, self._uncertainty(effects), variable, by, at, contrast, alpha)
+        rows, uncertainty = (
+            self._specification.variables(data, offset, exposure, effects, new_groups),
+            self._uncertainty_of(which),
+        )
+        return compute.marginal_means(rows, uncertainty, variable, by, at, contrast, adjust, alpha, _LINK_OF[which])

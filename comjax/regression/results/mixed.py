@@ -1,24 +1,27 @@
 """A maximum-likelihood fit with random effects."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Predictors
-from comjax.regression.inference import groups
+from comjax.design.blocks import Grouping, Predictors
+from comjax.design.ranges import bands_of
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap_mixed
 from comjax.regression.inference.covariance import read_cov_type
-from comjax.regression.inference.prediction import normal_quantile, predict
+from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.inference.profile import sd_interval
 from comjax.regression.inference.random_fit import RandomFit
 from comjax.regression.inference.summary import Summary
 from comjax.regression.likelihood.row_laws import draw, generator
 from comjax.regression.likelihood.specification import Specification
+from comjax.regression.maximum.batch import Outcomes
+from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate
-from comjax.regression.mixed.averaging import average
+from comjax.regression.random_effects.new_rows import NewRows
+from comjax.regression.random_effects.spreads import Spreads, correlation
 from comjax.regression.results.estimates import GLMResults
 
 _NOT_INDEPENDENT = "no meaning for a mixed model, whose rows are not independent."
@@ -44,92 +47,102 @@ class MixedResults(GLMResults):
     def __init__(self, specification: Specification, estimate: Estimate, *_: Any) -> None:
         super().__init__(specification, estimate)
         assert estimate.effects is not None
-        self._effects, self._random = (
-            estimate.effects,
-            RandomFit(self._structure, self._design, estimate, estimate.effects),
-        )
-        self._terms, self._design = (
-            (self._design.random, specification.effect_names),
-            self._random.given_modes(self._design),
-        )
+        self._effects, self._spreads = estimate.effects, Spreads(specification.structure, self._design)
+        self._random = RandomFit(self._structure, self._design, estimate, estimate.effects)
+        self._design = self._random.given_modes(self._design)
         # Where a run stopped short of a maximum, its variances mean nothing.
         self._entries = self._effects.entries * (np.nan if estimate.diagnosis.ending is Ending.NOT_CONVERGED else 1)
-        self._factors = self._random.layout.factors(self._entries)
 
     @property
     def random_sd(self) -> pd.Series:
         """The standard deviation of each column of each random term, under names such as "Intercept | site".
 
-        They are NaN if the fit did not converge.
+        A series has its stationary one, under the name of its term. They are NaN if the fit did not converge.
         """
-        names = groups.sd_names(*self._terms)
-        return pd.Series(groups.spreads(self._factors)[: len(names)], names)
+        return self._spreads.random_sd(self._spreads.values(self._entries))
 
     @property
     def random_corr(self) -> dict[str, pd.DataFrame]:
         """The correlations of the effects, by grouping factor."""
-        return groups.correlations_by_group(*self._terms, map(groups.correlation, self._factors))
+        return self._spreads.correlations(map(correlation, self._spreads.layout.factors(self._entries)))
+
+    @property
+    def autocorrelation(self) -> pd.Series:
+        """For each ar1 term, the correlation of effects one step apart. It is NaN for a term with no variance."""
+        return self._spreads.autocorrelation(self._spreads.values(self._entries))
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth. A straight line has 1, and a flat cyclic smooth 0."""
+        found, source = {}, self._specification.source
+        for a, (name, block) in enumerate(zip(self._spreads.sds, self._spreads.layout.blocks, strict=True)):
+            if block.basis is not None:
+                line = not any(own[block.group]["is_cyclic"] for own in source.splines.values() if block.group in own)
+                found[name] = np.nan if np.isnan(self._entries).any() else line + self._random.edf(a)
+        return pd.Series(found, dtype=float)
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """The conditional modes, by grouping factor, with one row a level."""
-        return groups.by_group(*self._terms, self._random.layout.effects(self._entries, self._effects.modes))
+        """The conditional modes, by grouping factor or ar1 term, with one row a level."""
+        return self._spreads.by_group(self._spreads.layout.effects(self._entries, self._effects.modes))
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """The standard deviations of the effects about their modes, given the counts and the parameters."""
-        return (
-            self.random_effects
-            if np.isnan(self._entries).any()
-            else groups.by_group(*self._terms, self._random.effect_errors())
-        )
+        if np.isnan(self._entries).any():
+            return self.random_effects
+        return self._spreads.by_group(self._random.effect_errors())
 
     @property
     def _size(self) -> int:
-        return super()._size + len(groups.spread_names(*self._terms))
+        return super()._size + len(self._spreads.names) - len(self._effects.held)
+
+    @property
+    def _profiled_sds(self) -> list[str]:
+        return [f"sd({name})" for name in self._spreads.shown_sds]
+
+    def _profile(self, name: str, quantile: float) -> list[float]:
+        if name in self._specification.names:
+            return super()._profile(name, quantile)
+        model, place = self._specification, self._spreads.names.index(name)
+        sd, error = self._spreads.table(self._entries, self._effects.root, quantile)[place, :2]
+        unit = 1 / np.abs([x for term in self._spreads.layout.terms for x in term.matrix.T][place]).max()
+        step, fit = np.fmin(1.1 * quantile * error, sd + unit / 4), self._estimate
+        structure, design = (
+            (model.structure, model.design) if not fit.at_limit else limit_model(model.structure, model.design)
+        )
+        return sd_interval(structure, design, fit, fit.options, self._spreads.sds[place], sd, step, quantile)
 
     @property
     def _approximation(self) -> str | None:
         nodes = self._effects.quadrature
         return "Laplace's approximation" if nodes == 1 else f"{nodes} adaptive Gauss-Hermite nodes"
 
-    def _given(self, predictors: Predictors, effects: str) -> Predictors:
-        if effects == "average":
-            raise ValueError(
-                "Averaged over groups, a row's law is a mixture, and only its mean, variance and prob are given. For "
-                "the rest use simulate with effects='average', or another choice of effects."
-            )
-        return self._random.given_modes(predictors) if effects == "conditional" else predictors
+    def _given(self, predictors: Predictors) -> tuple[Predictors, np.ndarray]:
+        return self._random.given_modes(predictors), NewRows(predictors).covariance(self._effects.entries)
 
-    def _predict(self, predictors: Predictors, effects: str, which: str, counts: Any, q: Any) -> Any:
-        if effects != "average" or which in ("params", "linear", "quantile"):
-            return super()._predict(predictors, effects, which, counts, q)
-        answer = partial(average, self._structure, self._random.variances(predictors))
-        return predict(self._structure, predictors, self._coefficients, which, counts, q, answer)
+    def _means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        return self._random.means_and_errors(predictors)
 
-    def _means_and_errors(self, predictors: Predictors, effects: str) -> tuple[np.ndarray, np.ndarray]:
-        if effects == "zero":
-            return super()._means_and_errors(predictors, effects)
-        return self._random.means_and_errors(predictors, effects == "average")
+    def _totals(self, predictors: Predictors, weights: np.ndarray, name: str) -> np.ndarray:
+        return self._random.totals(predictors, weights, name)
 
-    def _totals(self, predictors: Predictors, weights: np.ndarray, effects: str) -> np.ndarray:
-        if effects == "zero":
-            return super()._totals(predictors, weights, effects)
-        return self._random.totals(predictors, weights, effects == "average")
-
-    def _linear(self, predictors: Predictors, effects: str | None, random: np.random.Generator, draws: int) -> Any:
-        if effects in ("conditional", "zero"):
-            return super()._linear(predictors, effects, random, draws)
-        return self._random.drawn(predictors, random, draws, is_new=effects == "average")
+    def _linear(self, predictors: Predictors, at_modes: bool, random: np.random.Generator, draws: int) -> Any:
+        return self._random.drawn(predictors, random, draws, at_modes)
 
     def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
         design: Any = self._at_limit(self._specification.design.unweighted("a bootstrap"))
-        random, names = generator(seed), groups.sd_names(*self._terms)
+        random, bands, new = (
+            generator(seed),
+            bands_of(design, "A bootstrap"),
+            design.grouped(Grouping(False, "average")),
+        )
 
-        def outcome() -> np.ndarray:
-            return draw(self._structure, self._linear(design, "average", random, 1), random)[0]
+        def outcome() -> Outcomes:
+            counts = draw(self._structure, self._linear(new, True, random, 1), random, (1, len(design.y)))[0]
+            return Outcomes(*bands.record(counts * 1.0))
 
-        return bootstrap_mixed(self._structure, design, self._estimate, outcome, names, replicates, progress)
+        return bootstrap_mixed(self._structure, design, self._estimate, outcome, replicates, progress)
 
     def get_robustcov_results(self, cov_type: str | None = "HC0", *, groups: Any = None) -> GLMResults:
         """Only "nonrobust" has a meaning."""
@@ -140,13 +153,16 @@ class MixedResults(GLMResults):
         """Raises."""
         raise ValueError(f"Leverage and Cook's distance have {_NOT_INDEPENDENT}")
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The same, with the groups, and the standard deviations and correlations in a second table, `random`."""
-        summary, roots = super().summary(alpha), self._random.layout.factors(self._effects.root.T)
-        values = groups.spread_table(self._factors, roots, normal_quantile(alpha))
-        table = pd.DataFrame(
-            values, groups.spread_names(*self._terms), ["estimate", "std err", *summary.table.columns[-2:]]
-        )
-        method, notes = self._approximation, [fallback_note(self._effects.quadrature)] * self._effects.is_fallback
-        facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {method}"}
-        return replace(summary, facts=facts, random=table, notes=summary.notes + notes)
+        summary, spreads = super().summary(alpha, exponentiate=exponentiate), self._spreads
+        values = spreads.table(self._entries, self._effects.root, normal_quantile(alpha))
+        table = pd.DataFrame(values, spreads.names, ["estimate", "std err", *summary.table.columns[-2:]])[
+            spreads.is_shown
+        ]
+        notes = [fallback_note(self._effects.quadrature)] * self._effects.is_fallback
+        notes += [f"Fixed: sd({name})." for name in self._effects.held]
+        facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {self._approximation}"}
+        if len(edf := self.edf):
+            facts["Smooths"] = ", ".join(f"{name} with {value:.2f} edf" for name, value in edf.items())
+        return replace(summary, facts=facts, random=table if len(table) else None, notes=summary.notes + notes)

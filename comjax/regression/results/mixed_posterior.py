@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Predictors, RandomTerm
-from comjax.regression.inference import groups
-from comjax.regression.mixed.averaging import average
-from comjax.regression.mixed.layout import Layout
+from comjax.design.blocks import Predictors
+from comjax.regression.likelihood.row_laws import ask
+from comjax.regression.random_effects.averaging import average
+from comjax.regression.random_effects.new_rows import NewRows
+from comjax.regression.random_effects.spreads import Spreads, correlation, level_labels
 from comjax.regression.results.posterior import Posterior
 
 
@@ -19,70 +20,63 @@ class MixedPosterior(Posterior):
     __module__ = "comjax.regression.mixed_posterior"  # its name in pickles
 
     @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self._specification.design)
-
-    @property
-    def _terms(self) -> tuple[list[RandomTerm], list[list[str]]]:
-        return self._layout.terms, self._specification.effect_names
+    def _spreads(self) -> Spreads:
+        return Spreads(self._specification.structure, self._specification.design)
 
     def _split(self, draws: slice = slice(None)) -> list[np.ndarray]:
-        """The entries of each F, and u, with one row a draw."""
+        """The layout's entries, and u, with one row a draw."""
         assert self._effects is not None
-        return np.split(self._effects.reshape(-1, self._effects.shape[-1])[draws], [len(self._layout.entries)], axis=1)
+        return np.split(self._effects.reshape(-1, self._effects.shape[-1])[draws], [self._spreads.layout.count], axis=1)
 
     def _parameters(self) -> tuple[list[str], np.ndarray, np.ndarray]:
-        names, spreads = groups.spread_names(*self._terms), groups.spreads(self._layout.factors(self._split()[0]))
+        names, spreads = self._spreads.names, self._spreads.values(self._split()[0])
         draws = np.concatenate([self._draws, spreads.reshape(*self._draws.shape[:2], -1)], axis=-1)
         return self._specification.names + names, draws, np.r_[self._free, [True] * len(names)]
 
-    def _linear(self, predictors: Predictors, draws: slice, effects: str, random: Any = None) -> list[np.ndarray]:
-        linear, layout, (entries, u) = (
-            super()._linear(predictors, draws, effects),
-            Layout(predictors),
-            self._split(draws),
-        )
-        if effects == "zero":
-            return linear
-        values = u if effects == "conditional" else layout.new_groups(random, len(u))
-        return [x.T for x in layout.added([x.T for x in linear], layout.loadings(entries), values)]
+    def _linear(self, predictors: Predictors, draws: slice, random: Any = None) -> list[np.ndarray]:
+        """New times are drawn even without `random`, and then alike in every call, so that means can be compared."""
+        linear, (entries, u) = [x.T for x in super()._linear(predictors, draws)], self._split(draws)
+        own = random or np.random.default_rng(draws.start)
+        return [x.T for x in NewRows(predictors).predictors(linear, entries, u, own, len(u), groups=random is not None)]
 
-    def _moment(self, predictors: Predictors, draws: slice, effects: str, name: str) -> np.ndarray:
-        if effects != "average":
-            return super()._moment(predictors, draws, effects, name)
-        linear, layout = self._linear(predictors, draws, "zero"), Layout(predictors)
-        variances = layout.variances(layout.loadings(self._split(draws)[0]), len(linear))
-        return average(self._specification.structure, list(map(np.transpose, variances)), name, linear)
+    def _moment(self, predictors: Predictors, draws: slice, name: str) -> np.ndarray:
+        rows, structure, linear = NewRows(predictors), self._specification.structure, self._linear(predictors, draws)
+        if not rows.is_averaged:
+            return ask(structure, name, linear)
+        return average(structure, rows.covariance(self._split(draws)[0]), name, linear)
 
     def _effect_draws(self) -> dict[str, tuple[np.ndarray, str, list[Any]]]:
-        columns = [
-            (term, x)
-            for term, own in zip(self._layout.terms, self._layout.effects(*self._split()), strict=True)
-            for x in own.swapaxes(0, 1)
-        ]
+        layout = self._spreads.layout
+        pairs = zip(layout.terms, layout.effects(*self._split()), strict=True)
+        columns = [(term, x) for term, own in pairs for x in own.swapaxes(0, 1)]
         return {
-            name: (values.reshape(*self._draws.shape[:2], -1), term.group, groups.level_labels(term.levels))
-            for name, (term, values) in zip(groups.sd_names(*self._terms), columns, strict=True)
+            name: (values.reshape(*self._draws.shape[:2], -1), term.group, level_labels(term.levels))
+            for name, (term, values) in zip(self._spreads.sds, columns, strict=True)
         }
 
     @property
     def random_sd(self) -> pd.Series:
-        """The posterior means of what `GLMResults` has under this name."""
-        names = groups.sd_names(*self._terms)
-        return pd.Series(groups.spreads(self._layout.factors(self._split()[0])).mean(0)[: len(names)], names)
+        """The posterior means of the random standard deviations, under names such as "Intercept | site"."""
+        return self._spreads.random_sd(self._spreads.values(self._split()[0]).mean(0))
+
+    @property
+    def autocorrelation(self) -> pd.Series:
+        """The posterior mean of each ar1 term's correlation of effects one step apart."""
+        return self._spreads.autocorrelation(self._spreads.values(self._split()[0]).mean(0))
 
     @property
     def random_corr(self) -> dict[str, pd.DataFrame]:
         """The posterior means of the correlations, by grouping factor."""
-        means = [groups.correlation(factor).mean(0) for factor in self._layout.factors(self._split()[0])]
-        return groups.correlations_by_group(*self._terms, means)
+        return self._spreads.correlations(
+            [correlation(x).mean(0) for x in self._spreads.layout.factors(self._split()[0])]
+        )
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The posterior means of the effects, by grouping factor, with one row a level."""
-        return groups.by_group(*self._terms, [x.mean(0) for x in self._layout.effects(*self._split())])
+        return self._spreads.by_group([x.mean(0) for x in self._spreads.layout.effects(*self._split())])
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """Their posterior standard deviations."""
-        return groups.by_group(*self._terms, [x.std(0, ddof=1) for x in self._layout.effects(*self._split())])
+        return self._spreads.by_group([x.std(0, ddof=1) for x in self._spreads.layout.effects(*self._split())])

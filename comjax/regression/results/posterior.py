@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name
+from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name, warn_caller
+from comjax.design.ranges import bands_of
 from comjax.extras import import_extra
 from comjax.regression.bayes.mixing import complaints, convergence_table
 from comjax.regression.inference.effects import Draws
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.inference.summary import Summary, describe
+from comjax.regression.inference.residuals import log_chances
+from comjax.regression.inference.summary import Summary, describe, ratios_note
 from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.results import storage
@@ -57,12 +59,12 @@ class Posterior(Marginal):
         """Their names, their draws, and which are free."""
         return self._specification.names, self._draws, self._free
 
-    def _linear(self, predictors: Predictors, draws: slice, effects: str, random: Any = None) -> list[np.ndarray]:
+    def _linear(self, predictors: Predictors, draws: slice, random: Any = None) -> list[np.ndarray]:
         """The linear predictors, with one column a draw. New groups take their effects from `random`."""
         return linear_predictors(predictors, self._draws.reshape(-1, self._draws.shape[-1])[draws].T)
 
-    def _moment(self, predictors: Predictors, draws: slice, effects: str, name: str) -> np.ndarray:
-        return ask(self._specification.structure, name, self._linear(predictors, draws, effects))
+    def _moment(self, predictors: Predictors, draws: slice, name: str) -> np.ndarray:
+        return ask(self._specification.structure, name, self._linear(predictors, draws))
 
     def _effect_draws(self) -> dict[str, tuple[np.ndarray, str, list[Any]]]:
         """By name, the draws of each random effect, with its grouping factor and the levels."""
@@ -90,8 +92,11 @@ class Posterior(Marginal):
     def _complaints(self) -> list[str]:
         return complaints(self.diagnostics, self._statistics["diverging"])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The model, its priors, and for each coefficient the mean, the sd, an interval, the ESS and R-hat."""
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+        """The model, its priors, and for each coefficient the mean, the sd, an interval, the ESS and R-hat.
+
+        With `exponentiate` the coefficients are shown as rate ratios, and for a gate as odds ratios.
+        """
         normal_quantile(alpha)
         model, draws, (chains, length, _) = (
             self._specification,
@@ -100,9 +105,11 @@ class Posterior(Marginal):
         )
         facts = describe(model.structure, model.design, model.source.formulas)
         facts |= {"Draws": f"{chains} chains of {length}", "Divergences": str(self.divergences)}
-        ends = {f"{100 * q:g}%": draws.quantile(q) for q in (alpha / 2, 1 - alpha / 2)}
-        table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **ends}).join(self.diagnostics)
-        notes = [f"Prior of {name}: {text}" for name, text in self.priors.items()]
+        shown = draws.apply(lambda x: np.exp(x) if exponentiate and x.name in model.names else x)
+        ends = {f"{100 * q:g}%": shown.quantile(q) for q in (alpha / 2, 1 - alpha / 2)}
+        table = pd.DataFrame({"mean": shown.mean(), "sd": shown.std(), **ends}).join(self.diagnostics)
+        notes = [ratios_note(model.structure)] * exponentiate
+        notes += [f"Prior of {name}: {text}" for name, text in self.priors.items()]
         shape = model.structure.family.shape
         intercept = f"{shape}_Intercept"
         block = model.design.blocks.get(DISPERSION)
@@ -123,15 +130,13 @@ class Posterior(Marginal):
         size, total = max(_CELLS_A_BATCH // max(predictors.kept.sum(), 1), 1), math.prod(self._draws.shape[:2])
         return np.hstack([function(slice(first, min(first + size, total))) for first in range(0, total, size)])
 
-    def _simulate(self, predictors: Predictors, seed: Any, effects: str) -> np.ndarray:
+    def _simulate(self, predictors: Predictors, seed: Any) -> np.ndarray:
         structure, random = self._specification.structure, generator(seed)
-        return self._by_draw(
-            predictors, lambda x: draw(structure, self._linear(predictors, x, effects, random), random)
-        )
+        return self._by_draw(predictors, lambda x: draw(structure, self._linear(predictors, x, random), random))
 
-    def _uncertainty(self, effects: str) -> Draws:
+    def _uncertainty(self, name: str) -> Draws:
         def totals(predictors: Predictors, weights: np.ndarray) -> np.ndarray:
-            return self._by_draw(predictors, lambda draws: weights @ self._moment(predictors, draws, effects, "mean"))
+            return self._by_draw(predictors, lambda draws: weights @ self._moment(predictors, draws, name))
 
         return Draws(totals)
 
@@ -144,18 +149,19 @@ class Posterior(Marginal):
         offset: Any = None,
         exposure: Any = None,
         effects: str = "conditional",
+        new_groups: str = "error",
     ) -> pd.DataFrame:
         """One row for each row of `data`, or of the model's own, and one column a draw.
 
-        `which` is "mean" or "variance" for the draws of these, or "counts" for posterior predictive counts. The rest
-        is as in `GLMResults.predict`.
+        `which` is "mean" or "variance" for the draws of these, or "counts" for posterior predictive counts, which are
+        never censored. The rest is as in `GLMResults.predict`.
         """
         if which not in ("mean", "variance", "counts"):
             raise ValueError(f"which must be 'mean', 'variance' or 'counts'; got {which!r}.")
-        predictors = self._specification.predictors(data, offset, exposure, effects)
+        predictors = self._specification.predictors(data, offset, exposure, effects, new_groups)
         if which != "counts":
-            return predictors.aligned(self._by_draw(predictors, lambda x: self._moment(predictors, x, effects, which)))
-        counts = self._simulate(predictors, seed, effects)
+            return predictors.aligned(self._by_draw(predictors, lambda x: self._moment(predictors, x, which)))
+        counts = self._simulate(predictors, seed)
         return pd.DataFrame(counts, predictors.index) if predictors.kept.all() else predictors.aligned(counts)
 
     def to_arviz(self, *, seed: Any = 0) -> Any:
@@ -178,7 +184,7 @@ class Posterior(Marginal):
             return values.T.reshape(*self._draws.shape[:2], -1)
 
         def log_likelihood(draws: slice) -> np.ndarray:
-            return ask(model.structure, "log_prob", self._linear(design, draws, "conditional"), design.y[:, None])
+            return log_chances(model.structure, self._linear(design, draws), design)
 
         outcome, (names, draws, free) = label(design.outcome), self._parameters()
         posterior = {label(name): draws[..., i] for i, name in enumerate(names) if free[i]}
@@ -190,9 +196,14 @@ class Posterior(Marginal):
             "posterior": posterior,
             "sample_stats": self._statistics,
             "log_likelihood": {outcome: by_chain(self._by_draw(design, log_likelihood))},
-            "posterior_predictive": {outcome: by_chain(self._simulate(design, seed, "conditional"))},
             "observed_data": {outcome: design.y.astype(np.int64)},
         }
+        try:
+            bands = bands_of(design, "The posterior predictive", " ArviZ gets none.")
+        except ValueError as error:
+            warn_caller(str(error), UserWarning)
+        else:
+            groups["posterior_predictive"] = {outcome: by_chain(bands.record(self._simulate(design, seed))[0])}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims, coords=coords)
         return arviz.from_dict(groups, dims=dims, coords=coords)

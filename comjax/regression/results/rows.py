@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import Design, Predictors
+from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
 from comjax.regression.inference.effects import DeltaMethod
-from comjax.regression.inference.prediction import Prediction, predict
+from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
 from comjax.regression.inference.simulation import check_by_simulation
 from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors, means_and_gradients, scores
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
+from comjax.regression.random_effects.averaging import average
 from comjax.regression.results.marginal import Marginal
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import to_jax
@@ -38,36 +40,41 @@ class RowResults(Marginal):
         self._coefficients = estimate.coefficients
         self._estimated = np.asarray(estimate.root.any(1))
 
-    def _predictors(self, data: Any, offset: Any, exposure: Any, effects: str) -> Predictors:
-        return self._at_limit(self._specification.predictors(data, offset, exposure, effects))
+    def _predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str) -> Predictors:
+        return self._at_limit(self._specification.predictors(data, offset, exposure, effects, new_groups))
 
     def _at_limit(self, predictors: Predictors) -> Predictors:
         return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
 
-    # A mixed model has its own version of these five.
+    # A mixed model has its own version of these four.
 
-    def _given(self, predictors: Predictors, effects: str) -> Predictors:
-        """The predictors of one law for each row."""
-        return predictors
+    def _given(self, predictors: Predictors) -> tuple[Predictors, np.ndarray]:
+        """The predictors with the effects in their offsets, and the covariance that new groups add in each row."""
+        return predictors, np.zeros((len(predictors.blocks), len(predictors.blocks), predictors.kept.sum()))
 
-    def _predict(self, predictors: Predictors, effects: str, which: str, counts: Any, q: Any) -> Any:
-        given, answer = self._given(predictors, effects), partial(ask, self._structure)
-        return predict(self._structure, given, self._coefficients, which, counts, q, answer)
-
-    def _means_and_errors(self, predictors: Predictors, effects: str) -> tuple[np.ndarray, np.ndarray]:
+    def _means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
         mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
         return mean, np.linalg.norm(gradients @ self._root, axis=1)
 
-    def _totals(self, predictors: Predictors, weights: np.ndarray, effects: str) -> np.ndarray:
-        mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
-        return np.column_stack([weights @ mean, weights @ gradients @ self._root])
+    def _totals(self, predictors: Predictors, weights: np.ndarray, name: str) -> np.ndarray:
+        values, gradients = means_and_gradients(self._structure, predictors, self._coefficients, name)
+        return np.column_stack([weights @ values, weights @ gradients @ self._root])
 
-    def _linear(self, predictors: Predictors, effects: str | None, random: np.random.Generator, draws: int) -> Any:
-        """The linear predictors to draw counts from. For None, the effects are as uncertain as the fit leaves them."""
-        return linear_predictors(self._given(predictors, effects or "conditional"), self._coefficients)
+    def _linear(self, predictors: Predictors, at_modes: bool, random: np.random.Generator, draws: int) -> Any:
+        """The linear predictors to draw counts from. Unless `at_modes`, the effects are as uncertain as in the fit."""
+        return linear_predictors(predictors, self._coefficients)
 
-    def _uncertainty(self, effects: str) -> DeltaMethod:
-        return DeltaMethod(lambda predictors, weights: self._totals(self._at_limit(predictors), weights, effects))
+    def _uncertainty(self, name: str) -> DeltaMethod:
+        return DeltaMethod(lambda predictors, weights: self._totals(self._at_limit(predictors), weights, name))
+
+    def _one_law_each(self, predictors: Predictors) -> Predictors:
+        given, covariance = self._given(predictors)
+        if covariance.any():
+            raise ValueError(
+                "Averaged over groups, a row's law is a mixture, and only its mean, variance and prob are given. For "
+                "the rest use get_prediction or simulate, or 'zero' in place of 'average'."
+            )
+        return given
 
     def predict(
         self,
@@ -79,6 +86,7 @@ class RowResults(Marginal):
         offset: Any = None,
         exposure: Any = None,
         effects: str = "conditional",
+        new_groups: str = "error",
     ) -> Any:
         """Predict for new data or, by default, for the rows of the fit.
 
@@ -90,25 +98,50 @@ class RowResults(Marginal):
                 0 to the largest count fitted) or "quantile" (at each of `q`).
             offset, exposure: For the new data, where the model had them as arrays.
             effects: The random effects: "conditional" for those of each row's groups, "zero" for a typical group,
-                or "average" for the mean over groups.
+                or "average" for the mean over groups. A smooth is always included.
+            new_groups: "zero" or "average" to treat in that way only the groups that the fit has not seen, factor by
+                factor. A new time in a series that it has seen needs neither.
         """
         if which == "prob" and counts is None:
             counts = range(int(self._design.with_weight().y.max()) + 1)
-        return self._predict(self._predictors(data, offset, exposure, effects), effects, which, counts, q)
+        predictors = self._predictors(data, offset, exposure, effects, new_groups)
+        given, covariance = self._given(predictors)
+        answer = partial(ask, self._structure)
+        if which in ("params", "linear", "quantile"):
+            given = self._one_law_each(predictors)
+        elif covariance.any():
+            answer = partial(average, self._structure, covariance)
+        return predict(self._structure, given, self._coefficients, which, counts, q, answer)
 
     def get_prediction(
-        self, data: Any = None, *, offset: Any = None, exposure: Any = None, effects: str = "conditional"
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        effects: str = "conditional",
+        new_groups: str = "error",
     ) -> Prediction:
-        """The predicted means with their standard errors and confidence intervals, by the delta method."""
-        predictors = self._predictors(data, offset, exposure, effects)
-        mean, errors = self._means_and_errors(predictors, effects)
-        return Prediction(predictors.aligned(mean, "mean"), predictors.aligned(errors, "mean_se"))
+        """The predicted means with their errors by the delta method, and intervals for them and for new counts.
+
+        The arguments are those of `predict`.
+        """
+        predictors = self._predictors(data, offset, exposure, effects, new_groups)
+        (mean, errors), (given, covariance) = self._means_and_errors(predictors), self._given(predictors)
+        laws = CountLaws.of(self._structure, linear_predictors(given, self._coefficients), covariance, predictors.kept)
+        return Prediction(predictors.aligned(mean, "mean"), predictors.aligned(errors, "mean_se"), laws)
 
     def get_distribution(
-        self, data: Any = None, *, offset: Any = None, exposure: Any = None, effects: str = "conditional"
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        effects: str = "conditional",
+        new_groups: str = "error",
     ) -> CountDistribution:
         """The fitted law of each row as one numpyro distribution, in JAX's current precision."""
-        predictors = self._given(self._predictors(data, offset, exposure, effects), effects)
+        predictors = self._one_law_each(self._predictors(data, offset, exposure, effects, new_groups))
         linear = linear_predictors(predictors, self._coefficients)
         linear = [x if len(x) == 1 and i else predictors.aligned(x).to_numpy() for i, x in enumerate(linear)]
         with own_rules():
@@ -198,15 +231,25 @@ class RowResults(Marginal):
         offset: Any = None,
         exposure: Any = None,
         effects: str = "conditional",
+        new_groups: str = "error",
+        recorded: bool = True,
     ) -> pd.DataFrame:
         """Counts from the fitted model, with one column a draw.
 
-        With effects="average" each draw has new random effects for each group, or for each row that names none.
+        With "average" each draw has new random effects for each group, or for each row that names none. The other
+        arguments are those of `predict`.
+
+        After a fit with `upper`, each count is `recorded` as the data were, by the lower end of its band. Pass False
+        for the counts themselves.
         """
         check_count(draws, "draws")
-        predictors, random = self._predictors(data, offset, exposure, effects), generator(seed)
-        linear = self._linear(predictors, effects, random, draws)
+        predictors, random = self._predictors(data, offset, exposure, effects, new_groups), generator(seed)
+        linear = self._linear(predictors, True, random, draws)
         counts = draw(self._structure, linear, random, (draws, int(predictors.kept.sum())))
+        if recorded:
+            counts = bands_of(self._design, "A simulation", " For the counts themselves, pass recorded=False.").record(
+                counts
+            )[0]
         return pd.DataFrame(counts.T, predictors.index) if predictors.kept.all() else predictors.aligned(counts.T)
 
     def simulation_test(self, draws: int = 1000, *, seed: Any = None) -> pd.DataFrame:
@@ -217,5 +260,5 @@ class RowResults(Marginal):
         """
         check_count(draws, "draws")
         design, random = self._specification.design.unweighted("a simulation"), generator(seed)
-        predictors = partial(self._linear, self._at_limit(design), None, random)
-        return check_by_simulation(self._structure, design.y, predictors, draws, random)
+        predictors = partial(self._linear, self._at_limit(design), False, random)
+        return check_by_simulation(self._structure, design, predictors, draws, random)

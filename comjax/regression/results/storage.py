@@ -4,7 +4,8 @@ A pickle holds a format number and plain values, the model's inputs among them, 
 anew. So it depends on no class of this package or of formulaic, and outlives changes to either.
 
 Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". Format 3 has "reading" in place of
-"as_python": the format in which a model was first stored, whose rules its formulas keep.
+"as_python": the format in which a model was first stored, whose rules its formulas keep. It adds ranges, the
+"splines" of smooths, and tables of outcomes.
 
 - Reading 1 is plain Python arithmetic, and a gate of one half for "~ 0".
 - In readings 1 and 2, weights do not enter a centre or a knot, "." among numbers is a level, a dot holds the grouping
@@ -81,6 +82,7 @@ def store_specification(specification: Specification) -> dict[str, Any]:
     return (
         state
         | {"formulas": source.formulas, "columns": columns, "vectors": source.vectors, "reading": source.reading}
+        | {"splines": source.splines}
         | _store_context(source)
     )
 
@@ -117,6 +119,7 @@ def _rebuild(state: Mapping[str, Any], reading: int) -> Specification:
             drop_aliased,
             reading,
             checks_limits="counts" not in state,  # a table of outcomes was checked cell by cell
+            splines=state.get("splines"),
         )
 
 

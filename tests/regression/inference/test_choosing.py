@@ -29,7 +29,7 @@ def test_compare_refuses_fits_of_other_data(other):
 
 
 def test_terms_equal_statsmodels_and_cover_every_formula():
-    ours = fit(formula="y ~ x * group").wald_test_terms()
+    ours = fit(formula="y ~ x * group").wald_test_terms("III")
     theirs = smf.poisson("y ~ x * group", DATA).fit(disp=0).wald_test_terms(scalar=True).table.loc[ours.index]
     np.testing.assert_allclose(ours[["statistic", "pvalue", "df"]], theirs.astype(float), rtol=1e-6)
     result = fit("negative_binomial", dispersion="~ group", hurdle="~ x")

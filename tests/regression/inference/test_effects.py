@@ -67,7 +67,7 @@ def test_means_by_groups_at_values_and_in_pairs():
     assert list(ratios.index) == ["b / a", "c / a", "c / b"]
     np.testing.assert_allclose(ratios.iloc[0, [2, 3]], np.exp(result.conf_int().loc["group[T.b]"]))
     differences = result.marginal_means("group", contrast="difference")
-    np.testing.assert_allclose(differences.iloc[0], result.marginal_effects().loc["group[T.b]"])
+    np.testing.assert_allclose(differences.iloc[0], result.marginal_effects(adjust="none").loc["group[T.b]"])
     assert result.marginal_means("x", rows, at={"x": [0, 1]}).estimate[1] == pytest.approx(
         result.predict(rows.assign(x=1)).mean()
     )

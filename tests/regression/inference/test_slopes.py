@@ -137,7 +137,7 @@ def test_means_over_two_variables():
 def test_plots_take_any_column_name_and_contrasts():
     result = fit("y ~ age + g + low", DATA.rename(columns={"n": "low"}))
     assert len(comjax.plots.effects(result, "age", by="low").lines) == 4
-    assert comjax.plots.effects(result, "g", contrast="ratio").get_ylabel() == "Ratio of the means of y"
+    assert comjax.plots.effects(result, "g", contrast="ratio").get_ylabel() == "Mean of y, ratio"
 
 
 def test_a_table_of_masses_that_is_too_large_is_refused():

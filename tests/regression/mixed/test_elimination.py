@@ -1,46 +1,74 @@
 import numpy as np
 import pytest
+import scipy.linalg
+from scipy import sparse
 
-from comjax.regression.mixed.elimination import Factor, Pattern
-from comjax.regression.mixed.layout import Slot
+from comjax.regression.mixed.elimination import Factor
+from comjax.regression.mixed.layout import EffectBlock
+from comjax.regression.mixed.pattern import Pattern
+from comjax.regression.mixed.precision import Precision
+from comjax.regression.mixed.selected_inverse import SelectedInverse
+from comjax.regression.mixed.tridiagonal import Band
 
 RNG = np.random.default_rng(0)
 FINE, WIDE = np.arange(400) % 120, RNG.integers(0, 100, 400)
-CODES = {"a": FINE, "b": FINE // 4, "c": FINE // 24, "wide": WIDE, "few": WIDE % 7}
+CODES = {"a": FINE, "b": FINE // 4, "c": FINE // 24, "wide": WIDE, "few": WIDE % 7, "row": np.arange(400)}
+CODES |= {"panel": FINE, "series": WIDE // 2, "smooth": 0 * FINE}
+TIMES = {
+    "panel": np.array([np.arange(120) // 12, np.cumsum(RNG.integers(1, 4, 120))]),
+    "series": np.array([np.zeros(50, int), np.cumsum(RNG.integers(1, 3, 50))]),
+}
+RHO = -0.7
 
 
-@pytest.mark.parametrize("groups", ["a", "a a a", "c a b", "a few", "a wide", "b a few a wide c few", "c c few"])
-def test_the_factor_agrees_with_dense_algebra(groups):
-    slots, size, rows = [], 0, np.arange(400)
+def blocks_of(groups):
+    size = 0
     for name in groups.split():
-        slots.append(Slot(name, 0, CODES[name], slice(size, size := size + CODES[name].max() + 1)))
-    loadings = RNG.normal(size=(len(slots), 400))
+        basis = RNG.normal(size=(400, 5)) if name == "smooth" else None
+        place = slice(size, size := size + (CODES[name].max() + 1 if basis is None else 5))
+        yield EffectBlock(name, CODES[name], place, Precision.of(TIMES.get(name)), basis)
 
-    def dense(codes):
-        z = np.zeros((400, size))
-        for slot, own, loading in zip(slots, codes, loadings, strict=True):
-            z[rows, slot.place.start + own] = loading
-        return z
 
-    z, v = dense([slot.codes for slot in slots]), RNG.normal(size=(3, size))
-    inverse = np.linalg.inv(np.eye(size) + z.T @ z)
-    factor = Factor(Pattern(slots), lambda a, b: loadings[a] * loadings[b])
+def covariance_of(block):
+    if block.group not in TIMES:
+        return np.eye(block.size)
+    series, time = TIMES[block.group]
+    return (series == series[:, None]) * RHO ** np.abs(time - time[:, None])
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        *("a", "a a a", "c a b", "a few", "a wide", "b a few a wide c few", "c c few"),
+        *("panel", "panel c", "panel b", "row a panel c few", "panel series wide", "a series"),
+        *("smooth", "smooth smooth few a", "smooth panel c series"),
+    ],
+)
+def test_the_factor_agrees_with_dense_algebra(groups):
+    blocks = list(blocks_of(groups))
+    loadings = RNG.normal(size=(len(blocks), 400))
+    pieces = [block.at_rows(np.eye(block.size)).T for block in blocks]
+    z = np.hstack([x * loading[:, None] for x, loading in zip(pieces, loadings, strict=True)])
+    inverse = np.linalg.inv(np.linalg.inv(scipy.linalg.block_diag(*map(covariance_of, blocks))) + z.T @ z)
+    factor = Factor(Pattern(blocks), lambda a, b: loadings[a] * loadings[b], [x.precision.matrix(RHO) for x in blocks])
     assert factor.is_exact
     assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(inverse)[1])
-    np.testing.assert_allclose(factor.solve(v), v @ inverse, atol=1e-12)
-    between = factor.inverse()
-    for a, b in np.ndindex(len(slots), len(slots)):
-        places = (slots[i].place.start + slots[i].codes for i in (a, b))
-        np.testing.assert_allclose(between(a, b), inverse[*places], atol=1e-12)
-    anywhere = [RNG.permutation(slot.codes) for slot in slots]
-    np.testing.assert_allclose(
-        factor.variances(anywhere, loadings), (dense(anywhere) @ inverse * dense(anywhere)).sum(1)
-    )
+    np.testing.assert_allclose(factor.solve(v := RNG.normal(size=(3, len(inverse)))), v @ inverse, atol=1e-12)
+    selected = SelectedInverse(factor)
+    for a, b in np.ndindex(len(blocks), len(blocks)):
+        expected = (pieces[a] @ inverse[blocks[a].place, blocks[b].place] * pieces[b]).sum(1)
+        np.testing.assert_allclose(selected.between(a, b), expected, atol=1e-12)
+    for a, block in ((a, block) for a, block in enumerate(blocks) if block.group in TIMES):
+        linked, own = block.precision.gaps[:-1] > 0, inverse[block.place, block.place]
+        np.testing.assert_allclose(selected.band(a).off[:-1][linked], np.diag(own, 1)[linked], atol=1e-12)
+    anywhere = [RNG.permutation(x) + RNG.permutation(x) for x in pieces]
+    expected = (np.hstack(anywhere) @ inverse * np.hstack(anywhere)).sum(1)
+    np.testing.assert_allclose(selected.quadratic(list(map(sparse.csr_array, anywhere))), expected)
 
 
-def test_an_indefinite_hessian_still_gives_a_step_downhill():
-    slots = [Slot("a", 0, FINE, slice(0, 120)), Slot("few", 0, WIDE % 7, slice(120, 127))]
-    weights, v = RNG.normal(size=400), RNG.normal(size=127)
-    factor = Factor(Pattern(slots), lambda a, b: weights)
+@pytest.mark.parametrize("groups", ["a few", "panel few"])
+def test_an_indefinite_hessian_still_gives_a_step_downhill(groups):
+    blocks, weights, v = list(blocks_of(groups)), RNG.normal(size=400), RNG.normal(size=127)
+    factor = Factor(Pattern(blocks), lambda a, b: weights, [blocks[0].precision.matrix(RHO), Band(1.0)])
     assert not factor.is_exact
     assert v @ factor.solve(v) > 0

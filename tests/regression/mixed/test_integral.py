@@ -11,7 +11,7 @@ from comjax.regression.mixed.layout import Layout
 from comjax.regression.mixed.mode import Joint
 from tests.support import double_poisson_log_mass, grouped
 
-DATA = grouped(150).assign(w=np.arange(150) % 3 + 0.5)
+DATA = grouped(150).assign(w=np.arange(150) % 3 + 0.5, t=np.arange(150) * 7 % 11)
 
 
 @pytest.mark.parametrize(
@@ -20,6 +20,8 @@ DATA = grouped(150).assign(w=np.arange(150) % 3 + 0.5)
         ("y ~ x + (1 + x | g) + (1 | top) + (1 | h)", {"family": "cmp_mean", "weights": "w"}, 1),
         ("y ~ x + (1 | g)", {"family": "double_poisson", "dispersion": "~ x + (1 | g) + (0 + x | h)"}, 1),
         ("y ~ (x || h)", {"family": "negative_binomial_1", "zero_inflation": "~ (1 | g)"}, 1),
+        ("y ~ (1 + x | p | g)", {"dispersion": "~ (1 | p | g)", "zero_inflation": "~ (1 | p | g)"}, 1),
+        ("y ~ s(x, k=5) + ar1(t | g) + (1 | top) + (1 | h)", {"dispersion": "~ ar1(t)", "weights": "w"}, 1),
         ("y ~ x + (1 | g)", {"family": "cmp_rate", "hurdle": "~ x", "weights": "w"}, 4),
         ("y ~ x", {"family": "cmp_mode", "dispersion": "~ (1 | g)"}, 3),
     ],
@@ -28,8 +30,8 @@ def test_the_gradient_is_that_of_the_value(formula, options, nodes):
     model = comjax.glm(formula, DATA, **options)._specification
     layout = Layout(model.design)
     integral = Integral(Joint(model.structure, unscaled_data(model.design), layout), nodes)
-    x = np.random.default_rng(0).uniform(0.1, 0.3, len(layout.entries) + len(model.names))
-    x[len(layout.entries)] = 1.0
+    x = np.random.default_rng(0).uniform(0.1, 0.3, layout.count + len(model.names))
+    x[layout.count] = 1.0
     with in_float64():
         gradient = integral.at(x).gradient
         slopes = [(integral.at(x + h).value - integral.at(x - h).value) / 2e-4 for h in 1e-4 * np.eye(len(x))]

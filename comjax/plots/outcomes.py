@@ -1,0 +1,63 @@
+"""Figures of many outcomes, with one dot for each."""
+
+from typing import Any
+
+import numpy as np
+
+from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, plain
+from comjax.regression.many.results import ManyResults
+
+_DOTS: dict[str, Any] = {"s": 7, "alpha": 0.6, "linewidths": 0}
+
+
+def _require_many(results: Any) -> None:
+    if not isinstance(results, ManyResults):
+        raise TypeError(f"This figure needs the results of glm_many(...).fit(); got {type(results).__name__}.")
+
+
+def _left_out(is_drawn: Any, cause: str) -> str:
+    return f" ({(~is_drawn).sum():,} {cause} are not drawn)" * bool((~is_drawn).any())
+
+
+def dispersions(results: ManyResults, *, ax: Any = None) -> Any:
+    """Each outcome's dispersion against its mean count, on log scales, and after shrinkage the trend and the result."""
+    _require_many(results)
+    table = results.dispersions.query("mean_count > 0").sort_values("mean_count")
+    is_drawn = (results.dispersions.estimate > 0) & (results.dispersions.estimate < np.inf)
+    shape = results._study.specification.structure.family.shape
+    ax = labelled_axes(ax, "Mean count", str(shape), "Dispersions" + _left_out(is_drawn, "with no finite log"))
+    ax.scatter(*table[is_drawn[table.index]][["mean_count", "estimate"]].to_numpy().T, color=DATA, label="Own", **_DOTS)
+    if "shrunk" in table:
+        ax.scatter(table.mean_count, table.shrunk, color=GUIDE, label="Shrunk", **_DOTS)
+        ax.plot(table.mean_count, table.trend, color=MODEL, label="Trend")
+        ax.legend(frameon=False)
+    ax.set(xscale="log", yscale="log")
+    return ax
+
+
+def volcano(results: ManyResults, term: str, *, alpha: float = 0.05, labels: int = 5, ax: Any = None) -> Any:
+    """Each outcome's p-value against its coefficient.
+
+    Args:
+        results: Those of `glm_many`.
+        term: A coefficient, or a term that has a single one.
+        alpha: Outcomes with a q-value below this are coloured.
+        labels: How many of those with the smallest p-values are named.
+    """
+    _require_many(results)
+    if len(columns := results._columns(term)) > 1:
+        raise ValueError(f"{term!r} has several coefficients; choose one of {list(results.params.columns[columns])}.")
+    table = results.test(term).assign(x=results.params.iloc[:, columns[0]])
+    table["y"] = -np.log10(np.maximum(table.pvalue, 1e-300))
+    is_drawn = table.pvalue.notna() & results.converged
+    title, table = "Volcano" + _left_out(is_drawn, "with no maximum"), table[is_drawn]
+    ax, found = (
+        labelled_axes(ax, results.params.columns[columns[0]], "-log10 of the p-value", title),
+        table.qvalue < alpha,
+    )
+    ax.scatter(table.x[~found], table.y[~found], color=DATA, **_DOTS)
+    ax.scatter(table.x[found], table.y[found], color=MODEL, label=f"q < {alpha:g}", **_DOTS)
+    for name, row in table[found].nlargest(labels, "y").iterrows():
+        ax.annotate(plain(name), (row.x, row.y), xytext=(3, 0), textcoords="offset points", fontsize="x-small")
+    ax.legend(frameon=False)
+    return ax

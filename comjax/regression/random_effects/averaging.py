@@ -1,0 +1,161 @@
+"""A row's law in a group that was not seen: its mean, variance or mass, averaged over the random effects.
+
+The effects add a normal vector to the predictors. It is integrated one entry at a time, each given those before it, by
+the trapezoid rule, whose error on such integrands squares each time that its step is halved. Without limits the law is
+linear in the gate, so the gate is averaged by itself, at no cost in evaluations of the law.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import log_expit
+
+from comjax.regression.likelihood.row_laws import ask, in_float64
+from comjax.regression.likelihood.structure import Structure
+
+_STEP, _REACH, _FARTHEST = 0.8, 8.0, 38.0  # in standard deviations
+_OTHER_REACH = 6.5
+_MOST_NODES = 50_000
+_CELLS_A_BATCH = 2**17
+
+Linear = list[np.ndarray]
+
+
+def _root(variance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(variance, 0))
+
+
+def _mean_gate(logit: np.ndarray, deviation: Any) -> np.ndarray:
+    """The logit of the mean gate."""
+    step, reach = 0.7 / max(np.max(deviation), 1), _REACH + min(np.max(deviation), 2 * _REACH)
+    logs = [-np.inf, -np.inf]
+    for z in np.arange(-reach, reach, max(step, 1e-2)):
+        logs = [
+            np.logaddexp(x, log_expit(s * (logit + deviation * z)) - z * z / 2)
+            for x, s in zip(logs, (1, -1), strict=True)
+        ]
+    return np.asarray(logs[0] - logs[1])
+
+
+def _over_location(
+    function: Callable[[Linear], np.ndarray], linear: Linear, deviation: Any, step: float, floor: float
+) -> Any:
+    """The mean of a function that is never negative. Errors below `floor` do not matter."""
+    shape = np.broadcast_shapes(*map(np.shape, (*linear, deviation)))
+    count = max(_CELLS_A_BATCH // max(function(linear).size, 1), 1)
+
+    def total(nodes: np.ndarray) -> Any:
+        found = 0.0
+        for z in (nodes[first : first + count] for first in range(0, len(nodes), count)):
+            moved = np.concatenate([np.broadcast_to(linear[0] + deviation * x, shape) for x in z])
+            values = function([moved, *(x if len(x) == 1 else np.concatenate([x] * len(z)) for x in linear[1:])])
+            found += np.tensordot(np.exp(-z * z / 2), values.reshape(len(z), -1, *values.shape[1:]), 1)
+        return found / np.sqrt(2 * np.pi)
+
+    ends, stride = [-int(_REACH / step), int(_REACH / step)], int(np.ceil(1 / step))
+    value = step * total(step * np.arange(ends[0], ends[1] + 1))
+    for side, sign in enumerate((-1, 1)):
+        while abs(ends[side]) * step < _FARTHEST:
+            more = step * total(step * (ends[side] + sign * np.arange(1, stride + 1)))
+            value, ends[side] = value + more, ends[side] + sign * stride
+            if not (more > 1e-12 * value + floor).any():
+                break
+    nodes = step * np.arange(*ends)
+    while len(nodes) <= _MOST_NODES:
+        step, last = step / 2, value
+        value, nodes = last / 2 + step * total(nodes + step), np.r_[nodes, nodes + step]
+        if not (np.abs(value - last) > 1e-7 * value + floor).any():
+            return value
+    raise ValueError("The average over the random effects does not settle. Use simulate with effects='average'.")
+
+
+def _step_for_counts(structure: Structure, linear: Linear, deviation: Any, counts: np.ndarray) -> float:
+    """A large count's mass is a narrow peak in the location, which the first nodes must not step over."""
+    family, count = structure.family, np.full(1, counts.max(initial=0) + 1.0)
+    log_shape = np.max(linear[1], keepdims=True).ravel() if family.shape else np.zeros(1)
+    curve = family.rows(family.predictor_at(count, np.exp(log_shape)), log_shape).at(count).hessian[0, 0, 0]
+    step = _STEP / float(np.fmax(np.max(deviation) * np.sqrt(np.abs(curve)), 1))
+    if step * _MOST_NODES < 4 * _REACH:
+        raise ValueError(
+            "These counts are too large to average their probabilities. Use simulate with effects='average'."
+        )
+    return step
+
+
+def _over_other(
+    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray
+) -> Any:
+    """The mean over one predictor of a function of the means and the covariance of all of them given that one."""
+    deviation = _root(covariance[part, part])
+    if not deviation.any():
+        return function(linear, covariance)
+    shifts = covariance[part] / np.where(deviation > 0, deviation, np.inf)
+    rest = covariance - shifts * shifts[:, None]
+    rest[part] = rest[:, part] = 0
+    points = np.linspace(-_OTHER_REACH, _OTHER_REACH, int(np.clip(40 * np.abs(shifts).max(), 17, 161)))
+    weights = np.exp(-points * points / 2)
+    moved = ([x + shift * z for x, shift in zip(linear, shifts, strict=False)] + linear[len(shifts) :] for z in points)
+    return sum(weight * function(at, rest) for weight, at in zip(weights / weights.sum(), moved, strict=True))
+
+
+@in_float64()
+def average(structure: Structure, covariance: np.ndarray, name: str, linear: Linear, *counts: np.ndarray) -> np.ndarray:
+    """As `ask`, for a moment or "log_prob". `covariance` is what the effects add to that of the predictors.
+
+    For "cdf", each row's count follows its predictors.
+    """
+    if name == "variance":
+        return average(structure, covariance, "square", linear) - average(structure, covariance, "mean", linear) ** 2
+    covariance = covariance[..., None] if covariance.ndim == 1 + linear[0].ndim else covariance
+    is_mean = name in ("mean", "count") and structure.family.is_by_mean
+    is_lognormal, gate = is_mean and not structure.excludes_zero and not structure.has_limits, len(covariance) - 1
+
+    def function(at: Linear) -> np.ndarray:
+        if name == "cdf":
+            return ask(structure, name, at[:-1], at[-1])
+        if name == "square":
+            return ask(structure, "variance", at) + ask(structure, "mean", at) ** 2
+        return np.exp(ask(structure, name, at, *counts)) if name == "log_prob" else ask(structure, name, at)
+
+    def given_location(at: Linear) -> np.ndarray:
+        *own, slope, deviation = at
+        own[gate] = _mean_gate(own[gate] + slope * own[0], deviation)
+        return function(own)
+
+    def over_location(at: Linear, rest: np.ndarray, integrand: Callable[[Linear], Any] = function) -> np.ndarray:
+        if is_lognormal or not (deviation := _root(rest[0, 0])).any():
+            return integrand([at[0] + rest[0, 0] / 2, *at[1:]])
+        step = _step_for_counts(structure, at, deviation, counts[0]) if name == "log_prob" else _STEP
+        return _over_location(integrand, at, deviation, step, {"log_prob": 1e-14, "cdf": 1e-5}.get(name, 0.0))
+
+    def over_gate(at: Linear, rest: np.ndarray) -> np.ndarray:
+        if structure.gate is None or not rest[gate, gate].any():
+            return over_location(at, rest)
+        if structure.has_limits:
+            return _over_other(over_location, gate, at, rest)
+        if is_lognormal or not rest[0, gate].any():  # a lognormal factor shifts the gate by its covariance
+            at[gate] = _mean_gate(at[gate] + rest[0, gate], _root(rest[gate, gate]))
+            return over_location(at, rest)
+        slope = rest[0, gate] / np.where(rest[0, 0] > 0, rest[0, 0], np.inf)
+        at[gate] = at[gate] - slope * at[0]
+        return over_location([*at, slope, _root(rest[gate, gate] - slope * rest[0, gate])], rest, given_location)
+
+    has_shape = structure.family.shape is not None and not is_lognormal
+    value = _over_other(over_gate, 1, list(linear), covariance) if has_shape else over_gate(list(linear), covariance)
+    return np.log(value) if name == "log_prob" else value
+
+
+def average_quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: float) -> np.ndarray:
+    """The least count whose averaged cdf reaches `level`, by steps that double from the quantile of a typical group."""
+    trial = ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1])
+    below, above, step = np.full(len(trial), -np.inf), np.full(len(trial), np.inf), 1.0
+    rows = np.flatnonzero(np.isfinite(trial))
+    while rows.size and step < 2**53:
+        own = [x if len(x) == 1 else x[rows] for x in linear]
+        reaches = (average(structure, covariance[..., rows], "cdf", [*own, trial[rows]]) >= level) & (trial[rows] >= 0)
+        above[rows[reaches]], below[rows[~reaches]] = trial[rows[reaches]], trial[rows[~reaches]]
+        middle = np.where(below == -np.inf, np.maximum(above - step, -1), np.floor((below + above) / 2))
+        trial, rows = np.where(above == np.inf, below + step, middle), rows[above[rows] - below[rows] > 1]
+        step = 2 * step if np.isinf(above - below)[rows].any() else step
+    return above

@@ -1,0 +1,120 @@
+"""The random effects of any rows, given those of the fit.
+
+A row's effect may be one that was fitted, none at all, that of a new group, or that of a new time in a fitted series.
+The last two have a normal law given the fitted ones. Its precision is their own part of the precision of all, which is
+again tridiagonal. A new group's mean is 0, and a new time's is a weighted sum of its two fitted neighbours.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from comjax.design.blocks import Predictors, RandomTerm
+from comjax.regression.mixed.layout import EffectBlock, Layout, add_up, along
+from comjax.regression.mixed.precision import Precision
+from comjax.regression.mixed.tridiagonal import Band, Root
+
+
+class _Given(NamedTuple):
+    """For the new codes: the matrix that gives their means from the block's u, and the root of their precision."""
+
+    means: sparse.csr_array
+    root: Root
+
+
+def _given(term: RandomTerm, rho: Any) -> _Given:
+    size, count = len(term.levels), len(term.is_new_group)
+    if term.times is None or not count:
+        return _Given(sparse.csr_array((count, size)), Root(np.ones(count)))
+    order = np.lexsort(term.times[::-1])
+    whole, is_new = Precision.of(term.times[:, order]).matrix(rho), order >= size
+    root = Root.of(Band(whole.diagonal[is_new], (whole.off * np.roll(is_new, -1))[is_new]))
+    links = np.array([np.roll(whole.off * ~is_new, 1), whole.off * np.roll(~is_new, -1)])[:, is_new]
+    neighbours = np.clip(np.cumsum(~is_new)[is_new] + np.array([[-1], [0]]), 0, size - 1)
+    cells = np.tile(np.arange(count), 2), neighbours.ravel()
+    return _Given(sparse.csr_array((-root.backward(root.forward(links)).ravel(), cells), (count, size)), root)
+
+
+def _of_rows(block: EffectBlock, fitted: np.ndarray, new: np.ndarray) -> np.ndarray:
+    if block.basis is not None:
+        return block.at_rows(fitted)
+    shape = np.broadcast_shapes(fitted.shape[:-1], new.shape[:-1])
+    pieces = [np.broadcast_to(x, (*shape, x.shape[-1])) for x in (fitted, new, np.zeros(1))]
+    return block.at_rows(np.concatenate(pieces, -1))
+
+
+class NewRows(Layout):
+    """Entries and u may have draws on a first axis."""
+
+    def __init__(self, predictors: Predictors) -> None:
+        super().__init__(predictors)
+        self._terms = [term for term, span in zip(self.terms, self.spans, strict=True) for _ in span]
+        self._part_count = len(predictors.blocks)
+        self._averaged = [np.r_[[False] * len(x.levels), x.is_new_group, False][x.codes] > 0 for x in self._terms]
+        self.is_averaged = any(rows.any() for rows in self._averaged)
+        pairs = zip(self._terms, self._averaged, strict=True)
+        self.has_fitted = any(((term.codes >= 0) & ~rows).any() for term, rows in pairs)
+
+    def _new_values(self, a: int, entries: np.ndarray, own: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        if (rho := self.rho(entries, a)) is None or not normal.size:
+            return normal
+        if np.ndim(rho):
+            draws = entries, own, np.broadcast_to(normal, (len(own), normal.shape[-1]))
+            return np.array([self._new_values(a, *draw) for draw in zip(*draws, strict=True)])
+        means, root = _given(self._terms[a], rho)
+        return (means @ own.T).T + root.backward(normal)
+
+    def predictors(
+        self,
+        linear: list[Any],
+        entries: np.ndarray,
+        u: np.ndarray,
+        random: Any = None,
+        draws: int = 0,
+        groups: bool = True,
+    ) -> list[np.ndarray]:
+        """`linear` plus the effects. New ones are at their means, or drawn: those of new `groups` only on request."""
+        values = []
+        for a, (block, term) in enumerate(zip(self.blocks, self._terms, strict=True)):
+            own, normal = u[..., block.place], np.zeros(count := len(term.is_new_group))
+            if random is not None and count:
+                normal = random.normal(size=(draws, count)) * (groups | ~term.is_new_group)
+            values.append(_of_rows(block, own, self._new_values(a, entries, own, normal)))
+        return self.added(linear, self.loadings(entries), values)
+
+    def covariance(self, entries: np.ndarray) -> np.ndarray:
+        """What new groups add to that of each row's predictors, which are the first two axes. Draws come last."""
+        found = np.zeros((self._part_count, self._part_count, len(self._averaged[0]), *entries.shape[:-1]))
+        for own, rows in zip(self.loadings(entries), self._averaged, strict=True):
+            for i, j in ((i, j) for i in own for j in own):
+                found[i, j] += (own[i] * own[j] * rows).T
+        return found
+
+    def _slopes(self, entries: np.ndarray, slopes: np.ndarray) -> list[np.ndarray]:
+        return [along(own, slopes) * ~rows for own, rows in zip(self.loadings(entries), self._averaged, strict=True)]
+
+    def gradients(self, entries: np.ndarray, slopes: np.ndarray) -> list[sparse.csr_array]:
+        """For each block, the gradient in its u of a function of each row that has these slopes in the predictors."""
+        found = []
+        for a, (block, slope) in enumerate(zip(self.blocks, self._slopes(entries, slopes), strict=True)):
+            matrix = block.basis
+            if matrix is None:
+                means = _given(self._terms[a], self.rho(entries, a)).means
+                pieces = [sparse.eye_array(block.size), means, sparse.csr_array((1, block.size))]
+                matrix = sparse.vstack(pieces, format="csr")[block.codes]
+            found.append(sparse.csr_array(sparse.diags_array(slope) @ matrix))
+        return found
+
+    def innovations(self, entries: np.ndarray, slopes: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """What new times leave unknown of that function, even given u: each row's variance or, for the totals that
+        the rows of `weights` make, a root of their covariance."""
+        variance, roots, rows = np.zeros(slopes.shape[1]), [], slopes.shape[1]
+        for a, slope in ((a, self._slopes(entries, slopes)[a]) for a in self.correlated):
+            block, root = self.blocks[a], _given(self._terms[a], self.rho(entries, a)).root
+            variance += slope**2 * _of_rows(block, np.zeros(block.size), root.inverse().diagonal)
+            if weights is not None:
+                is_new, count = block.codes >= block.size, len(root.pivots)
+                totals = add_up(block.codes[is_new] - block.size, (weights * slope)[:, is_new], count)
+                roots.append(np.pad(root.forward(totals), ((0, 0), (0, max(rows - count, 0)))))
+        return variance if weights is None else np.hstack([weights[:, :0], *roots])

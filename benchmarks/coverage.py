@@ -1,4 +1,7 @@
-"""Do 90% intervals cover 90% of the time? Seeded; it exits with 1 if a rate is 3 standard errors off."""
+"""Do 90% intervals cover 90% of the time? It exits with 1 if they miss less than 5% or more than 15% of the time.
+
+That is Bradley's (1978) criterion, and the data sets are so many that it lies five standard errors from a true 90%.
+"""
 
 import sys
 
@@ -8,7 +11,7 @@ import pandas as pd
 
 import comjax
 
-REPLICATES, MIXED_REPLICATES, ROWS, LEVEL = 300, 150, 150, 0.9
+REPLICATES, ROWS, LEVEL, SLACK = 1000, 150, 0.9, 0.05
 _NAMES = ["intercept", "slope", "dispersion"]
 STUDIES = {"cmp_mean": (comjax.COMPoissonMean, 0.6), "double_poisson": (comjax.DoublePoisson, 1.6)}
 
@@ -33,7 +36,7 @@ def location_scale_coverage() -> pd.DataFrame:
     """A double Poisson with a random intercept in both formulas: 30 groups of 10 rows, with new effects each time."""
     rng, group = np.random.default_rng(0), np.arange(300) // 10
     x, truth, hits = rng.normal(size=300), np.array([1.8, 0.3, 0.7, 0.4, 0.6]), []
-    for seed in range(MIXED_REPLICATES):
+    for seed in range(REPLICATES):
         location, shape = (truth[3:, None] * rng.normal(size=(2, 30)))[:, group]
         law = comjax.DoublePoisson(np.exp(truth[0] + truth[1] * x + location), np.exp(truth[2] + shape))
         data = {"y": np.asarray(law.sample(jax.random.key(seed))), "x": x, "g": group}
@@ -48,7 +51,5 @@ def location_scale_coverage() -> pd.DataFrame:
 
 if __name__ == "__main__":
     rates = pd.concat({family: coverage(family) for family in STUDIES} | {"mixed": location_scale_coverage()})
-    replicates = np.where(rates.index.get_level_values(0) == "mixed", MIXED_REPLICATES, REPLICATES)
-    errors = np.sqrt(LEVEL * (1 - LEVEL) / replicates)
-    print(rates.assign(standard_error=errors).round(3).to_string())
-    sys.exit(bool(((rates - LEVEL).abs().to_numpy() > 3 * errors[:, None]).any()))
+    print(rates.round(3).to_string(), f"Standard error {np.sqrt(LEVEL * (1 - LEVEL) / REPLICATES):.4f}", sep="\n")
+    sys.exit(bool(((rates - LEVEL).abs() > SLACK).any(axis=None)))

@@ -76,7 +76,7 @@ class FormulaSource(Source):
             part: [Smooth(x, self.splines[part]) for x in own.side.curves] for part, own in self.parts.items()
         }
         self.group_columns = [name for groups in self.groups.values() for x in groups for name in x.columns]
-        inner: list[Any] = [x for own in (*self.groups.values(), *self.smooths.values()) for x in own]
+        inner: list[Any] = [x for part in self.parts for x in (*self.groups[part], *self.smooths[part])]
         self.all_predictors = [*self.parts.values(), *(predictor for x in inner for predictor in x.predictors)]
         unencoded = [*self._outcome.columns, *self.group_columns]
         used = [*unencoded, *self.columns(), *(x for x in self.vectors.values() if isinstance(x, str))]

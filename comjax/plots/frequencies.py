@@ -111,7 +111,7 @@ def pit_histogram(fit: Any, y: Any = None, *, bins: int = 10, ax: Any = None) ->
     """
     check_count(bins, "bins")
     data, edges = _observed(fit, y), np.linspace(0, 1, bins + 1)
-    below, upto = data.cdf(data.y - 1), data.cdf(data.y if data.design is None else data.design.upper)
+    below, upto = data.cdf(data.y - 1), data.cdf(getattr(data.design, "upper", data.y))
     inner = [
         np.average(np.clip((u - below) / np.maximum(upto - below, 1e-300), 0, 1), weights=data.weights)
         for u in edges[1:-1]

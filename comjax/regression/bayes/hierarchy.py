@@ -126,10 +126,9 @@ def prior_levels(layout: Layout, coefficients: int) -> tuple[Level, ...]:
     """With no stand-in for the counts, which is the non-centred form."""
     found = []
     for term, span in zip(layout.terms, layout.spans, strict=True):
-        none = (np.zeros((*first, len(span), len(term.levels))) for first in ([len(span)], [], [coefficients]))
-        found.append(
-            Level(term.matrix.T, term.codes, term.basis, layout.blocks[span[0]].precision, *none, parts=term.parts)
-        )  # type: ignore[misc]
+        shape, precision = (len(span), len(term.levels)), layout.blocks[span[0]].precision
+        none = np.zeros((len(span), *shape)), np.zeros(shape), np.zeros((coefficients, *shape))
+        found.append(Level(term.matrix.T, term.codes, term.basis, precision, *none, term.parts))
     return tuple(found)
 
 

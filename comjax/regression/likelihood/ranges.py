@@ -21,7 +21,8 @@ def _added_up(laws: RowLaws, first: np.ndarray, last: np.ndarray) -> Derivatives
     """A range with no upper end is 1 less the counts below it. The value is NaN where too few digits would be left."""
     is_rest = last == np.inf
     low, high = np.where(is_rest, 0, first), np.where(is_rest, first - 1, last)
-    counts, totals = np.arange(low.min(), max(high.max(), low.min()) + 1)[:, None], [0.0, 0.0, 0.0]
+    counts = np.arange(low.min(), max(high.max(), low.min()) + 1)[:, None]
+    totals: list[Any] = [0.0, 0.0, 0.0]
     for some in np.array_split(counts, min(-(-counts.size * len(low) // _CELLS_A_CALL), len(counts))):
         value, slope, curve = laws.at(some)
         mass = np.where((some >= low) & (some <= high), np.exp(value), 0.0)

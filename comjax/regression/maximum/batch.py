@@ -7,7 +7,7 @@ handed to `estimate` one by one.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def converged(status: np.ndarray) -> np.ndarray:
 
 
 def _covariance(root: np.ndarray) -> np.ndarray:
-    has_error = root.any(-1)
+    has_error = np.asarray(root.any(-1))
     return np.where(has_error[..., None] & has_error[..., None, :], root @ root.mT, np.nan)
 
 
@@ -173,9 +173,6 @@ def estimate_batch(
     for i in members[found.status[members] == _NOT_CONVERGED] if retries else ():
         first = fixed * np.nan if starts is None else starts[i]
         one = estimate(structure, design_of(design, take(outcomes, i)), fixed, first, Options())
-        put(
-            found,
-            i,
-            Estimates(one.coefficients, _covariance(one.root), one.llf, one.diagnosis.ending.value, one.at_limit),
-        )  # type: ignore[arg-type]
+        own: Any = one.coefficients, _covariance(one.root), one.llf, one.diagnosis.ending.value, one.at_limit
+        put(found, i, Estimates(*own))
     return found

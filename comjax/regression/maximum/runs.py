@@ -15,11 +15,12 @@ from comjax.regression.likelihood.scaling import Scaled
 from comjax.regression.maximum.endings import PATIENCE, Diagnosis, Ending, diagnose
 from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax
 from comjax.regression.maximum.starts import fallback_points, starting_points
-from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Problem, Variances
+from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Problem, Variances, takes_quadrature
 
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors
 MOST_STEPS, SAME_LIKELIHOOD = 300, 1e-6
 _LAST = 1e300
+_EFFECTS_EXPLAIN_ALL = "Random effects with a level for nearly every row can do that. Then try family='poisson'."
 # A group of mostly zeros may have a low mean, or a wide law or an open gate, and each reading can give a maximum. So a
 # second run starts with the standard deviations of the three parts scaled toward the first reading.
 _SECOND_SHRINK = 1.5, 0.3, 0.3
@@ -80,7 +81,9 @@ def best_run(scaled: Scaled, start: np.ndarray, options: Options) -> Run:
             solution, tolerance = solve(scaled.structure, on_devices(), theta, steps), TOLERANCE
         solution = jax.device_get(solution)
         diagnosis = diagnose(scaled, solution, tolerance)
-        if variances is not None and not variances.diagnosis.converged and np.isfinite(solution.point.value):
+        if variances is not None and diagnosis.ending is Ending.UNBOUNDED_SHAPE and not takes_quadrature(scaled.design):
+            diagnosis = diagnosis._replace(message=f"{diagnosis.message} {_EFFECTS_EXPLAIN_ALL}")
+        elif variances is not None and not variances.diagnosis.converged and np.isfinite(solution.point.value):
             diagnosis = variances.diagnosis if diagnosis.converged or variances.diagnosis == BROKEN_DOWN else diagnosis
         return Run(scaled, solution, diagnosis, variances)
 

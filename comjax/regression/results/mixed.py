@@ -18,7 +18,6 @@ from comjax.regression.likelihood.row_laws import draw, generator
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.batch import Outcomes
 from comjax.regression.maximum.boundary import limit_model
-from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate
 from comjax.regression.random_effects.new_rows import NewRows
 from comjax.regression.random_effects.spreads import Spreads, correlation
@@ -51,7 +50,7 @@ class MixedResults(GLMResults):
         self._random = RandomFit(self._structure, self._design, estimate, estimate.effects)
         self._design = self._random.given_modes(self._design)
         # Where a run stopped short of a maximum, its variances mean nothing.
-        self._entries = self._effects.entries * (np.nan if estimate.diagnosis.ending is Ending.NOT_CONVERGED else 1)
+        self._entries = self._effects.entries * (np.nan if self._has_failed else 1)
 
     @property
     def random_sd(self) -> pd.Series:

@@ -151,3 +151,10 @@ def test_boundaries():
 def test_bad_terms(formula, words):
     with pytest.raises(ValueError, match=words):
         comjax.glm(formula, DATA)
+
+
+def test_a_series_that_explains_all_the_variation_ends_with_that_cause():
+    y = np.round(2000 + 600 * np.sin(np.arange(60) / 2))
+    with pytest.warns(comjax.ConvergenceWarning, match="phi runs to infinity.*family='poisson'"):
+        result = comjax.glm("y ~ ar1(t)", {"y": y, "t": range(60)}, family="double_poisson").fit()
+    assert result.random_sd.isna().all()

@@ -53,11 +53,11 @@ def _bootstrap() -> Line:
     path, seconds = os.environ.get("ATTENDANCE"), []
     model = comjax.glm("daysabs ~ gender + math + prog", pd.read_csv(path) if path else data)
     result = model.fit()
-    for work in (lambda: [model.fit() for _ in range(200)], lambda: result.bootstrap(2000, seed=0, progress=False)) * 2:
+    for work in (lambda: [model.fit() for _ in range(200)], lambda: result.bootstrap(2000, seed=0, progress=False)):
         start = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - start)
-    fits, replicates = 10 * min(seconds[::2]), min(seconds[1::2])
+    fits, replicates = 10 * seconds[0], seconds[1]
     return Line(
         "Bootstrap, 2,000 replicates of 314 rows", f"{replicates:.1f} s", replicates / fits, "2,000 fits", 1 / 5
     )

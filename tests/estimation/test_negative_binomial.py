@@ -11,6 +11,7 @@ from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP
 from statsmodels.discrete.truncated_model import TruncatedLFNegativeBinomialP
 
 import comjax
+from comjax.estimation.families.negative_binomial import _by_sums, _derivatives_within
 from tests.support import both_precisions, simulated, wide
 
 pytestmark = pytest.mark.unoptimised
@@ -112,3 +113,14 @@ def test_the_posterior_is_near_the_maximum(family, power):
 def test_the_cmps_boundary_names_the_family_to_try():
     with pytest.warns(comjax.BoundaryWarning, match="family='negative_binomial'"):
         comjax.glm("y ~ x", wide(theta=0.3), family="cmp_mean").fit()
+
+
+def test_the_derivatives_of_a_range_agree_with_its_sum():
+    rng = np.random.default_rng(0)
+    mean, theta = np.exp(rng.uniform([[0], [-2]], [[10], [12]], (2, 400)))
+    low = np.floor(np.maximum(mean + rng.normal(0, 2, 400) * np.sqrt(mean + mean**2 / theta), 0))
+    high = np.where(rng.random(400) < 0.5, np.inf, low + np.ceil(rng.exponential(mean**0.5)))
+    with np.errstate(all="ignore"):
+        found, expected = (function(mean, theta, low, high) for function in (_derivatives_within, _by_sums))
+    for ours, theirs, tolerance in zip(found, expected, (1e-10, 1e-7, 1e-5), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from scipy.special import betainc
 
 from comjax.distributions.base import CountDistribution
 from comjax.distributions.laws.negative_binomial import (
@@ -20,9 +21,11 @@ from comjax.distributions.laws.negative_binomial import (
 from comjax.distributions.negative_binomial import NegativeBinomial
 from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws, weighted_mean
 from comjax.estimation.newton import Point
-from comjax.series.arrays import xp
+from comjax.series.arrays import on_host, xp
 from comjax.series.elementary import epsilon
 from comjax.series.stirling import gamma_remainder
+
+_STEP = 0.01  # in log theta
 
 
 def _derivatives(mean: Any, theta: Any, count: Any) -> Derivatives:
@@ -36,13 +39,42 @@ def _derivatives(mean: Any, theta: Any, count: Any) -> Derivatives:
     return Derivatives(log_mass_at(count, mean, theta), xp.array([theta * gap, by_theta]), xp.array(hessian))
 
 
-def _derivatives_within(mean: Any, theta: Any, low: Any, high: Any) -> Derivatives:
+def _by_sums(mean: Any, theta: Any, low: Any, high: Any) -> Derivatives:
     def scores(count: Any, _: Any, __: Any, mean: Any, theta: Any) -> list[Any]:
         _, (a, b), ((aa, ab), (_, bb)) = _derivatives(mean, theta, count)
         return [a, b, aa + a * a, ab + a * b, bb + b * b]
 
     value, a, b, aa, ab, bb = NegativeBinomialLaw(mean, theta).sums(low, high, scores, 5)
     return Derivatives(value, xp.array([a, b]), xp.array([[aa - a * a, ab - a * b], [ab - a * b, bb - b * b]]))
+
+
+def _by_incomplete_beta(mean: Any, theta: Any, low: Any, high: Any) -> Derivatives:
+    """P(count >= k) is a regularised incomplete beta function, whose slope in the log mean is k P(k). Its slopes in
+    log theta alone are five-point differences, good to about 1e-8. The value is NaN where digits would be lost."""
+    thetas, tails, edges = theta * np.exp(_STEP * np.arange(-2, 3))[:, None], [], []
+    for end in (low, high + 1):
+        k = np.where(is_inside := (end > 0) & (end < np.inf), end, 1.0)
+        tail = betainc(k, thetas, mean / (mean + thetas), out=np.zeros((5, len(mean))) + (end == 0), where=is_inside)
+        value, (a, b), _ = _derivatives(mean, theta, k)
+        tails.append(tail)
+        edges.append(is_inside * k * np.exp(value) * np.array([np.ones_like(a), a, b]))
+    chance, logs = tails[0][2] - tails[1][2], np.log(tails[0] - tails[1])
+    a, aa, ab = (edges[0] - edges[1]) / chance
+    b, bb = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) @ logs / (12 * _STEP ** np.array([[1], [2]]))
+    holds = (chance > 1e-3 * tails[0][2] + 1e-30) & (mean < 1e3 * theta) & (theta < 1e4 * (mean + 1)) & np.isfinite(bb)
+    hessian = np.array([[aa - a * a, ab - a * b], [ab - a * b, bb]])
+    return Derivatives(np.where(holds, logs[2], np.nan), np.array([a, b]), hessian)
+
+
+def _derivatives_within(mean: Any, theta: Any, low: Any, high: Any) -> Derivatives:
+    if not on_host(mean, theta, low, high):
+        return _by_sums(mean, theta, low, high)
+    inputs = np.array(np.broadcast_arrays(mean, theta, low, high))
+    found = _by_incomplete_beta(*inputs.reshape(4, -1))
+    if (rest := np.isnan(found.value)).any():
+        for whole, part in zip(found, _by_sums(*inputs.reshape(4, -1)[:, rest]), strict=True):
+            whole[..., rest] = part
+    return Derivatives(*(x.reshape(*x.shape[:-1], *inputs.shape[1:]) for x in found))
 
 
 def _rows(power: int, log_mean: Any, log_theta: Any) -> RowLaws:

@@ -9,13 +9,14 @@ import pandas as pd
 from tqdm import tqdm
 
 from comjax.design.blocks import Design
+from comjax.design.count_table import CELLS_A_CHUNK
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.inference.simulation import CELLS_A_BATCH
 from comjax.regression.likelihood.scaling import coefficient_names
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.batch import Outcomes, design_of, estimate_batch
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Estimate, estimate, finite_start
+from comjax.regression.maximum.slices import Slices
 from comjax.regression.random_effects.spreads import Spreads
 
 _NO_LOG_MU = "mu runs to 0"  # the status of a replicate on a boundary where log mu has no finite value
@@ -71,11 +72,11 @@ def bootstrap(
 ) -> Bootstrap:
     """`design` has one row an observation, and `outcomes` draws so many samples for it."""
     start = finite_start(fit.coefficients)
-    size = max(CELLS_A_BATCH // len(design.y), 1)
+    size, slices = max(CELLS_A_CHUNK // len(design.y), 1), Slices.for_cells(replicates * len(design.y))
 
     def refits() -> Iterator[tuple[np.ndarray, str]]:
         for done in range(0, replicates, size):
-            found = estimate_batch(structure, design, fit.fixed, outcomes(min(size, replicates - done)), start=start)
+            found = estimate_batch(structure, design, fit.fixed, outcomes(min(size, replicates - done)), slices, start)
             for values, status, at_limit in zip(found.coefficients, found.status, found.at_limit, strict=True):
                 yield _replicate(values, Ending(status), at_limit)
 

@@ -10,7 +10,7 @@ from comjax.design.ranges import bands_of
 from comjax.regression.likelihood.row_laws import ask, draw
 from comjax.regression.likelihood.structure import Structure
 
-CELLS_A_BATCH = 2**16  # rows times samples that are drawn at once
+_CELLS_A_BATCH = 2**16  # rows times samples that are drawn at once
 
 
 def check_by_simulation(
@@ -22,7 +22,7 @@ def check_by_simulation(
 ) -> pd.DataFrame:
     """`predictors` gives the rows' predictors for so many samples: the same for all, or one row for each."""
     y, bands = design.y, bands_of(design, "A simulation test", " Use the quantile residuals.")
-    size, batches = max(CELLS_A_BATCH // len(y), 1), []
+    size, batches = max(_CELLS_A_BATCH // len(y), 1), []
     for count in (min(size, draws - done) for done in range(0, draws, size)):
         linear = predictors(count)
         mean, variance = (ask(structure, name, linear) for name in ("mean", "variance"))

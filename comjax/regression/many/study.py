@@ -21,7 +21,6 @@ from comjax.regression.maximum.slices import Slices
 from comjax.regression.results import storage
 
 _Tree = TypeVar("_Tree")
-_MOST_IN_NUMPY = 2**19  # cells; a fit of more repays the seconds that its loss takes to compile
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Study:
         return Outcomes(self.counts.take(places)[:, self.specification.design.counted])
 
     def slices(self, mesh: Mesh | None = None) -> Slices:
-        return Slices(len(self.counts.names) * len(self.design.y) > _MOST_IN_NUMPY, mesh)
+        return Slices.for_cells(len(self.counts.names) * len(self.design.y), mesh)
 
     def by_chunk(self, function: Callable[[slice, Outcomes], _Tree], label: str, progress: bool) -> _Tree:
         """The function's arrays for all outcomes. Mixed models go one at a time, so the bar does too."""

@@ -18,6 +18,7 @@ from comjax.series.arrays import Array
 
 _CELLS_IN_NUMPY = 2**15  # few enough that the temporaries stay in the cache
 _CELLS_COMPILED = 2**15  # on each device
+_MOST_UNCOMPILED = 2**19  # a batch of more cells repays the seconds that its loss takes to compile
 _AXIS = "outcomes"
 
 
@@ -45,6 +46,10 @@ class Slices:
 
     compiles: bool = False
     mesh: Mesh | None = None
+
+    @classmethod
+    def for_cells(cls, cells: int, mesh: Mesh | None = None) -> "Slices":
+        return cls(cells > _MOST_UNCOMPILED, mesh)
 
     def _on_devices(self, structure: Structure, data: Data, x: np.ndarray) -> Point:
         if self.mesh is None:

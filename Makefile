@@ -5,10 +5,13 @@ BIN := $(VENV)/bin
 # Two workers on two cores: threads of the linear algebra would only wait on each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-portable test-docs lint bench
+.PHONY: demo site test test-slow test-portable test-docs lint bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
+
+site: $(VENV)/has-site
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 test: $(VENV)/has-test
 	$(PYTEST) --dist loadfile -m "not slow and not docs"

@@ -39,9 +39,10 @@ def leading_log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
 
     Z is off by about (nu^2 - 1) / (24 nu mu), so it needs both nu mu and mu / nu well above 1.
 
-    >>> from comjax import approximations
-    >>> print(f"{approximations.leading_log_normalizer(0.405465, 1.2):.4f}")  # the exact value is 1.3896
-    1.3736
+    Examples:
+        >>> from comjax import approximations
+        >>> print(f"{approximations.leading_log_normalizer(0.405465, 1.2):.4f}")  # the exact value is 1.3896
+        1.3736
     """
     log_rate, nu = as_jax_floats(log_rate, nu)
     return nu * jnp.exp(log_rate / nu) - (nu - 1) / 2 * (log_rate / nu + _LOG_2PI) - jnp.log(nu) / 2
@@ -53,9 +54,10 @@ def gaunt_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 3) -> 
 
     At order 3, Z is within 1e-5 where nu mu >= 20 and mu >= 10 nu. Below nu mu = 1 the corrections do harm.
 
-    >>> from comjax import approximations
-    >>> print(f"{approximations.gaunt_log_normalizer(6.0, 2.0):.4f}")
-    37.4087
+    Examples:
+        >>> from comjax import approximations
+        >>> print(f"{approximations.gaunt_log_normalizer(6.0, 2.0):.4f}")
+        37.4087
     """
     _check_order(order, 3)
     log_rate, nu = as_jax_floats(log_rate, nu)
@@ -73,9 +75,10 @@ def normal_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 1, *,
     order 1 is within 4%. They are not the asymptotic series, so for large mu use `gaunt_log_normalizer`.
     The paper's Table 3 uses half the first correction that its equation 11 prints; `halved=False` is the print.
 
-    >>> from comjax import approximations
-    >>> print(f"{approximations.normal_log_normalizer(0.0, 2.0):.3f}")  # the exact value is 0.824
-    0.809
+    Examples:
+        >>> from comjax import approximations
+        >>> print(f"{approximations.normal_log_normalizer(0.0, 2.0):.3f}")  # the exact value is 0.824
+        0.809
     """
     _check_order(order, 2)
     log_rate, nu = as_jax_floats(log_rate, nu)
@@ -91,9 +94,10 @@ def geometric_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 1)
 
     For rate < 1 and small nu: order 1 is within 1% for nu <= 0.1 and rate <= 0.5. Otherwise it may be NaN.
 
-    >>> from comjax import approximations
-    >>> print(f"{approximations.geometric_log_normalizer(-1.0, 0.05):.3f}")
-    0.449
+    Examples:
+        >>> from comjax import approximations
+        >>> print(f"{approximations.geometric_log_normalizer(-1.0, 0.05):.3f}")
+        0.449
     """
     _check_order(order, 1)
     log_rate, nu = as_jax_floats(log_rate, nu)
@@ -105,9 +109,10 @@ def geometric_log_normalizer(log_rate: ArrayLike, nu: ArrayLike, order: int = 1)
 def minka_mean(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     """E[X], as mu - (nu - 1) / (2 nu) (Minka et al., equation 22). Good where the leading term is.
 
-    >>> from comjax import approximations
-    >>> print(f"{approximations.minka_mean(2.302585, 1.2):.3f}")  # the exact value is 6.727
-    6.730
+    Examples:
+        >>> from comjax import approximations
+        >>> print(f"{approximations.minka_mean(2.302585, 1.2):.3f}")  # the exact value is 6.727
+        6.730
     """
     log_rate, nu = as_jax_floats(log_rate, nu)
     return jnp.exp(log_rate / nu) - (nu - 1) / (2 * nu)
@@ -119,9 +124,10 @@ def minka_mean_log_factorial(log_rate: ArrayLike, nu: ArrayLike) -> Array:
 
     This is equation 23 of Minka et al. with the log(2 pi) / 2 + 1 / (2 nu) that the print leaves out.
 
-    >>> from comjax import approximations
-    >>> print(f"{approximations.minka_mean_log_factorial(3.0, 1.0):.2f}")
-    43.09
+    Examples:
+        >>> from comjax import approximations
+        >>> print(f"{approximations.minka_mean_log_factorial(3.0, 1.0):.2f}")
+        43.09
     """
     log_rate, nu = as_jax_floats(log_rate, nu)
     log_mu = log_rate / nu
@@ -134,9 +140,10 @@ def efron_log_constant(mu: ArrayLike, phi: ArrayLike) -> Array:
 
     Within 0.1% where mu phi >= 10 and mu >= 2 phi. Below mu phi = 1 it is far off, and can be NaN.
 
-    >>> from comjax import approximations
-    >>> print(f"{approximations.efron_log_constant(10.0, 2.0):.5f}")
-    -0.00438
+    Examples:
+        >>> from comjax import approximations
+        >>> print(f"{approximations.efron_log_constant(10.0, 2.0):.5f}")
+        -0.00438
     """
     mu, phi = as_jax_floats(mu, phi)
     return jnp.log1p((1 - phi) / (12 * mu * phi) * (1 + 1 / (mu * phi)))

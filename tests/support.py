@@ -69,10 +69,10 @@ def grouped(rows=360, seed=0, sd=0.4):
     return pd.DataFrame({"y": y, "x": x, "g": [f"g{i:02}" for i in g], "top": g // 3, "inner": g % 3, "h": h})
 
 
-def start_python(*arguments, **environment):
+def start_python(*arguments, folder=ROOT, **environment):
     env = os.environ | environment
     return subprocess.Popen(
-        [sys.executable, *arguments], cwd=ROOT, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        [sys.executable, *arguments], cwd=folder, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
     )
 
 

@@ -1,4 +1,6 @@
 import ast
+import doctest
+import inspect
 import re
 import sys
 from collections import Counter
@@ -6,6 +8,7 @@ from collections import Counter
 import pytest
 
 import comjax
+from comjax.regression.results.mixed import MixedResults
 from tests.support import ROOT, output_of, start_python
 
 # Lowest first, each with the libraries that it is the first to know.
@@ -89,13 +92,21 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
         comjax.plots.residuals(None)
 
 
-def test_the_reference_page_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text()
-    names = [*comjax.__all__, *comjax.approximations.__all__, *comjax.plots.__all__]
-    names += [
-        name
-        for cls in (comjax.GLM, comjax.GLMResults, comjax.Posterior)
-        for name in dir(cls)
-        if not name.startswith("_")
-    ]
-    assert [name for name in names if f"`{name}" not in page] == []
+PUBLIC = {
+    f"{module.__name__}.{name}": value
+    for module in (comjax, comjax.approximations, comjax.plots)
+    for name in module.__all__
+    if not inspect.ismodule(value := getattr(module, name))
+}
+
+
+def test_every_public_name_is_in_the_reference_and_has_an_example():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert [name for name in PUBLIC if name not in listed and name.rpartition(".")[0] not in listed] == []
+    assert [name for name, value in PUBLIC.items() if ">>>" not in value.__doc__] == []
+
+
+@pytest.mark.parametrize("cls", [comjax.GLMResults, MixedResults, pytest.param(comjax.Posterior, marks=pytest.mark.slow)])
+def test_the_examples_of_classes_that_doctest_misses_for_their_pickled_names(cls):
+    example = doctest.DocTestParser().get_doctest(cls.__doc__, {}, cls.__name__, None, 0)
+    assert doctest.DocTestRunner().run(example) == (0, len(example.examples))

@@ -20,11 +20,27 @@ _IMPLAUSIBLE_SPAN = 10.0  # in the log of the mean: a factor of 22,000
 
 
 class MissingDataWarning(UserWarning):
-    """Rows with missing values were left out."""
+    """Rows with missing values were left out.
+
+    Examples:
+        >>> import warnings, comjax
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = comjax.glm("y ~ 1", {"y": [3, None, 5, 9]})
+        >>> caught[0].category.__name__
+        'MissingDataWarning'
+    """
 
 
 class FormulaWarning(UserWarning):
-    """The formula or the data were read in a way that their writer may not have meant."""
+    """The formula or the data were read in a way that their writer may not have meant.
+
+    Examples:
+        >>> import warnings, comjax
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = comjax.glm("y ~ x**2", {"y": [3, 4, 5, 9], "x": [0, 1, 2, 3]})
+        >>> caught[0].category.__name__
+        'FormulaWarning'
+    """
 
 
 def warn_caller(message: str, category: type[Warning]) -> None:

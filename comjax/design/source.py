@@ -78,7 +78,6 @@ class Source:
 
     design: Design
     drops_aliased = False
-    splines: dict[str, dict[str, Any]] = {}
     _aliases: dict[str, Aliases] = {}
 
     def drop_aliased(self) -> dict[str, list[str]]:

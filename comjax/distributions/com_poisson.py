@@ -62,9 +62,15 @@ class COMPoissonBase(CountDistribution):
 class COMPoisson(COMPoissonBase):
     """The CMP by its rate. nu > 1 is narrower than a Poisson, nu < 1 wider, and nu = 0 geometric if rate < 1.
 
-    >>> import comjax
-    >>> print(f"{comjax.COMPoisson(10.0, 1.2).mean:.4f}")
-    6.7274
+    Args:
+        rate: 0 or more. The mass of k is proportional to rate^k / (k!)^nu.
+        nu: The dispersion, 0 or more. It broadcasts with the first parameter to the batch shape.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> print(f"{comjax.COMPoisson(10.0, 1.2).mean:.4f}")
+        6.7274
     """
 
     arg_constraints = {"rate": constraints.nonnegative, "nu": constraints.nonnegative}
@@ -79,9 +85,15 @@ class COMPoisson(COMPoissonBase):
 class COMPoissonLogRate(COMPoissonBase):
     """The CMP by the log of its rate, which stays finite where a large nu makes the rate overflow.
 
-    >>> import comjax
-    >>> print(f"{comjax.COMPoissonLogRate(500.0, 100.0).mean:.1f}")
-    147.9
+    Args:
+        log_rate: Any real number.
+        nu: The dispersion, 0 or more. It broadcasts with the first parameter to the batch shape.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> print(f"{comjax.COMPoissonLogRate(500.0, 100.0).mean:.1f}")
+        147.9
     """
 
     arg_constraints = {"log_rate": constraints.real, "nu": constraints.nonnegative}
@@ -94,9 +106,15 @@ class COMPoissonLogRate(COMPoissonBase):
 class COMPoissonMode(ByMu, COMPoissonBase):
     """The CMP by mu = rate^(1 / nu). The mode is floor(mu), and the variance is about mu / nu.
 
-    >>> import comjax
-    >>> print(comjax.COMPoissonMode(7.5, 2.0).mode)
-    7.0
+    Args:
+        mu: The location, 0 or more.
+        nu: The dispersion, above 0. It broadcasts with the first parameter to the batch shape.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> print(comjax.COMPoissonMode(7.5, 2.0).mode)
+        7.0
     """
 
     arg_constraints = {"mu": constraints.positive, "nu": constraints.positive}
@@ -110,9 +128,15 @@ class COMPoissonMode(ByMu, COMPoissonBase):
 class COMPoissonMean(ByMean, COMPoissonBase):
     """The CMP by its exact mean. The rate comes from a root solve, with implicit derivatives.
 
-    >>> import comjax
-    >>> print(f"{comjax.COMPoissonMean(3.0, 0.0).rate:.4f}")  # geometric: rate = mean / (1 + mean)
-    0.7500
+    Args:
+        mean: 0 or more.
+        nu: The dispersion, 0 or more. It broadcasts with the first parameter to the batch shape.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> print(f"{comjax.COMPoissonMean(3.0, 0.0).rate:.4f}")  # geometric: rate = mean / (1 + mean)
+        0.7500
     """
 
     arg_constraints = {"mean": constraints.nonnegative, "nu": constraints.nonnegative}

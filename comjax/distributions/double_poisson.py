@@ -23,10 +23,16 @@ class DoublePoisson(ByMu):
 
     The mean is close to mu and the variance to mu / phi; `mean` and `variance` are the exact ones.
 
-    >>> import comjax
-    >>> law = comjax.DoublePoisson(2.0, 0.5)
-    >>> print(f"{law.mean:.3f} {law.variance:.3f}")
-    2.052 3.728
+    Args:
+        mu: The location, 0 or more.
+        phi: The dispersion, above 0. It broadcasts with `mu` to the batch shape.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> law = comjax.DoublePoisson(2.0, 0.5)
+        >>> print(f"{law.mean:.3f} {law.variance:.3f}")
+        2.052 3.728
     """
 
     arg_constraints = {"mu": constraints.positive, "phi": constraints.positive}

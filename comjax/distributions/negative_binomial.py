@@ -16,10 +16,16 @@ def _law(mean: ArrayLike, theta: ArrayLike) -> NegativeBinomialLaw:
 class NegativeBinomial(ByMean):
     """The variance is mean + mean^2 / theta. A larger theta is narrower, and an infinite one is the Poisson.
 
-    >>> import comjax
-    >>> law = comjax.NegativeBinomial(3.0, 2.0)
-    >>> print(f"{law.variance:.2f} {law.cdf(0):.2f}")
-    7.50 0.16
+    Args:
+        mean: 0 or more.
+        theta: The dispersion, above 0. It broadcasts with `mean` to the batch shape.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> law = comjax.NegativeBinomial(3.0, 2.0)
+        >>> print(f"{law.variance:.2f} {law.cdf(0):.2f}")
+        7.50 0.16
     """
 
     arg_constraints = {"mean": constraints.nonnegative, "theta": constraints.positive}

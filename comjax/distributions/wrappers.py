@@ -148,9 +148,16 @@ class _Gated(_Wrapper):
 class ZeroInflated(_Gated):
     """0 with probability `gate`, and otherwise a draw from `base`, which may be 0 as well.
 
-    >>> import comjax
-    >>> print(f"{comjax.ZeroInflated(comjax.COMPoisson(1.5, 0.5), gate=0.1).mean:.4f}")
-    2.5339
+    Args:
+        base: Any comjax distribution, or numpyro's Poisson.
+        gate: A probability, which broadcasts with the base's batch shape.
+        gate_logits: Its log odds. Give one of the two.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> print(f"{comjax.ZeroInflated(comjax.COMPoisson(1.5, 0.5), gate=0.1).mean:.4f}")
+        2.5339
     """
 
     def _recipe(self) -> Recipe:
@@ -160,9 +167,16 @@ class ZeroInflated(_Gated):
 class Hurdle(_Gated):
     """0 with probability `gate`, and otherwise a draw from `base` given that it is positive.
 
-    >>> import comjax
-    >>> print(f"{comjax.Hurdle(comjax.COMPoisson(0.5, 0.0), gate=0.25).mean:.4f}")
-    1.5000
+    Args:
+        base: Any comjax distribution, or numpyro's Poisson.
+        gate: A probability, which broadcasts with the base's batch shape.
+        gate_logits: Its log odds. Give one of the two.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> print(f"{comjax.Hurdle(comjax.COMPoisson(0.5, 0.0), gate=0.25).mean:.4f}")
+        1.5000
     """
 
     def _recipe(self) -> Recipe:
@@ -172,9 +186,16 @@ class Hurdle(_Gated):
 class Truncated(_Wrapper):
     """`base` given that it lies from `low` to `high`, both included. `high=None` sets no upper limit.
 
-    >>> import comjax
-    >>> print(f"{comjax.Truncated(comjax.COMPoisson(0.5, 0.0), low=3).mean:.4f}")
-    4.0000
+    Args:
+        base: Any comjax distribution, or numpyro's Poisson.
+        low: The least count. Both limits broadcast with the base's batch shape.
+        high: The greatest count. If it is known, the law can be enumerated.
+        validate_args: As in numpyro.
+
+    Examples:
+        >>> import comjax
+        >>> print(f"{comjax.Truncated(comjax.COMPoisson(0.5, 0.0), low=3).mean:.4f}")
+        4.0000
     """
 
     pytree_data_fields = ("low", "high")

@@ -32,6 +32,12 @@ class FitResult(NamedTuple):
         converged: Whether the status is CONVERGED or BOUNDARY.
         status: A code of `Status`.
         steps: The steps that the optimizer took.
+
+    Examples:
+        >>> import comjax
+        >>> result = comjax.fit([16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "poisson")
+        >>> print(f"{result.distribution.mean:.1f} {result.bse['mean']:.2f} {result.converged}")
+        14.2 1.19 True
     """
 
     distribution: CountDistribution
@@ -160,10 +166,11 @@ def fit(
         optimizer: None for Newton's method, or any optax optimizer.
         max_steps: By default 200 for Newton's method and 10,000 for optax.
 
-    >>> import comjax
-    >>> result = comjax.fit([16, 9, 17, 12, 22, 13, 8, 15, 19, 11])
-    >>> print(f"{result.params['mean']:.2f} {result.params['nu']:.2f} {result.message}")
-    14.20 0.80 Converged.
+    Examples:
+        >>> import comjax
+        >>> result = comjax.fit([16, 9, 17, 12, 22, 13, 8, 15, 19, 11])
+        >>> print(f"{result.params['mean']:.2f} {result.params['nu']:.2f} {result.message}")
+        14.20 0.80 Converged.
     """
     model = get_family(family)
     check_optimizer(optimizer)

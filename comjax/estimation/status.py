@@ -4,7 +4,13 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The integer codes in `FitResult.status`. The first two count as converged."""
+    """The integer codes in `FitResult.status`. The first two count as converged.
+
+    Examples:
+        >>> import comjax
+        >>> comjax.Status(int(comjax.fit([0, 0, 0]).status)).name
+        'ALL_ZERO'
+    """
 
     CONVERGED = 0
     BOUNDARY = 1

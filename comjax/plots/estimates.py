@@ -26,6 +26,13 @@ def effects(
 
     `result` is a fit or a posterior. `by` gives a curve for each group of rows, and `at` one for each value that it
     lists. These and the `options` are those of `marginal_means`.
+
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> result = comjax.glm("broken ~ transfers", freight).fit()
+        >>> comjax.plots.effects(result, "transfers").get_title()
+        'Marginal means'
     """
     require_regression(result)
     rows = (options.get(name) for name in ("data", "offset", "exposure"))
@@ -71,6 +78,13 @@ def caterpillar(
     """The random effects of a mixed fit or posterior in order, with normal intervals.
 
     `group` and `column` choose among `result.random_effects`; by default they are the first.
+
+    Examples:
+        >>> import comjax
+        >>> data = {"y": [2, 3, 1, 9, 12, 10, 5, 4, 6], "g": list("aaabbbccc")}
+        >>> result = comjax.glm("y ~ (1 | g)", data, family="poisson").fit()
+        >>> comjax.plots.caterpillar(result).get_title()
+        'Random effects'
     """
     require_regression(result)
     if not (tables := getattr(result, "random_effects", None)):
@@ -95,6 +109,13 @@ def series(result: Any, term: str | None = None, groups: Any = None, *, alpha: f
         result: A fit or a posterior.
         term: The term's name in `result.autocorrelation`; by default the first.
         groups: The series to draw, by their labels; by default the first six.
+
+    Examples:
+        >>> import comjax
+        >>> data = {"y": [2, 3, 7, 12, 20, 17, 9, 4, 2, 5], "year": range(2010, 2020)}
+        >>> result = comjax.glm("y ~ ar1(year)", data, family="poisson").fit()
+        >>> comjax.plots.series(result).get_title()
+        'ar1(year)'
     """
     require_regression(result)
     if not (names := list(getattr(result, "autocorrelation", {}).keys())):

@@ -81,6 +81,13 @@ def rootogram(fit: Any, y: Any = None, *, max_count: int | None = None, ax: Any 
     """Observed frequencies hung from the expected ones, on a root scale. A bar below 0 is a count fitted too rarely.
 
     `fit` is a regression's results, or else a distribution or the result of `comjax.fit` with the counts `y`.
+
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> result = comjax.glm("broken ~ transfers", freight).fit()
+        >>> comjax.plots.rootogram(result).get_title()
+        'Hanging rootogram'
     """
     ax, centres, width, observed, expected, _ = _bars(
         fit, y, max_count, ax, "Root of the frequency", "Hanging rootogram"
@@ -94,7 +101,13 @@ def rootogram(fit: Any, y: Any = None, *, max_count: int | None = None, ax: Any 
 
 
 def fitted_mass(fit: Any, y: Any = None, *, max_count: int | None = None, ax: Any = None) -> Any:
-    """The fitted mass, averaged over the rows, on the observed shares. The arguments are those of `rootogram`."""
+    """The fitted mass, averaged over the rows, on the observed shares. The arguments are those of `rootogram`.
+
+    Examples:
+        >>> import comjax
+        >>> comjax.plots.fitted_mass(comjax.COMPoissonMean(3.0, 2.0), [2, 3, 3, 4, 1]).get_title()
+        'Fitted mass'
+    """
     ax, centres, width, observed, expected, total = _bars(
         fit, y, max_count, ax, "Share of the observations", "Fitted mass"
     )
@@ -108,6 +121,13 @@ def pit_histogram(fit: Any, y: Any = None, *, bins: int = 10, ax: Any = None) ->
     """The probability integral transform, with each count spread over its step of the cdf, so nothing is random.
 
     A good fit is level at 1. A U shape says that the law is too narrow, and a hump that it is too wide.
+
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> result = comjax.glm("broken ~ transfers", freight).fit()
+        >>> comjax.plots.pit_histogram(result, bins=5).get_title()
+        'PIT histogram'
     """
     check_count(bins, "bins")
     data, edges = _observed(fit, y), np.linspace(0, 1, bins + 1)

@@ -20,7 +20,15 @@ def _left_out(is_drawn: Any, cause: str) -> str:
 
 
 def dispersions(results: ManyResults, *, ax: Any = None) -> Any:
-    """Each outcome's dispersion against its mean count, on log scales, and after shrinkage the trend and the result."""
+    """Each outcome's dispersion against its mean count, on log scales, and after shrinkage the trend and the result.
+
+    Examples:
+        >>> import numpy as np, comjax
+        >>> counts = np.random.default_rng(0).negative_binomial(5, 0.3, (40, 20))
+        >>> results = comjax.glm_many("~ dose", counts, {"dose": np.arange(40) % 2}).fit(progress=False)
+        >>> comjax.plots.dispersions(results).get_title()
+        'Dispersions'
+    """
     _require_many(results)
     table = results.dispersions.query("mean_count > 0").sort_values("mean_count")
     is_drawn = (results.dispersions.estimate > 0) & (results.dispersions.estimate < np.inf)
@@ -43,6 +51,13 @@ def volcano(results: ManyResults, term: str, *, alpha: float = 0.05, labels: int
         term: A coefficient, or a term that has a single one.
         alpha: Outcomes with a q-value below this are coloured.
         labels: How many of those with the smallest p-values are named.
+
+    Examples:
+        >>> import numpy as np, comjax
+        >>> counts = np.random.default_rng(0).negative_binomial(5, 0.3, (40, 20))
+        >>> results = comjax.glm_many("~ dose", counts, {"dose": np.arange(40) % 2}).fit(progress=False)
+        >>> comjax.plots.volcano(results, "dose").get_title()
+        'Volcano'
     """
     _require_many(results)
     if len(columns := results._columns(term)) > 1:

@@ -19,7 +19,15 @@ def _weights(result: GLMResults) -> np.ndarray:
 
 
 def residuals(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
-    """Residuals of a kind that `GLMResults.residuals` takes, against the fitted means."""
+    """Residuals of a kind that `GLMResults.residuals` takes, against the fitted means.
+
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> result = comjax.glm("broken ~ transfers", freight).fit()
+        >>> comjax.plots.residuals(result, "pearson").get_title()
+        'Residuals against fitted values'
+    """
     ax = labelled_axes(ax, "Fitted mean", f"{kind.capitalize()} residual", "Residuals against fitted values")
     require_regression(result)
     values, used = result.residuals(kind, seed=seed), _weights(result) > 0
@@ -32,6 +40,13 @@ def qq(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = N
     """The sorted residuals against normal quantiles, with a pointwise 95% band for standard normal ones.
 
     A row stands there as often as its weight says, if all weights are whole numbers, and otherwise once.
+
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> result = comjax.glm("broken ~ transfers", freight).fit()
+        >>> comjax.plots.qq(result).get_title()
+        'Normal Q-Q'
     """
     ax = labelled_axes(ax, "Normal quantile", f"{kind.capitalize()} residual", "Normal Q-Q")
     require_regression(result)

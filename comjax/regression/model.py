@@ -60,26 +60,30 @@ class GLM:
     """A count regression from arrays. The location and the dispersion have log links, and the gate a logit link.
 
     Args:
-        y: The counts.
-        X: The location's design matrix. As in statsmodels, no intercept is added.
+        y: The counts, of shape (rows,).
+        X: The location's design matrix, of shape (rows, columns). As in statsmodels, no intercept is added.
         family: "cmp_mean", "cmp_rate", "cmp_mode", "double_poisson", "negative_binomial", "negative_binomial_1"
             or "poisson".
         dispersion: The design matrix of log nu or log phi; by default an intercept.
-        zero_inflation, hurdle: The design matrix of the gate, for at most one of the two.
+        zero_inflation: The design matrix of a gate for extra zeros.
+        hurdle: That of a gate for all zeros. A model has at most one gate.
         truncated: True if zeros could not be observed. A pair (low, high) says that only the counts from low to high
             could be; each is a number, an array or None.
         upper: For censored counts, the most that each may be; `y` is then the least. It is inf for "or more", and
             equal to `y` for an exact count.
         weights: How many times each row was seen.
         exposure: Its log is added to the location's predictor.
-        offset, dispersion_offset, zero_offset: Added to the predictors.
+        offset: Added to the location's predictor.
+        dispersion_offset: Added to the dispersion's.
+        zero_offset: Added to the gate's.
         drop_aliased: Whether to drop, with a warning, a column that is a combination of those before it.
 
-    >>> import numpy as np, comjax
-    >>> X = np.column_stack([np.ones(10), [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]])
-    >>> result = comjax.GLM([16, 9, 17, 12, 22, 13, 8, 15, 19, 11], X, family="poisson").fit()
-    >>> result.params.round(4).to_dict()
-    {'Intercept': 2.3529, 'x1': 0.2638}
+    Examples:
+        >>> import numpy as np, comjax
+        >>> X = np.column_stack([np.ones(10), [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]])
+        >>> result = comjax.GLM([16, 9, 17, 12, 22, 13, 8, 15, 19, 11], X, family="poisson").fit()
+        >>> result.params.round(4).to_dict()
+        {'Intercept': 2.3529, 'x1': 0.2638}
     """
 
     _mesh: Mesh | None = None
@@ -241,7 +245,11 @@ class GLM:
             seed: An integer or a JAX key.
             priors: numpyro distributions in place of the defaults, by the names that `priors` gives.
             fixed: As in `fit`.
-            chains, draws, warmup: The number of chains, and the iterations that each keeps and discards.
+            chains: They run side by side, one a core.
+            draws: The iterations that each chain keeps.
+            warmup: Those that it discards first.
+            target_accept: Raise it toward 1 if there are divergences.
+            max_tree_depth: As in numpyro's NUTS.
             progress: Whether to print the priors and show a progress bar.
         """
         check_count(chains, "chains")
@@ -289,17 +297,25 @@ def glm(
     Args:
         formula: The outcome and the location, as in "y ~ x + offset(np.log(days)) + (1 | site)".
         data: A pandas or polars data frame, a dict of columns or a list of dicts.
-        family, drop_aliased: As in `GLM`.
-        dispersion, zero_inflation, hurdle: Formulas with no left-hand side, such as "~ x".
+        family: As in `GLM`.
+        dispersion: The formula of log nu, log phi or log theta, with no left-hand side, such as "~ x".
+        zero_inflation: The same for the log odds of an extra zero.
+        hurdle: The same for the log odds of any zero.
         truncated: As in `GLM`; a limit may also be a column's name.
-        upper, weights, exposure, offset: As in `GLM`; each is a column's name or an array.
+        upper: The most that each count may be, and inf for "or more". This and the next three are each a column's
+            name or an array.
+        weights: How many times each row was seen.
+        exposure: Its log is added to the location's predictor.
+        offset: Added to the location's predictor.
         context: Functions and constants for the formulas, beside `np` and formulaic's own.
+        drop_aliased: As in `GLM`.
 
-    >>> import comjax
-    >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
-    >>> result = comjax.glm("broken ~ transfers", freight, family="cmp_rate").fit()
-    >>> result.params.round(3).to_dict()
-    {'Intercept': 13.825, 'transfers': 1.484, 'nu_Intercept': 1.755}
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> result = comjax.glm("broken ~ transfers", freight, family="cmp_rate").fit()
+        >>> result.params.round(3).to_dict()
+        {'Intercept': 13.825, 'transfers': 1.484, 'nu_Intercept': 1.755}
     """
     vectors = {"weights": weights, "exposure": exposure, "offset": offset, "upper": upper}
     return GLM._of(

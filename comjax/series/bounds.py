@@ -102,10 +102,11 @@ def log_normalizer_bounds(
     8 eps (log Z + E[X] (|log_rate| + nu log(E[X] + 2))). `rtol` defaults to eps. A divergent series gives
     +inf and invalid parameters NaN, both with `converged` false. Not differentiable.
 
-    >>> import comjax
-    >>> bounds = comjax.log_normalizer_bounds(1.0, 1.0, rtol=1e-5)
-    >>> print(f"{bounds.lower:.4f} {bounds.upper:.4f} {bounds.converged}")
-    2.7183 2.7183 True
+    Examples:
+        >>> import comjax
+        >>> bounds = comjax.log_normalizer_bounds(1.0, 1.0, rtol=1e-5)
+        >>> print(f"{bounds.lower:.4f} {bounds.upper:.4f} {bounds.converged}")
+        2.7183 2.7183 True
     """
     if not max_terms >= 1 or max_terms % 1 != 0:
         raise ValueError(f"max_terms must be a whole number, 1 or more; got {max_terms}.")

@@ -19,10 +19,11 @@ def log_normalizer(log_rate: ArrayLike, nu: ArrayLike) -> Array:
     The arguments broadcast. The derivatives, to any order, are the cumulants of X and -log X!. A series that
     diverges (nu = 0 with rate >= 1) or overflows gives +inf, and NaN or a negative nu gives NaN.
 
-    >>> import jax, comjax
-    >>> print(f"{comjax.log_normalizer(1.0, 1.0):.5f}")  # a Poisson's log Z is its rate
-    2.71828
-    >>> print(f"{jax.grad(comjax.log_normalizer)(0.0, 2.0):.5f}")  # the mean
-    0.69777
+    Examples:
+        >>> import jax, comjax
+        >>> print(f"{comjax.log_normalizer(1.0, 1.0):.5f}")  # a Poisson's log Z is its rate
+        2.71828
+        >>> print(f"{jax.grad(comjax.log_normalizer)(0.0, 2.0):.5f}")  # the mean
+        0.69777
     """
     return run(_log_normalizer, as_array(log_rate), as_array(nu))

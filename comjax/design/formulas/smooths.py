@@ -25,6 +25,7 @@ class Smooth:
         self.predictors = [Predictor(side) for side in (curve.x, curve.by) if side is not None]
         self._name = f"s({next(iter(curve.x.factors.values())).name})"
         self._lines: np.ndarray | None = None
+        self.unpenalised: dict[str, int] = {}  # by curve, the number of its lines
 
     @property
     def _is_centred(self) -> bool:
@@ -69,6 +70,7 @@ class Smooth:
         lines = {name: column for _, own, _ in curves for name, column in own.items()}
         matrix = np.column_stack([np.broadcast_to(block.matrix, (rows, len(block.names))), *lines.values()])
         if self._lines is None:
+            self.unpenalised = {name: len(own) for name, own, _ in curves}
             self._lines = find_aliases(block._replace(matrix=matrix), weights).kept[len(block.names) :]
         if names := tuple(name for name, is_kept in zip(lines, self._lines, strict=True) if is_kept):
             matrix = matrix[:, np.r_[np.ones(len(block.names), bool), self._lines]]

@@ -9,7 +9,15 @@ _HIGHEST_R_HAT, _LEAST_ESS_A_CHAIN, _MOST_DIVERGENT = 1.01, 100, 0.005
 
 
 class SamplingWarning(UserWarning):
-    """The draws may not represent the posterior."""
+    """The draws may not represent the posterior.
+
+    Examples:
+        >>> import warnings, comjax
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = comjax.glm("y ~ 1", {"y": [3, 5]}, family="poisson").sample(0, draws=10, progress=False)
+        >>> caught[0].category.__name__
+        'SamplingWarning'
+    """
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:

@@ -23,11 +23,27 @@ _VANISHED = 1e-7  # a shape, or its inverse, times a count below this is 0 to th
 
 
 class BoundaryWarning(UserWarning):
-    """The maximum is on the edge of the parameters, such as nu = 0."""
+    """The maximum is on the edge of the parameters, such as nu = 0.
+
+    Examples:
+        >>> import warnings, comjax
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = comjax.glm("y ~ 1", {"y": [3, 4, 5, 4]}, family="negative_binomial").fit()
+        >>> caught[0].category.__name__
+        'BoundaryWarning'
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """No maximum was reached: it does not exist, or the optimizer stopped short of it."""
+    """No maximum was reached: it does not exist, or the optimizer stopped short of it.
+
+    Examples:
+        >>> import warnings, comjax
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = comjax.glm("y ~ x", {"y": [0, 0, 5, 3], "x": [0, 0, 1, 1]}, family="poisson").fit()
+        >>> caught[0].category.__name__
+        'ConvergenceWarning'
+    """
 
 
 class Ending(Enum):

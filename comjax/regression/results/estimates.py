@@ -37,7 +37,19 @@ _ROUNDING_OF_LLF = 1e-5
 
 
 class GLMResults(RowResults):
-    """What `GLM.fit` returns. Coefficients are in the order location, dispersion, gate, each on its link scale."""
+    """What `GLM.fit` returns. Coefficients are in the order location, dispersion, gate, each on its link scale.
+
+    Whatever is given by row has one row for each row of the input, with its index, and NaN where a value was missing.
+
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> result = comjax.glm("broken ~ transfers", freight, family="poisson").fit()
+        >>> result.conf_int().round(2).loc["transfers"].tolist()
+        [0.11, 0.42]
+        >>> result.predict({"transfers": [4]}).round(1).tolist()
+        [30.2]
+    """
 
     __module__ = "comjax.regression.results"  # its name in pickles
 
@@ -395,11 +407,12 @@ def _mixed_approximations(fits: list[GLMResults]) -> str | None:
 def compare(results: Mapping[str, GLMResults]) -> pd.DataFrame:
     """A table of fits to the same rows, by name, with the lowest AIC first.
 
-    >>> import comjax
-    >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
-    >>> fits = {name: comjax.glm("broken ~ transfers", freight, family=name).fit() for name in ("poisson", "cmp_rate")}
-    >>> comjax.compare(fits).delta_aic.round(1).to_dict()
-    {'cmp_rate': 0.0, 'poisson': 7.1}
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> fits = {name: comjax.glm("broken ~ transfers", freight, family=name).fit() for name in ("poisson", "cmp_rate")}
+        >>> comjax.compare(fits).delta_aic.round(1).to_dict()
+        {'cmp_rate': 0.0, 'poisson': 7.1}
     """
     if not isinstance(results, Mapping) or not results or not all(isinstance(x, GLMResults) for x in results.values()):
         raise TypeError("compare takes a dict from names to the results of GLM.fit. For posteriors, use arviz.compare.")

@@ -39,7 +39,14 @@ def refuse_robust(cov_type: str) -> None:
 
 
 class MixedResults(GLMResults):
-    """What `GLM.fit` returns for a model with random terms. Fitted values and residuals are given the modes."""
+    """What `GLM.fit` returns for a model with random terms. Fitted values and residuals are given the modes.
+
+    Examples:
+        >>> import comjax
+        >>> data = {"y": [2, 3, 1, 9, 12, 10, 5, 4, 6], "g": list("aaabbbccc")}
+        >>> comjax.glm("y ~ (1 | g)", data, family="poisson").fit().random_sd.round(1).to_dict()
+        {'Intercept | g': 0.6}
+    """
 
     __module__ = "comjax.regression.mixed_results"  # its name in pickles
 
@@ -73,11 +80,12 @@ class MixedResults(GLMResults):
     @property
     def edf(self) -> pd.Series:
         """The effective degrees of freedom of each smooth. A straight line has 1, and a flat cyclic smooth 0."""
-        found, source = {}, self._specification.source
-        for a, (name, block) in enumerate(zip(self._spreads.sds, self._spreads.layout.blocks, strict=True)):
-            if block.basis is not None:
-                line = not any(own[block.group]["is_cyclic"] for own in source.splines.values() if block.group in own)
-                found[name] = np.nan if np.isnan(self._entries).any() else line + self._random.edf(a)
+        model, found, is_known = self._specification, {}, not np.isnan(self._entries).any()
+        for part, smooths in getattr(model.source, "smooths", {}).items():
+            for name, lines in (item for smooth in smooths for item in smooth.unpenalised.items()):
+                name = model.structure.prefix(part) + name
+                bends = self._random.edf(self._spreads.sds.index(name)) if is_known and name in self._spreads.sds else 0
+                found[name] = lines + bends if is_known else np.nan
         return pd.Series(found, dtype=float)
 
     @property

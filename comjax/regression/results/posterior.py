@@ -29,6 +29,13 @@ class Posterior(Marginal):
 
     Attributes:
         priors: The prior of each coefficient, in words.
+
+    Examples:
+        >>> import comjax
+        >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
+        >>> posterior = comjax.glm("broken ~ transfers", freight, family="poisson").sample(0, progress=False)
+        >>> posterior.draws.shape, posterior.predict({"transfers": [0, 4]}).shape
+        ((4000, 2), (2, 4000))
     """
 
     __module__ = "comjax.regression.posterior"  # its name in pickles

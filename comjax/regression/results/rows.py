@@ -96,7 +96,10 @@ class RowResults(Marginal):
             which: "mean" or "variance" for a Series. For a DataFrame: "params" (the location, the dispersion and
                 the gate), "linear" (the same on their link scales), "prob" (of each of `counts`, by default
                 0 to the largest count fitted) or "quantile" (at each of `q`).
-            offset, exposure: For the new data, where the model had them as arrays.
+            counts: For "prob".
+            q: For "quantile".
+            offset: For the new data, in place of the fit's.
+            exposure: Likewise.
             effects: The random effects: "conditional" for those of each row's groups, "zero" for a typical group,
                 or "average" for the mean over groups. A smooth is always included.
             new_groups: "zero" or "average" to treat in that way only the groups that the fit has not seen, factor by

@@ -11,7 +11,7 @@ demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 site: $(VENV)/has-site
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 test: $(VENV)/has-test
 	$(PYTEST) --dist loadfile -m "not slow and not docs"

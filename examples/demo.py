@@ -23,36 +23,55 @@ from numpyro.infer import MCMC, NUTS
 import comjax
 
 FORMULA = "children ~ poly(np.log(age), 3) + educ + evermarr"
-FAMILIES = {"CMP": "cmp_mean", "Poisson": "poisson", "Negative binomial": "negative_binomial"}
+MODELS = {
+    "Poisson": {"family": "poisson"},
+    "Negative binomial": {"family": "negative_binomial"},
+    "CMP": {"family": "cmp_mean"},
+    "CMP, nu by age": {"family": "cmp_mean", "dispersion": "~ np.log(age)"},
+}
 SURVEYS, WOMEN = 2000, 300
+
+
+def draw(poisson: comjax.GLMResults, cmp: comjax.GLMResults) -> Path:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    rows = pd.DataFrame({"Poisson": poisson.fittedvalues, "CMP": cmp.predict(which="variance"), "Data": cmp.resid**2})
+    groups = rows.groupby(pd.qcut(rows.Poisson, 8), observed=True).mean()
+    for name, style in ("Poisson", "--"), ("CMP", "-"), ("Data", "o"):
+        left.plot(groups.Poisson, groups[name], style, label=name)
+    left.set(xlabel="Fitted mean, in eight groups of women", ylabel="Variance", title="The spread about the mean")
+    left.legend(frameon=False)
+    comjax.plots.effects(cmp, "age", at={"educ": [0, 12]}, ax=right).set_title("Children by age and years of school")
+    figure.savefig(path := Path("demo.png").resolve(), dpi=120)
+    return path
 
 
 def maximum_likelihood(data: pd.DataFrame) -> comjax.GLMResults:
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=comjax.BoundaryWarning):  # the table shows it
-        fits = {name: comjax.glm(FORMULA, data, family=family).fit() for name, family in FAMILIES.items()}
-    print(f"\n1. Maximum likelihood: three fits in {time.perf_counter() - start:.1f} s\n")
+        fits = {name: comjax.glm(FORMULA, data, **options).fit() for name, options in MODELS.items()}
+    print(f"\n1. Maximum likelihood: four fits in {time.perf_counter() - start:.1f} s\n")
     print(comjax.compare(fits)[["llf", "delta_aic", "status"]].round(1).to_string())
-    cmp, poisson = fits["CMP"], fits["Poisson"]
-    nu, low, high = np.exp([cmp.params["nu_Intercept"], *cmp.conf_int().loc["nu_Intercept"]])
+    poisson, cmp = fits["Poisson"], fits["CMP, nu by age"]
+    women = pd.DataFrame({"age": [24, 45], "educ": 7, "evermarr": 1}, ["at 24", "at 45"])
+    nu = cmp.predict(women, "params").nu
     print(
-        f"\nnu is {nu:.2f} (95% interval {low:.2f} to {high:.2f}). Above 1 is narrower than a Poisson.\n"
+        f"\nThe CMP's nu is {np.exp(fits['CMP'].params['nu_Intercept']):.2f}, and above 1 is narrower than a Poisson. "
+        f"By age, it is {nu['at 24']:.1f} at 24 and {nu['at 45']:.1f} at 45.\n"
         "A negative binomial can only be wider, so its best fit is its boundary, the Poisson itself.\n\n"
-        "The ratio of the mean number of children, for one more year of school:\n"
+        "The children of a married woman with 7 years of school, with 95% intervals for the mean and for her count:\n"
     )
-    ratios = {name: fits[name].summary(exponentiate=True).table.loc["educ"].iloc[[0, -2, -1]] for name in ("CMP", "Poisson")}
-    print(pd.DataFrame(ratios).T.set_axis(["ratio", "low", "high"], axis=1).round(4).to_string())
-    print(f"\nThe estimates agree, but the Poisson's interval is {poisson.bse.educ / cmp.bse.educ - 1:.0%} too wide.")
-
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    middle.sharey(left)
-    for ax, name in (left, "Poisson"), (middle, "CMP"):
-        comjax.plots.pit_histogram(fits[name], ax=ax).set_title(f"{name}: level if the law is right")
-    comjax.plots.effects(cmp, "age", at={"educ": [0, 12]}, ax=right).set_title("CMP: children by age and schooling")
-    figure.savefig(path := Path("demo.png").resolve(), dpi=120)
-    print(f"The figure is in {path}")
-    return cmp
+    tables = {
+        name: fit.get_prediction(women).summary_frame(obs=True) for name, fit in (("Poisson", poisson), ("CMP", cmp))
+    }
+    print(pd.concat(tables).round(2).to_string())
+    excess = tables["Poisson"].mean_se / tables["CMP"].mean_se - 1
+    print(
+        f"\nThe Poisson's interval of the mean is {excess['at 24']:.0%} too wide at 24, "
+        f"and {-excess['at 45']:.0%} too narrow at 45."
+    )
+    print(f"The figure is in {draw(poisson, cmp)}")
+    return fits["CMP"]
 
 
 def nuts(x: np.ndarray, y: np.ndarray) -> None:
@@ -63,10 +82,13 @@ def nuts(x: np.ndarray, y: np.ndarray) -> None:
     def cmp(mean: jax.Array) -> dist.Distribution:
         return comjax.COMPoissonMean(mean, numpyro.sample("nu", dist.LogNormal(0, 1)))
 
-    print("\n2. NUTS in numpyro: one chain of 500 + 500 iterations, compilation included\n")
+    print("\n2. NUTS in numpyro: one chain of 300 + 300 iterations, compilation included\n")
     rows = {}
     for name, law in ("Poisson", dist.Poisson), ("CMP", cmp):
-        start, mcmc = time.perf_counter(), MCMC(NUTS(model, dense_mass=True), num_warmup=500, num_samples=500, progress_bar=False)
+        start, mcmc = (
+            time.perf_counter(),
+            MCMC(NUTS(model, dense_mass=True), num_warmup=300, num_samples=300, progress_bar=False),
+        )
         mcmc.run(jax.random.key(0), law)
         found = summary(mcmc.get_samples(group_by_chain=True))
         r_hat, ess = (np.hstack([site[key] for site in found.values()]) for key in ("r_hat", "n_eff"))

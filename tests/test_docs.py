@@ -43,7 +43,7 @@ def test_notebook(path):
 
 def test_demo(tmp_path):
     printed = output_of(start_python(str(ROOT / "examples" / "demo.py"), folder=tmp_path))
-    assert re.search(r"^CMP +-6\d+\.\d +0\.0 +converged$", printed, re.MULTILINE)
+    assert re.search(r"^CMP, nu by age +-6\d+\.\d +0\.0 +converged$", printed, re.MULTILINE)
     assert re.search(r"^CMP +\d+\.\d +0 +1\.0\d +\d+$", printed, re.MULTILINE)
     assert "2,000 of 2,000 converged" in printed
     assert "NaN" not in printed

@@ -106,7 +106,9 @@ def test_every_public_name_is_in_the_reference_and_has_an_example():
     assert [name for name, value in PUBLIC.items() if ">>>" not in value.__doc__] == []
 
 
-@pytest.mark.parametrize("cls", [comjax.GLMResults, MixedResults, pytest.param(comjax.Posterior, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "cls", [comjax.GLMResults, MixedResults, pytest.param(comjax.Posterior, marks=pytest.mark.slow)]
+)
 def test_the_examples_of_classes_that_doctest_misses_for_their_pickled_names(cls):
     example = doctest.DocTestParser().get_doctest(cls.__doc__, {}, cls.__name__, None, 0)
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples))

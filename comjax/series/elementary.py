@@ -65,21 +65,22 @@ _ATANH_SERIES = {
 }
 
 
-_EXP2_SERIES = economised(
-    [math.log(2) ** n / math.factorial(n) for n in range(1, 17)], 11, (-0.5, 0.5)
-)  # (2^x - 1) / x
+_EXP2_SERIES = {  # of (2^x - 1) / x, for float64 and float32
+    is_long: economised([math.log(2) ** n / math.factorial(n) for n in range(1, 17)], terms, (-0.5, 0.5))
+    for is_long, terms in ((True, 11), (False, 6))
+}
 
 
 @traced_once
 def power_of_two(x: Array) -> Array:
-    """2^x for x below 1024, with 0 for underflow and for NaN. Not differentiable."""
-    if on_host(x) or not is_double(x):
-        value = np.exp2(x) if on_host(x) else lax.exp2(x)
+    """2^x where that does not overflow, with 0 for underflow and for NaN. Not differentiable."""
+    if on_host(x):
+        value = np.exp2(x)
     else:
-        whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
-        series = estrin(_EXP2_SERIES, x - whole) * (x - whole) + 1
-        # Adding 1.5 * 2^52 leaves the integer in the low bits, from where a shift adds it to the exponent.
-        value = same_bits(same_bits(series, np.int64) + (same_bits(whole + 1.5 * 2.0**52, np.int64) << 52), x.dtype)
+        whole, bits = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN), np.finfo(x.dtype).nmant
+        series, integer = estrin(_EXP2_SERIES[is_double(x)], x - whole) * (x - whole) + 1, f"int{8 * x.dtype.itemsize}"
+        # Adding 1.5 * 2^bits leaves the integer in the low bits, from where a shift adds it to the exponent.
+        value = same_bits(same_bits(series, integer) + (same_bits(whole + 1.5 * 2.0**bits, integer) << bits), x.dtype)
     return xp.where(x > np.finfo(x.dtype).minexp, value, 0.0)
 
 

@@ -58,3 +58,15 @@ def test_a_newer_format_is_refused():
     state = comjax.glm("broken ~ transfers", FREIGHT).__getstate__() | {"format": 99}
     with pytest.raises(ValueError, match="newer comjax"):
         comjax.GLM.__new__(comjax.GLM).__setstate__(state)
+
+
+def test_format_3_opens():
+    stored = pickle.loads(STORED.with_name("format_3.pickle").read_bytes())
+    new, numbers = pd.DataFrame(stored["new"]), stored["numbers"]
+    found = stored["result"].get_prediction(new, new_groups="average").summary_frame()
+    np.testing.assert_allclose(found, numbers["prediction"], rtol=1e-6)
+    np.testing.assert_array_equal(stored["prediction"].conf_int(obs=True), numbers["counts"])
+    assert stored["result"].aic == numbers["aic"]
+    np.testing.assert_allclose(stored["posterior"].predict(new.head(1)), numbers["posterior"])
+    np.testing.assert_allclose(stored["many"].test("x").pvalue, numbers["many"], rtol=1e-5)
+    assert stored["regress"].params["location"].tolist() == numbers["regress"]

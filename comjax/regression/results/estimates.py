@@ -410,7 +410,7 @@ def compare(results: Mapping[str, GLMResults]) -> pd.DataFrame:
     Examples:
         >>> import comjax
         >>> freight = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
-        >>> fits = {name: comjax.glm("broken ~ transfers", freight, family=name).fit() for name in ("poisson", "cmp_rate")}
+        >>> fits = {x: comjax.glm("broken ~ transfers", freight, family=x).fit() for x in ("poisson", "cmp_rate")}
         >>> comjax.compare(fits).delta_aic.round(1).to_dict()
         {'cmp_rate': 0.0, 'poisson': 7.1}
     """

@@ -12,12 +12,13 @@ from typing import Any
 from comjax.series.cpu.kernels import product_on_one_thread
 from comjax.series.schedule.settings import Settings
 
-# Long chunks, since XLA shares a kernel among its threads and waking them takes as long as a few hundred rows.
+# A chunk must be long enough to repay XLA's waking its threads, and short enough that its terms stay in the cache.
 SETTINGS = Settings(
-    chunk=16384,
+    chunk=5120,
     window_chunk=2048,
-    window_share=1 / 256,
+    window_share=1 / 1024,
     shortens=True,
+    spared_share=1 / 512,
     least_share=1 / 16,
     shared_rows=384,
     multiply=product_on_one_thread,

@@ -103,11 +103,13 @@ def stretched_trapezoid(
     limits: Limits,
     shortens: bool,
     multiply: Product = product,
+    spared_share: float = 0.0,
 ) -> Progress:
     """Sum the flat rows in the region, and say which those are.
 
     With a `mean`, the tilt is a guess at the one that gives it. A row whose guess was too far off is left undone, with
-    a better one. If it `shortens`, the rule takes only as many nodes as the widest row needs.
+    a better one. If it `shortens`, the rule takes only as many nodes as the widest row needs, or leaves
+    undone the `spared_share` of the rows if they alone would lengthen it.
     """
     (anchor, tilt, shape), (low, high), share = frame, limits, kind.stirling_share
     order, below = _TAYLOR_ORDER[is_double(tilt)], powers_below(powers)
@@ -145,6 +147,9 @@ def stretched_trapezoid(
         holds = holds | ended
         size = size + ~holds
     holds = holds & wanted
+    if shortens and (spared := int(len(anchor) * spared_share)):
+        enough = sum((((size > i) & holds).sum(dtype=np.int32) > spared for i in range(len(sizes) - 1)), np.int32(0))
+        holds = holds & (size <= enough)
     found = switch(_highest(size, holds), [partial(totals, x) for x in sizes])
 
     # The anchor's own term is left out of the sums where it is a node, for the sake of log(1 + tiny).

@@ -13,6 +13,7 @@ class Settings:
         window_chunk: The most rows that the window sum takes at a time, and the chunk of a symbolic number of rows.
         window_share: The same as a share of all rows. A single row for the window sum costs a whole chunk.
         shortens: Whether the stretched rule takes only as many nodes as a chunk needs.
+        spared_share: It then leaves up to this share of a chunk to the window sum, if that lets it take fewer.
         least_share: The centred rule takes a chunk of over 4 `gathered_rows` only if it suits this share of it.
         shared_rows: From this many rows with one shape, interpolation pays for its nodes.
         shared_chunk: The most rows that interpolation takes at a time.
@@ -24,6 +25,7 @@ class Settings:
     window_chunk: int
     window_share: float = 1.0
     shortens: bool = False
+    spared_share: float = 0.0
     least_share: float = 0.0
     shared_rows: float = float("inf")
     shared_chunk: int = 2**17

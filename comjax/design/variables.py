@@ -49,7 +49,7 @@ class Variables:
         found = self.build(changes)
         if not self.groups.isdisjoint(names) and not all(term.is_new_group.all() for term in found.random):
             raise ValueError(
-                f"A contrast in {names} cannot reach times that a series has not seen. Compare predictions."
+                f"A contrast in {names} cannot reach times that a series has not seen. Pass effects='average'."
             )
         return found
 

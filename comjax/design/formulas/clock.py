@@ -26,7 +26,7 @@ def as_times(values: pd.Series, name: str, labels: pd.Index) -> pd.Series:
     if kind == "string":
         raise TypeError(
             f"{name} must hold whole numbers or dates, but {row_name(0, labels)} is the text {values[0]!r}. Convert it "
-            "with pd.to_datetime or pd.to_numeric."
+            "with pd.to_datetime or pd.to_numeric, or make it an ordered pd.Categorical."
         )
     numbers = as_numbers(values, name, labels)
     require(

@@ -33,7 +33,7 @@ class Profile:
         if value not in self._fits:
             near = self._fits[min(self._fits, key=lambda x: abs(x - value))]
             found = self._refit(value, np.full(len(near.coefficients), np.nan))
-            if found.diagnosis.ending is not Ending.CONVERGED and not near.at_limit:
+            if not found.diagnosis.converged and not near.at_limit:
                 again = self._refit(value, finite_start(near.coefficients))
                 found = max(found, again, key=lambda x: np.nan_to_num(x.llf, nan=-np.inf))
             self._fits[value] = found

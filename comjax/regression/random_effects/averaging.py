@@ -149,13 +149,13 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
 def average_quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: float) -> np.ndarray:
     """The least count whose averaged cdf reaches `level`, by steps that double from the quantile of a typical group."""
     trial = ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1])
-    below, above, step = np.full(len(trial), -np.inf), np.full(len(trial), np.inf), 1.0
-    rows = np.flatnonzero(np.isfinite(trial))
-    while rows.size and step < 2**53:
+    below, above = np.full(len(trial), -np.inf), np.full(len(trial), np.inf)
+    rows, step = np.flatnonzero(np.isfinite(trial)), 1 + np.floor(trial * np.minimum(covariance[0, 0], 1))
+    while rows.size:
         own = [x if len(x) == 1 else x[rows] for x in linear]
         reaches = (average(structure, covariance[..., rows], "cdf", [*own, trial[rows]]) >= level) & (trial[rows] >= 0)
         above[rows[reaches]], below[rows[~reaches]] = trial[rows[reaches]], trial[rows[~reaches]]
         middle = np.where(below == -np.inf, np.maximum(above - step, -1), np.floor((below + above) / 2))
         trial, rows = np.where(above == np.inf, below + step, middle), rows[above[rows] - below[rows] > 1]
-        step = 2 * step if np.isinf(above - below)[rows].any() else step
+        step, rows = 2 * step, rows[trial[rows] < 2**53]
     return above

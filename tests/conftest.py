@@ -1,6 +1,7 @@
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jax._src import compiler
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -17,6 +18,17 @@ def x64(request):
 
 
 @pytest.fixture(autouse=True)
-def _compiler_effort(request):
-    """Tests of behaviour spend their time compiling, and take half as long if LLVM does not optimise."""
+def _compiler_effort(request, monkeypatch):
+    """Tests of behaviour spend their time compiling, and take half as long if LLVM does not optimise. JAX 0.10 takes
+    half as long again with its older code generator. The tests of the engine's digits keep the one that users get."""
     jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("unoptimised") is not None)
+    if jax.__version_info__ >= (0, 11) or request.module.__name__.startswith(("tests.test_accuracy", "tests.series")):
+        return
+    usual = compiler.get_compile_options
+
+    def with_older_generator(*arguments, **options):
+        found = usual(*arguments, **options)
+        found.env_option_overrides = [*found.env_option_overrides, ("xla_cpu_use_fusion_emitters", False)]
+        return found
+
+    monkeypatch.setattr(compiler, "get_compile_options", with_older_generator)

@@ -95,7 +95,12 @@ class CountLaws(NamedTuple):
         (mean, slopes), covariance = with_slopes(structure, "mean", self.linear), self.covariance.copy()
         covariance[0, 0] += np.nan_to_num(np.minimum(np.abs(errors * mean / slopes[0]), _WIDEST_ERROR)) ** 2
         found = np.full((len(self.kept), len(levels)), np.nan)
-        found[self.kept] = np.transpose([average_quantile(structure, covariance, self.linear, q) for q in levels])
+        linear, each = (
+            [x if len(x) == 1 else np.tile(x, len(levels)) for x in self.linear],
+            np.repeat(levels, len(errors)),
+        )
+        ends = average_quantile(structure, np.tile(covariance, len(levels)), linear, each)
+        found[self.kept] = ends.reshape(len(levels), -1).T
         return np.where(np.isnan(relative_errors)[:, None], np.nan, found)
 
 

@@ -84,7 +84,7 @@ def _step_for_counts(structure: Structure, linear: Linear, deviation: Any, count
 
 
 def _over_other(
-    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray
+    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray, is_rough: bool
 ) -> Any:
     """The mean over one predictor of a function of the means and the covariance of all of them given that one."""
     deviation = _root(covariance[part, part])
@@ -94,6 +94,7 @@ def _over_other(
     rest = covariance - shifts * shifts[:, None]
     rest[part] = rest[:, part] = 0
     points = np.linspace(-_OTHER_REACH, _OTHER_REACH, int(np.clip(40 * np.abs(shifts).max(), 17, 161)))
+    points = points[np.abs(points) < 4.5][:: 1 + (len(points) > 20)] if is_rough else points
     weights = np.exp(-points * points / 2)
     moved = ([x + shift * z for x, shift in zip(linear, shifts, strict=False)] + linear[len(shifts) :] for z in points)
     return sum(weight * function(at, rest) for weight, at in zip(weights / weights.sum(), moved, strict=True))
@@ -103,7 +104,7 @@ def _over_other(
 def average(structure: Structure, covariance: np.ndarray, name: str, linear: Linear, *counts: np.ndarray) -> np.ndarray:
     """As `ask`, for a moment or "log_prob". `covariance` is what the effects add to that of the predictors.
 
-    For "cdf", each row's count follows its predictors.
+    For "cdf", each row's count follows its predictors, and four digits are enough.
     """
     if name == "variance":
         return average(structure, covariance, "square", linear) - average(structure, covariance, "mean", linear) ** 2
@@ -133,7 +134,7 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
         if structure.gate is None or not rest[gate, gate].any():
             return over_location(at, rest)
         if structure.has_limits:
-            return _over_other(over_location, gate, at, rest)
+            return _over_other(over_location, gate, at, rest, name == "cdf")
         if is_lognormal or not rest[0, gate].any():  # a lognormal factor shifts the gate by its covariance
             at[gate] = _mean_gate(at[gate] + rest[0, gate], _root(rest[gate, gate]))
             return over_location(at, rest)
@@ -142,18 +143,24 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
         return over_location([*at, slope, _root(rest[gate, gate] - slope * rest[0, gate])], rest, given_location)
 
     has_shape = structure.family.shape is not None and not is_lognormal
-    value = _over_other(over_gate, 1, list(linear), covariance) if has_shape else over_gate(list(linear), covariance)
+    value = (
+        _over_other(over_gate, 1, list(linear), covariance, name == "cdf")
+        if has_shape
+        else over_gate(list(linear), covariance)
+    )
     return np.log(value) if name == "log_prob" else value
 
 
-def average_quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: float) -> np.ndarray:
+def average_quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: np.ndarray) -> np.ndarray:
     """The least count whose averaged cdf reaches `level`, by steps that double from the quantile of a typical group."""
     trial = ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1])
     below, above = np.full(len(trial), -np.inf), np.full(len(trial), np.inf)
     rows, step = np.flatnonzero(np.isfinite(trial)), 1 + np.floor(trial * np.minimum(covariance[0, 0], 1))
     while rows.size:
         own = [x if len(x) == 1 else x[rows] for x in linear]
-        reaches = (average(structure, covariance[..., rows], "cdf", [*own, trial[rows]]) >= level) & (trial[rows] >= 0)
+        reaches = (average(structure, covariance[..., rows], "cdf", [*own, trial[rows]]) >= level[rows]) & (
+            trial[rows] >= 0
+        )
         above[rows[reaches]], below[rows[~reaches]] = trial[rows[reaches]], trial[rows[~reaches]]
         middle = np.where(below == -np.inf, np.maximum(above - step, -1), np.floor((below + above) / 2))
         trial, rows = np.where(above == np.inf, below + step, middle), rows[above[rows] - below[rows] > 1]

@@ -45,7 +45,7 @@ def assert_sums(kind, frame, sums, tolerance):
 @both_kinds
 @pytest.mark.parametrize("shortens", [True, False])
 def test_the_stretched_rule_holds_up_to_its_bounds(kind, shortens):
-    anchor, shape = np.array([[0, 0.02], [3, 8], [4, 0.05], [12, 8], [20, 5], [33, 3], [100, 1], [128, 0.78]]).T
+    anchor, shape = np.array([[0, 0.02], [3, 7.5], [4, 0.05], [13, 7.5], [20, 5], [33, 3], [100, 1], [128, 0.78]]).T
     tilt = np.where(anchor == 0, -0.1, 0.4 * shape / np.maximum(anchor, 1))
     widest = np.array([[128, 1.25e-4, 0.04], [0, -0.045, 1e-4]]).T  # these reach the last nodes
     frame = Frame(*np.hstack([[anchor, tilt, shape], widest]))
@@ -55,7 +55,7 @@ def test_the_stretched_rule_holds_up_to_its_bounds(kind, shortens):
 
 
 def test_the_stretched_rule_leaves_what_its_grid_cannot_resolve():
-    frame = Frame(*np.array([[5, 0, 8.5], [30, 0, 3.5], [200, 0, 0.45], [0, -1e-9, 0]]).T)
+    frame = Frame(*np.array([[5, 0, 8], [30, 0, 3.5], [200, 0, 0.45], [0, -1e-9, 0]]).T)
     assert not stretched_trapezoid(CMP, frame, None, POWERS, (None, None), True)[1].any()
 
 

@@ -24,6 +24,7 @@ from comjax.series.elementary import (
     log_shortfall,
     logarithm,
     near_zero,
+    reciprocal,
 )
 from comjax.series.frame import depth, in_range
 from comjax.series.law import Law, Tails, positive_range, shifted_moments
@@ -49,10 +50,15 @@ def slope_in_log_theta(count: Array, mean: Array, theta: Array) -> Array:
     return digammas - theta * log_shortfall((count - mean) / (mean + theta), total / (mean + theta))
 
 
+def _relative_gap(count: Array, mean: Array) -> Array:
+    """(count - mean) / mean, with a slope that is finite at a tiny mean."""
+    return xp.where(mean < 0.5, count * reciprocal(mean) - 1, (count - mean) / xp.maximum(mean, 0.25))
+
+
 @traced_once
 @with_slopes(  # JAX's own slope of a quotient squares the divisor, which overflows long before the mean does
     lambda _, log, *__: xp.zeros_like(log),
-    lambda d, _, count, mean, theta: d * ((count - mean) / mean * (theta / (mean + theta))),
+    lambda d, _, count, mean, theta: d * (_relative_gap(count, mean) * (theta / (mean + theta))),
     lambda d, _, count, mean, theta: d * (slope_in_log_theta(count, mean, theta) / theta),
 )
 def log_mass_at(count: Array, mean: Array, theta: Array) -> Array:
@@ -204,7 +210,14 @@ class NegativeBinomialLaw:
     def _log_total(self) -> Any:
         if self._is_positive:
             return self._log_positive()
-        return 0.0 if self.low is None else self.sums(*self._range(self.low, self.high))[0]
+        return 0.0 if self.low is None else self._or_whole(self.sums(*self._range(self.low, self.high))[0], 0.0)
+
+    def _or_whole(self, summed: Array, whole: Any) -> Array:
+        """A law that is too wide to sum is as good as untruncated, if all that it loses lies far below its peak."""
+        low, high = self._range(self.low, self.high)
+        lost = low * xp.exp(log_mass_at(*held_constant((low, *self._safe))))
+        is_whole = (high == np.inf) & (self._peak(low, high) > low) & (lost < epsilon(lost))
+        return xp.where(is_whole & xp.isnan(summed), whole, summed)
 
     def _range(self, low: Any, high: Any) -> tuple[Array, Array]:
         """A range that can be summed, in place of an empty one."""
@@ -278,6 +291,7 @@ class NegativeBinomialLaw:
             ends = self._range(self.low, self.high)
             raw = self.sums(*ends, lambda k, u, *_: [u**n for n in range(1, order + 1)], order)[1:]
             moments = [self._peak(*ends) + raw[0], *shifted_moments(raw, -raw[0])[1:]]
+            moments = list(map(self._or_whole, moments, replace(self, low=None, high=None).moments(order)))
         return [self._at_the_ends(x, 0.0 if n else self.limits()[0]) for n, x in enumerate(moments[:order])]
 
     def mean_log_factorial(self) -> Array:

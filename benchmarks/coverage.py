@@ -1,6 +1,7 @@
 """Do 90% intervals cover 90% of the time? It exits with 1 if they miss less than 5% or more than 15% of the time.
 
 That is Bradley's (1978) criterion, and the data sets are so many that it lies five standard errors from a true 90%.
+It takes about 50 minutes.
 """
 
 import sys

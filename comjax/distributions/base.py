@@ -290,7 +290,8 @@ class ByMean(CountDistribution):
         if not self._is_constructed:
             return mean
         with own_rules():
-            is_valid = (at_hand(mean) >= 0) & self.arg_constraints[self._shape_name](at_hand(shape))
+            shape = cast(np.asarray(shape), mean.dtype) if fits_on_host(shape) else shape
+            is_valid = (at_hand(mean) >= 0) & self.arg_constraints[self._shape_name](shape)
             if not fits_on_host(mean, shape):
                 return mean + jnp.where(is_valid, 0, np.nan).astype(mean.dtype)
             return mean if np.all(is_valid) else to_jax(np.where(is_valid, np.asarray(mean), np.nan))

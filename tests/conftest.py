@@ -22,8 +22,11 @@ def _compiler_effort(request, monkeypatch):
     """Tests of behaviour spend their time compiling, and take half as long if LLVM does not optimise. JAX 0.10 takes
     half as long again with its older code generator. The tests of the engine's digits keep the one that users get."""
     jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("unoptimised") is not None)
-    if jax.__version_info__ >= (0, 11) or request.module.__name__.startswith(("tests.test_accuracy", "tests.series")):
+    of_digits = request.module.__name__.startswith(("tests.test_accuracy", "tests.series"))
+    if jax.__version_info__ >= (0, 11) or of_digits:
         return
+    if request.node.get_closest_marker("docs"):  # these run in processes of their own
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     usual = compiler.get_compile_options
 
     def with_older_generator(*arguments, **options):

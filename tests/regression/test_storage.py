@@ -65,8 +65,13 @@ def test_format_3_opens():
     new, numbers = pd.DataFrame(stored["new"]), stored["numbers"]
     found = stored["result"].get_prediction(new, new_groups="average").summary_frame()
     np.testing.assert_allclose(found, numbers["prediction"], rtol=1e-6)
-    np.testing.assert_array_equal(stored["prediction"].conf_int(obs=True), numbers["counts"])
     assert stored["result"].aic == numbers["aic"]
     np.testing.assert_allclose(stored["posterior"].predict(new.head(1)), numbers["posterior"])
     np.testing.assert_allclose(stored["many"].test("x").pvalue, numbers["many"], rtol=1e-5)
     assert stored["regress"].params["location"].tolist() == numbers["regress"]
+
+
+@pytest.mark.slow
+def test_a_stored_prediction_keeps_its_intervals_for_counts():
+    stored = pickle.loads(STORED.with_name("format_3.pickle").read_bytes())
+    np.testing.assert_array_equal(stored["prediction"].conf_int(obs=True), stored["numbers"]["counts"])

@@ -110,6 +110,7 @@ def test_enumeration_inside_scan():
     assert funsor.log_density(model, (), {}, {})[0] == pytest.approx(float(jax.nn.logsumexp(joint, 0).sum()), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [COMPoisson, DoublePoisson, pytest.param(NegativeBinomial, marks=pytest.mark.slow)])
 def test_second_derivatives_on_the_carry_of_a_scan(law):
     """JAX can drop custom rules there."""

@@ -49,6 +49,7 @@ def test_a_mixture_of_different_ranges_needs_its_support():
     assert pickle.loads(pickle.dumps(parts[0].support)).upper_bound == 3
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 @pytest.mark.parametrize("mean", [np.inf, 3e38])
 @pytest.mark.parametrize("make", slow_but(["cmp"], BY_MEAN))
@@ -97,6 +98,7 @@ FROM_ZERO = BY_MEAN | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", slow_but(["cmp"], FROM_ZERO))
 def test_slopes_at_a_location_of_zero_are_the_limits(make):
     count = int(make(1e-9).icdf(0.9))
@@ -153,6 +155,7 @@ def test_a_valid_law_raises_no_alarm_of_nan(case):
     assert slope == pytest.approx(float(total(2.5 + 1e-5) - total(2.5 - 1e-5)) / 2e-5, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cmp_mode", "double_poisson"])
 def test_a_fitted_law_follows_its_mu(family):
     y, slope = np.array([0, 1, 3, 7, 2, 4, 4, 5]), jax.grad(lambda law: law.log_prob(1))

@@ -99,6 +99,7 @@ def test_a_location_of_zero_is_the_point_mass(make):
     assert comjax.Hurdle(law, gate=0.5).log_prob(np.arange(3)).tolist() == [np.log(0.5), np.log(0.5), -np.inf]
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "mean")) for name in FORMS if name != "log_rate"]
@@ -129,6 +130,7 @@ def test_optimizers_that_cannot_work_are_refused_by_name(optimizer, name):
             fit(optimizer=optimizer)
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["numpy", "compiled"])
 def test_a_huge_nu_leaves_a_mean_its_two_counts(wrap, x64):
@@ -144,6 +146,7 @@ def test_a_huge_nu_leaves_a_mean_its_two_counts(wrap, x64):
     np.testing.assert_allclose(wrap(masses)(mean, nu), [above, above * (1 - above)], rtol=200 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("nu", [1e6, 1e35])
 def test_a_huge_nu_keeps_the_odds_of_two_counts_in_limits_and_in_draws(nu, x64):

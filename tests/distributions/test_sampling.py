@@ -26,6 +26,7 @@ def p_value(observed, probabilities):
     )
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("family", ["cmp", "double_poisson", pytest.param("negative_binomial", marks=pytest.mark.slow)])
 def test_chi_squared_in_every_region(family, x64):

@@ -34,11 +34,13 @@ def test_one_law_at_any_number_of_counts():
     np.testing.assert_allclose(program.call(x, y), CASES["mean"].log_mass(x[0])[y], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [pytest.param(1, marks=pytest.mark.slow), cpu.SETTINGS.window_chunk + 1])
 def test_a_law_for_each_row(rows):
     assert_same(lambda x, y: comjax.COMPoisson(x, 1.5).log_prob(y), rows)
 
 
+@pytest.mark.slow
 @EVERY_CASE
 def test_every_method_lowers(case):
     def work(x, y):

@@ -146,6 +146,7 @@ def test_bad_input(arguments, error, words):
         comjax.fit(**arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "y"),
     [

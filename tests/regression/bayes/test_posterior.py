@@ -35,6 +35,7 @@ def test_the_rate_form_matches_a_posterior_on_a_grid(capsys):
     assert posterior.diagnostics.ess_bulk.min() > 1000
 
 
+@pytest.mark.slow
 def test_constrained_priors_fixed_coefficients_weights_and_seeds():
     model = comjax.glm("y ~ x + group", simulated(), family="poisson", weights=np.arange(120) % 3)
     options = {"priors": {"x": dist.Uniform(0.5, 0.6)}, "fixed": {"group[T.c]": 0.1}, "chains": 2, "progress": False}

@@ -19,6 +19,7 @@ def test_the_ends_are_where_statsmodels_deviance_has_risen_enough():
         assert 2 * (result.llf - held.llf) == pytest.approx(DROP, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cmp_mean", "cmp_rate", "cmp_mode", "double_poisson"])
 def test_every_coefficient_of_a_small_sample(family):
     model = comjax.glm("broken ~ transfers", FREIGHT, family=family)

@@ -65,6 +65,7 @@ def test_means_and_their_gradients(family, zeros):
     np.testing.assert_allclose(gradient, [(at(h) - at(-h)) / 2e-6 for h in steps], rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [pytest.param(f, marks=[pytest.mark.slow] * (f != "cmp_rate")) for f in FAMILIES])
 def test_both_solvers_give_one_fit(family):
     data = simulated()

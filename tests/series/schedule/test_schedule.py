@@ -180,6 +180,7 @@ def test_each_chain_under_vmap_keeps_its_shared_shape(monkeypatch):
     assert shapes == [()]
 
 
+@pytest.mark.slow
 def test_more_rows_than_interpolation_takes_at_a_time_compile():
     a = np.linspace(-3, 4, CPU.shared_chunk + 1001)
     means = jax.jit(jax.grad(lambda a: comjax.log_normalizer(a, 1.5).sum()))(a)

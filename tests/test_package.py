@@ -14,6 +14,7 @@ from tests.support import ROOT, output_of, start_python
 # Lowest first, each with the libraries that it is the first to know.
 LAYERS = {
     "extras": set(),
+    "notices": set(),
     "series": {"jax", "numpy", "scipy"},
     "approximations": set(),
     "distributions": {"numpyro"},

@@ -1,8 +1,6 @@
 """The numbers that a model is fitted to, and the limits and checks on them."""
 
-import inspect
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -12,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from comjax.estimation.counts import check_counts, check_weights, require
+from comjax.notices import warn_caller
 
 LOCATION, DISPERSION, ZERO = "location", "dispersion", "zero"
 INTERCEPT = "Intercept"
@@ -41,14 +40,6 @@ class FormulaWarning(UserWarning):
         >>> caught[0].category.__name__
         'FormulaWarning'
     """
-
-
-def warn_caller(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called into comjax."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("comjax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_of_formula(message: str) -> None:

@@ -2,7 +2,6 @@
 
 import copy
 import re
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -13,7 +12,6 @@ import pandas as pd
 from comjax.design.blocks import (
     LOCATION,
     Design,
-    FormulaWarning,
     Grouping,
     Predictors,
     check_rows_remain,
@@ -132,9 +130,7 @@ class FormulaSource(Source):
             refuse_numbers_as_text(self.table, column, counted, knows_marks=self.reading >= 3)
         frame = self.table.frame(self.columns(), kept)
         self._types = dict(frame.dtypes)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*new data are not encoded", FormulaWarning)
-            predictors, offsets = self._build(frame, self.table, numbers, names, kept, Grouping())
+        predictors, offsets = self._build(frame, self.table, numbers, names, kept, Grouping(), is_fit=True)
         for column, dtype in self._types.items():
             warn_of_lookalikes(f"Column {column!r}", getattr(dtype, "categories", ()))
         design = make_design(predictors, complete, outcome.name, y, numbers.get("weights"), names.get("weights", ""))
@@ -172,9 +168,12 @@ class FormulaSource(Source):
         kept: np.ndarray,
         grouping: Grouping,
         own_offsets: bool = True,
+        is_fit: bool = False,
     ) -> tuple[Predictors, dict[str, np.ndarray]]:
         """The predictors, and the location's offsets by name."""
         labels, blocks, offsets = table.index[kept], {}, {}
+        for predictor in () if is_fit else self.all_predictors:
+            predictor.warn_of_new_rows()
         for part, predictor in self.parts.items():
             given, is_other = offsets_of(part, numbers, names, kept, labels), part != LOCATION
             block, offsets[part] = predictor.block(frame, labels, given, is_other, own_offsets or is_other)

@@ -1,6 +1,5 @@
 """The numpyro face of a law: shapes, dtypes and values outside the support are handled once, here."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -12,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, ExpandedDistribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape, vmap_over
-from numpyro.util import find_stack_level, is_prng_key
+from numpyro.util import is_prng_key
 
 from comjax.distributions import queries
 from comjax.distributions.laws.sampling import draw_with_key
 from comjax.distributions.queries import Recipe
+from comjax.notices import warn_caller
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import as_array, cast, fits_on_host, float_type, is_known, run, to_jax
 
@@ -173,7 +173,7 @@ class CountDistribution(Distribution):
 
     def _at(self, question: Callable[..., Any], value: ArrayLike) -> Any:
         if message := inexact_counts(value := as_counts(value), self._float_type()):
-            warnings.warn(message, stacklevel=find_stack_level())
+            warn_caller(message)
         return self._ask(question, value)
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -191,7 +191,7 @@ class CountDistribution(Distribution):
                 count, low, high = map(at_hand, (value, *limits))
                 is_inside = np.all((count >= low) & (count <= high) & (count % 1 == 0))
                 if not (is_inside or _is_enumeration(count, high)):
-                    warnings.warn(_OUT_OF_SUPPORT, stacklevel=find_stack_level())
+                    warn_caller(_OUT_OF_SUPPORT)
         return self._at(queries.validated_log_prob, value)
 
     def log_cdf(self, value: ArrayLike) -> Array:

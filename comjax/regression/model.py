@@ -1,6 +1,5 @@
 """The regression model, from a formula or from arrays."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ from jax.sharding import Mesh
 
 from comjax.design.blocks import warn_of_formula
 from comjax.estimation.descent import check_optimizer
+from comjax.notices import warn_caller
 from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
 from comjax.regression.bayes.mixing import SamplingWarning
@@ -186,10 +186,10 @@ class GLM:
         _check_for_random_terms(model, options, cov_type)
         found = estimate(model.structure, model.design, held, start, options)
         if found.effects and found.effects.is_fallback:
-            warnings.warn(fallback_note(found.effects.quadrature), ConvergenceWarning, stacklevel=2)
+            warn_caller(fallback_note(found.effects.quadrature), ConvergenceWarning)
         if found.diagnosis.message:
             category = BoundaryWarning if found.diagnosis.converged else ConvergenceWarning
-            warnings.warn(found.diagnosis.message, category, stacklevel=2)
+            warn_caller(found.diagnosis.message, category)
         return (MixedResults if found.effects else GLMResults)(model, found).get_robustcov_results(
             cov_type, groups=groups
         )
@@ -272,7 +272,7 @@ class GLM:
         kind = MixedPosterior if scaled.design.random else Posterior
         posterior = kind(self._specification, coefficients, statistics, described, scaled.free, effects)
         for complaint in posterior._complaints():
-            warnings.warn(complaint, SamplingWarning, stacklevel=2)
+            warn_caller(complaint, SamplingWarning)
         return posterior
 
 

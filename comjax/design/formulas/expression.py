@@ -150,7 +150,10 @@ class Expression:
         name: The text in its standard spacing.
         columns: The columns that it reads.
         is_column: Whether it is a column's name and no more.
+        listed_levels: Once it is evaluated, those of C(x, levels=...), if that is its outermost call.
     """
+
+    listed_levels: Any = None
 
     def __init__(self, spelling: Spelling, scope: Scope, is_column: bool = False) -> None:
         self._spelling, self._scope, self.is_column = spelling, scope, is_column
@@ -190,6 +193,7 @@ class Expression:
 
         def call(site: int, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
             visits[site] = visits.get(site, 0) + 1
+            self.listed_levels = options.get("levels") if function is C else None
             state = self._state.setdefault((site, visits[site]), {})
             if _FOR_ALL_ROWS in state:
                 return state[_FOR_ALL_ROWS]

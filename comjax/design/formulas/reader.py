@@ -6,7 +6,6 @@ and no name of a user's can be taken for one of its own.
 
 import ast
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -17,11 +16,12 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
-from comjax.design.blocks import LOCATION, FormulaWarning, warn_of_formula
+from comjax.design.blocks import LOCATION, warn_of_formula
 from comjax.design.formulas.arguments import series_arguments, smooth_arguments
 from comjax.design.formulas.expression import READING, Expression, Scope
 from comjax.design.formulas.sides import Autoregression, Bar, Curve, Side, spell
 from comjax.design.formulas.spelling import read_code
+from comjax.notices import quietly
 
 _NEEDS = "needs terms left of its bar and a column right of it, and no offset."
 
@@ -273,8 +273,7 @@ def read_sides(formulas: Mapping[str, str], scope: Scope, outcome: Expression) -
         if left and part != LOCATION:
             raise ValueError(f"{text!r} must have nothing left of the ~.")
     dotted = [part for part, own in tokens.items() if any(map(_is_dot, own))]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FormulaWarning)  # they come again below
+    with quietly():  # any warning comes again below
         for part, text in formulas.items() if dotted and scope.reading >= 3 else ():
             (reader := _Reader(text, scope, others))._without_bars(tokens[part])
             others = reader.others

@@ -1,14 +1,13 @@
 """A formula's terms as a block of the design, with what formulaic lacks: offsets, a size limit, checks of new data."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 
 from comjax.design.blocks import MOST_CELLS, Block, check_size, make_block, warn_of_formula
 from comjax.design.formulas.differences import slopes
@@ -18,6 +17,7 @@ from comjax.design.levels import known_codes
 from comjax.estimation.counts import as_numbers, require
 
 _PROBED_ROWS = 64
+_NO_LEVEL = "which is not one of its levels. Give the row one, or drop it"
 
 
 def is_factor(value: Any) -> bool:
@@ -89,7 +89,8 @@ def _like(value: Any, matrix: np.ndarray) -> Any:
     inner = unwrapped(value)
     if isinstance(inner, dict | pd.DataFrame):
         return dict(zip(inner, matrix.T, strict=True))
-    return matrix.reshape(np.shape(inner))
+    numbers, marks = matrix.reshape(np.shape(inner)), getattr(value, "__formulaic_metadata__", None)
+    return numbers if marks is None else FactorValues(numbers, metadata=marks)  # the marks name poly's columns
 
 
 class Predictor:
@@ -123,6 +124,8 @@ class Predictor:
                 as_numbers(np.asarray(value), f"Column {factor.name!r}", labels)
             if type(value) is np.ndarray and value.dtype.kind in "US":
                 raise TypeError(f"{factor.name} gives an array of text. Write C({factor.name}) to use it as a factor.")
+            if factor.listed_levels is not None and is_factor(value):  # formulaic would only warn
+                known_codes(unwrapped(value), list(factor.listed_levels), f"Column {factor.name!r}", labels, _NO_LEVEL)
             widths[key] = _width(value)
             if is_factor(value) and widths[key] == 1:
                 raise ValueError(
@@ -161,6 +164,13 @@ class Predictor:
         for expression in [*self.side.factors.values(), *self.side.offsets]:
             expression.learn(frame, labels, repeats, leaves_rows_out)
 
+    def warn_of_new_rows(self) -> None:
+        for name in self._depend_on_other_rows:
+            warn_of_formula(
+                f"{name} depends on the other rows, so new data are not encoded as the fit's were. Compute it as a "
+                "column, or use center or scale."
+            )
+
     def baseline(self, key: str) -> Any:
         """The level that a factor's treatment contrasts compare with, or else its first."""
         contrasts = getattr(self._spec.encoder_state[key][1].get("contrasts"), "contrasts", None)
@@ -178,8 +188,7 @@ class Predictor:
 
     def _matrix(self, frame: pd.DataFrame, values: Mapping[str, Any]) -> Any:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", DataMismatchWarning)  # raised by `known_codes`, with its row
+            with np.errstate(all="ignore"):
                 return self._spec.get_model_matrix(frame[[]], context=values, na_action="ignore", output="numpy")
         except FormulaicError as error:
             raise ValueError(f"Cannot build the design: {self.side.spell(str(error))}") from error
@@ -217,18 +226,12 @@ class Predictor:
         first = self._spec is self.side.terms
         values = (self._first_values if first else self._new_values)(frame, labels)
         offsets = {**offsets, **(self._offsets(frame, labels, first) if own_offsets else {})}
-        for name in [] if first else self._depend_on_other_rows:
-            warn_of_formula(
-                f"{name} depends on the other rows, so new data are not encoded as the fit's were. Compute it as a "
-                "column, or use center or scale."
-            )
         matrix = self._matrix(frame, values)
         self._spec = matrix.model_spec
         for key, (_, state) in self._spec.encoder_state.items() if first else ():
-            if "categories" in state:  # an expression can give a missing value, or list too few levels
+            if "categories" in state:  # an expression can give a missing value
                 self.levels[key], name = list(state["categories"]), f"Column {self.side.spell(key)!r}"
-                complaint = "which is not one of its levels. Give the row one, or drop it"
-                known_codes(unwrapped(values[key]), self.levels[key], name, labels, complaint)
+                known_codes(unwrapped(values[key]), self.levels[key], name, labels, _NO_LEVEL)
         names = [self.side.spell(name) for row in self._spec.structure for name in row.columns]
         terms = [self.side.spell(str(row.term)) for row in self._spec.structure for _ in row.columns]
         block = make_block(names, np.asarray(matrix, np.float64), offsets, labels, compact)

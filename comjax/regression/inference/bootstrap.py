@@ -10,7 +10,9 @@ from tqdm import tqdm
 
 from comjax.design.blocks import Design
 from comjax.design.count_table import CELLS_A_CHUNK
+from comjax.notices import in_turn
 from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.inference.tables import as_text
 from comjax.regression.likelihood.scaling import coefficient_names
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.batch import Outcomes, design_of, estimate_batch
@@ -42,11 +44,13 @@ class Bootstrap:
         return self.status[~self.status.isin([Ending.CONVERGED.value, Ending.BOUNDARY.value])]
 
     @property
+    @in_turn()
     def bse(self) -> pd.Series:
         """The standard deviation of each coefficient; NaN if a replicate put it at infinity."""
         with np.errstate(invalid="ignore"):
             return self.params.std()
 
+    @in_turn()
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, in the columns 0 and 1."""
         normal_quantile(alpha)
@@ -56,10 +60,11 @@ class Bootstrap:
         ]
         return pd.concat(ends, axis=1, keys=[0, 1])
 
+    @in_turn()
     def __repr__(self) -> str:
         endings = ", ".join(f"{count} {ending}" for ending, count in self.status.value_counts().items())
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1).assign(bse=self.bse)
-        return f"{len(self.status)} bootstrap replicates, {len(self.failed)} failed ({endings})\n{table}"
+        return f"{len(self.status)} bootstrap replicates, {len(self.failed)} failed ({endings})\n{as_text(table)}"
 
 
 def bootstrap(

@@ -9,6 +9,7 @@ from comjax.design.blocks import Design, warn_of_formula
 from comjax.design.levels import warn_of_lookalikes
 from comjax.design.table import Table, as_series, common_index
 from comjax.estimation.counts import row_name, suggestion
+from comjax.notices import in_turn
 from comjax.regression.likelihood.scaling import part_slices
 
 _TYPES = {"nonrobust": "nonrobust", "sandwich": "HC0", "HC0": "HC0", "cluster": "cluster"}
@@ -26,6 +27,7 @@ def read_cov_type(cov_type: str | None, groups: Any) -> str:
     return _TYPES[cov_type]
 
 
+@in_turn()
 def read_groups(groups: Any, design: Design, table: Table | None) -> np.ndarray:
     """A cluster number for each row that has weight."""
     name = f"groups {groups!r}" if isinstance(groups, str) else "groups"

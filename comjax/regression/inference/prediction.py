@@ -136,4 +136,4 @@ class Prediction:
             *([self.conf_int(alpha, obs=True)] if obs else []),
         ]
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", *["obs_ci_lower", "obs_ci_upper"] * obs]
-        return pd.DataFrame(np.column_stack(values), self.predicted_mean.index, names)
+        return pd.DataFrame(np.column_stack([x.to_numpy() for x in values]), self.predicted_mean.index, names)

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from comjax.design.blocks import Design, warn_caller
+from comjax.design.blocks import Design
+from comjax.notices import warn_caller
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.endings import ConvergenceWarning, Ending
 from comjax.regression.maximum.estimate import Estimate, estimate, finite_start

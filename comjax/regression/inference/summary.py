@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import Design
+from comjax.regression.inference import tables
 from comjax.regression.likelihood.structure import Structure
 
 
@@ -60,12 +61,6 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
     return facts
 
 
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return "-"
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
-
-
 @dataclass(frozen=True, repr=False)
 class Summary:
     """Prints as text, and shows as HTML in a notebook. `table` holds the numbers, and `random` a mixed fit's others."""
@@ -77,21 +72,19 @@ class Summary:
     random: pd.DataFrame | None = None
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [table.map(_number) for table in (self.table, self.random) if table is not None]
+        return [table for table in (self.table, self.random) if table is not None]
 
     def as_text(self) -> str:
         width = max(map(len, self.facts)) + 2
         facts = [f"{name + ':':{width}}{value}" for name, value in self.facts.items()]
-        with pd.option_context("display.max_colwidth", None):
-            table = "\n\n".join(table.to_string() for table in self._tables())
+        table = "\n\n".join(map(tables.as_text, self._tables()))
         return "\n".join([self.title, *facts, "", table, *([""] * bool(self.notes)), *self.notes])
 
     def as_html(self) -> str:
         facts = "".join(
             f'<tr><th>{escape(k)}</th><td style="text-align: left">{escape(v)}</td></tr>' for k, v in self.facts.items()
         )
-        with pd.option_context("display.max_colwidth", None):
-            table = "".join(table.to_html(escape=True, border=0) for table in self._tables())
+        table = "".join(map(tables.as_html, self._tables()))
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         return f"<div><table><caption>{escape(self.title)}</caption>{facts}</table>{table}{notes}</div>"
 

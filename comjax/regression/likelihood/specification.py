@@ -17,6 +17,7 @@ from comjax.design.ranges import check_within_limits, read_truncated
 from comjax.design.variables import Variables
 from comjax.estimation.counts import require, suggestion
 from comjax.estimation.families.catalogue import get_family
+from comjax.notices import in_turn
 from comjax.regression.likelihood.scaling import check_random_terms, coefficient_names
 from comjax.regression.likelihood.structure import Structure
 
@@ -56,6 +57,7 @@ class Specification:
         if design.limits:
             check_within_limits(f"The outcome {name!r}", y, design, self.source.range_names)
 
+    @in_turn()
     def with_outcome(self, name: str, y: np.ndarray) -> "Specification":
         """The same formulas on the same table, for these counts in place of its column of the outcome."""
         source = self.source
@@ -66,6 +68,7 @@ class Specification:
         own = FormulaSource(formulas, table, source.vectors, source.context, source.reading)
         return _specify(self.structure, own, source.drops_aliased)
 
+    @in_turn()
     def predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error") -> Predictors:
         """The predictors of new data or, for None, of the model's own."""
         grouping = _grouping(effects, new_groups)
@@ -75,6 +78,7 @@ class Specification:
             raise ValueError("offset and exposure belong to new data; pass the data too.")
         return self.design.grouped(grouping)
 
+    @in_turn()
     def variables(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error") -> Variables:
         """The same rows, for marginal means."""
         if data is None:
@@ -126,6 +130,7 @@ def _specify(
     return model
 
 
+@in_turn()
 def from_formulas(
     formula: str,
     data: Any,
@@ -160,6 +165,7 @@ def from_formulas(
     return _specify(structure, source, drop_aliased, checks_limits)
 
 
+@in_turn()
 def from_arrays(family: str, truncated: Any, inputs: Mapping[str, Any], drop_aliased: bool = False) -> Specification:
     if inputs.get("y") is None or inputs.get("X") is None:
         raise TypeError("GLM needs both the counts y and the design matrix X.")

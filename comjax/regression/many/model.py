@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from comjax.design.blocks import MissingDataWarning, unused_name, warn_caller
+from comjax.design.blocks import MissingDataWarning, unused_name
 from comjax.design.count_table import CountTable, read_counts
 from comjax.design.formulas.reader import has_outcome
 from comjax.design.table import Table
+from comjax.notices import in_turn, warn_caller
 from comjax.regression.likelihood.row_laws import in_float64
 from comjax.regression.likelihood.specification import from_formulas
 from comjax.regression.many import shrinkage
@@ -114,6 +115,7 @@ def _check_cells(study: Study) -> None:
         )
 
 
+@in_turn()
 def glm_many(
     formula: str,
     counts: Any,

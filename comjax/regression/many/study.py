@@ -1,6 +1,5 @@
 """A design with its table of outcomes, and the fit of all of them, a chunk at a time."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +12,9 @@ from jax.sharding import Mesh
 from scipy import sparse
 from tqdm import tqdm
 
-from comjax.design.blocks import Design, FormulaWarning, MissingDataWarning
+from comjax.design.blocks import Design
 from comjax.design.count_table import CountTable
+from comjax.notices import quietly
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.batch import Estimates, Outcomes, estimate_batch
 from comjax.regression.maximum.slices import Slices
@@ -60,9 +60,7 @@ class Study:
 
     def alone(self, place: int) -> Specification:
         """The model that `glm` builds for one outcome."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MissingDataWarning)  # both were given for the whole table
-            warnings.simplefilter("ignore", FormulaWarning)
+        with quietly():  # any warning was given for the whole table
             return self.specification.with_outcome(str(self.counts.names[place]), self.counts.take([place])[0])
 
     def store(self) -> dict[str, Any]:

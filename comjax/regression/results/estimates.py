@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, Block, warn_caller
+from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, Block
 from comjax.design.ranges import bands_of
 from comjax.estimation.counts import suggestion
 from comjax.estimation.families.catalogue import get_family
+from comjax.notices import in_turn, warn_caller
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
 from comjax.regression.inference.comparison import difference
@@ -404,6 +405,7 @@ def _mixed_approximations(fits: list[GLMResults]) -> str | None:
     )
 
 
+@in_turn()
 def compare(results: Mapping[str, GLMResults]) -> pd.DataFrame:
     """A table of fits to the same rows, by name, with the lowest AIC first.
 

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from comjax.estimation.counts import suggestion
+from comjax.notices import in_turn
 from comjax.regression.inference import effects as compute
 from comjax.regression.likelihood.specification import Specification
 
@@ -25,6 +26,7 @@ class Marginal:
             raise ValueError(f"Unknown which {which!r}; choose from {list(_LINK_OF)}.{suggestion(which, _LINK_OF)}")
         return self._uncertainty(which)
 
+    @in_turn()
     def marginal_effects(
         self,
         data: Any = None,
@@ -60,6 +62,7 @@ class Marginal:
         rows = self._specification.variables(data, offset, exposure, effects, new_groups)
         return compute.marginal_effects(rows, self._uncertainty_of(which), variables, by, at, discrete, adjust, alpha)
 
+    @in_turn()
     def marginal_means(
         self,
         variable: str | Sequence[str],

@@ -86,7 +86,7 @@ class MixedResults(GLMResults):
                 name = model.structure.prefix(part) + name
                 bends = self._random.edf(self._spreads.sds.index(name)) if is_known and name in self._spreads.sds else 0
                 found[name] = lines + bends if is_known else np.nan
-        return pd.Series(found, dtype=float)
+        return pd.Series(np.array(list(found.values()), float), list(found))
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name, warn_caller
+from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name
 from comjax.design.ranges import bands_of
 from comjax.extras import import_extra
+from comjax.notices import warn_caller
 from comjax.regression.bayes.mixing import complaints, convergence_table
 from comjax.regression.inference.effects import Draws
 from comjax.regression.inference.prediction import normal_quantile

@@ -13,7 +13,6 @@ Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". Form
 """
 
 import importlib
-import warnings
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
@@ -21,9 +20,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, FormulaWarning, MissingDataWarning
+from comjax.design.blocks import DISPERSION, LOCATION, ZERO
 from comjax.design.formulas.expression import READING
 from comjax.design.from_formulas import FormulaSource
+from comjax.notices import in_turn, quietly
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Effects, Estimate
@@ -66,6 +66,7 @@ def _load_context(state: Mapping[str, Any]) -> dict[str, Any]:
     return state["context"] | modules
 
 
+@in_turn()
 def store_specification(specification: Specification) -> dict[str, Any]:
     structure, source = specification.structure, specification.source
     state = {
@@ -91,11 +92,10 @@ def _reading(state: Mapping[str, Any]) -> int:
     return int(state.get("reading", 1 if state.get("as_python", True) else 2))
 
 
+@in_turn()
 def _rebuild(state: Mapping[str, Any], reading: int) -> Specification:
     drop_aliased = state.get("drop_aliased", False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MissingDataWarning)
-        warnings.simplefilter("ignore", FormulaWarning)
+    with quietly():
         if "inputs" in state:
             inputs = dict(state["inputs"])
             inputs |= {

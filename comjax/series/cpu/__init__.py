@@ -5,10 +5,10 @@ turns it off. So does any failure to lower it, with one warning.
 """
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
+from comjax.notices import warn_caller
 from comjax.series.cpu.kernels import product_on_one_thread
 from comjax.series.schedule.settings import Settings
 
@@ -35,10 +35,9 @@ def tuned_or(portable: Callable[[], Any], tuned: Callable[[], Any]) -> Any:
         return tuned()
     except Exception as error:
         result, _is_on = portable(), False  # a fault that is not the layer's is raised here
-        warnings.warn(
+        warn_caller(
             f"comjax's tuning for CPUs does not work with this JAX ({type(error).__name__}: {error}), so it runs its "
             "portable program, which gives the same numbers more slowly.",
             RuntimeWarning,
-            stacklevel=2,
         )
         return result

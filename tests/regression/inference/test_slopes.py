@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import comjax
+from tests.support import simulated
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -143,3 +144,10 @@ def test_plots_take_any_column_name_and_contrasts():
 def test_a_table_of_masses_that_is_too_large_is_refused():
     with pytest.raises(ValueError, match="fewer counts"):
         fit("y ~ 1", {"y": np.full(2000, 4e12)}).predict(which="prob")
+
+
+@pytest.mark.parametrize("term", ["poly(x, 2)", "group + poly(x, 3):group", "poly(np.exp(x), 2, raw=True)"])
+def test_polynomials(term):
+    result = comjax.glm(f"y ~ {term}", data := simulated(), family="poisson").fit()
+    up, down = (result.predict(data.assign(x=data.x + h)).mean() for h in (1e-5, -1e-5))
+    assert result.marginal_effects().estimate["x"] == pytest.approx((up - down) / 2e-5, rel=1e-6)

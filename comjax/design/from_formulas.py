@@ -19,13 +19,13 @@ from comjax.design.blocks import (
     warn_of_unlogged,
 )
 from comjax.design.formulas.expression import READING, Scope
-from comjax.design.formulas.groups import Grouped
 from comjax.design.formulas.reader import read_outcome, read_sides
-from comjax.design.formulas.series import Series
 from comjax.design.formulas.sides import Bar
-from comjax.design.formulas.smooths import Smooth
 from comjax.design.formulas.terms import Predictor
 from comjax.design.levels import like_fitted, warn_of_lookalikes
+from comjax.design.random_terms.groups import Grouped
+from comjax.design.random_terms.series import Series
+from comjax.design.random_terms.smooths import Smooth
 from comjax.design.ranges import LIMITS, NAMES, limits_for_new_data, limits_of, refuse_bands_as_text, with_upper
 from comjax.design.source import Source, as_vector, offsets_of, replaces_offsets, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column

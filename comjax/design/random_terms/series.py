@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import INTERCEPT, Grouping, RandomTerm
-from comjax.design.formulas.clock import Clock, as_times
-from comjax.design.formulas.groups import Groups, values_of
 from comjax.design.formulas.sides import Autoregression
 from comjax.design.formulas.terms import Predictor
+from comjax.design.random_terms.clock import Clock, as_times
+from comjax.design.random_terms.groups import Groups, values_of
 from comjax.design.table import Table
 from comjax.estimation.counts import row_name
 

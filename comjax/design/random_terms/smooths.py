@@ -9,8 +9,8 @@ import pandas as pd
 from comjax.design.aliasing import find_aliases
 from comjax.design.blocks import INTERCEPT, Block, RandomTerm, check_size, warn_of_formula
 from comjax.design.formulas.sides import Curve
-from comjax.design.formulas.splines import Spline, distinct
 from comjax.design.formulas.terms import Predictor
+from comjax.design.random_terms.splines import Spline, distinct
 
 
 class Smooth:

@@ -4,7 +4,9 @@ import numpyro.distributions as dist
 import pytest
 from scipy.special import logsumexp
 
+import comjax
 from comjax import COMPoisson, COMPoissonLogRate, Hurdle, NegativeBinomial, Truncated, ZeroInflated
+from comjax.distributions.poisson import Poisson
 from tests.support import both_precisions, cmp_log_mass
 
 pytestmark = pytest.mark.unoptimised
@@ -66,3 +68,14 @@ def test_the_closed_moments_of_a_positive_negative_binomial_equal_its_sums():
     law = NegativeBinomial(np.logspace(-14, 4, 40)[:, None], np.logspace(-3, 14, 30))
     closed, summed = Truncated(law, low=1), Truncated(law, low=np.ones(30))
     np.testing.assert_allclose([closed.mean, closed.variance], [summed.mean, summed.variance], rtol=1e-11)
+
+
+def test_second_derivatives_at_a_gate_of_0_and_1():
+    def log_zero(x):
+        return comjax.ZeroInflated(Poisson(x[0]), gate=x[1]).log_prob(0)
+
+    for gate in (0.0, 1.0):
+        base, chance = np.exp(-2), gate + (1 - gate) * np.exp(-2)
+        slopes = np.array([-(1 - gate) * base, 1 - base]) / chance
+        expected = np.array([[(1 - gate) * base, base], [base, 0]]) / chance - np.outer(slopes, slopes)
+        np.testing.assert_allclose(jax.jit(jax.hessian(log_zero))(np.array([2.0, gate])), expected, atol=1e-12)

@@ -66,14 +66,20 @@ class ZeroMixture:
     def _mix(self, has_zero: Any, log_base: Array) -> Array:
         """The log probability of an event, from whether it holds 0 and its log probability under the base."""
         log = _log_add(xp.where(has_zero, self.log_zero, -np.inf), self.log_rest + log_base)
-        return log if self.ends is None else log + sum(self._ends_within(has_zero, log_base, log))
+        return log if self.ends is None else log + xp.log1p(sum(self._ends_within(has_zero, log_base, log)))
 
     def _ends_within(self, has_zero: Any, log_base: Array, log: Array) -> tuple[Array, Array]:
         """`ends` given an event, whose log probability is `log`."""
         assert self.ends is not None
-        logs = held_constant((xp.where(has_zero, -log, -np.inf), log_base - log))
-        zero, rest = (xp.where(log > -np.inf, xp.minimum(xp.exp(x), largest(log)), 0.0) for x in logs)
-        return self.ends[0] * held_constant(zero), self.ends[1] * held_constant(rest)
+        is_possible, most = log > -np.inf, largest(log)
+
+        def share(log_chance: Array) -> Array:
+            """One so large that its own slopes would overflow is held constant."""
+            lead = xp.where(is_possible, log_chance - log, -np.inf)
+            moves = xp.abs(lead) < xp.log(most) / 4
+            return xp.where(moves, xp.exp(xp.where(moves, lead, 0.0)), held_constant(xp.minimum(xp.exp(lead), most)))
+
+        return self.ends[0] * share(xp.where(has_zero, 0.0, -np.inf)), self.ends[1] * share(log_base)
 
     def limits(self) -> tuple[Array, Array]:
         low, high = self.base.limits()

@@ -68,7 +68,8 @@ def test_filters_are_swapped_only_in_turn_and_no_option_is_set(monkeypatch):
         patch.setattr(config, "set_option", lambda name, *_: entered.append(name))
         list(use_everything())
         assert set(entered) <= {None}
-        DATA.to_string()
+        with pd.option_context("display.max_colwidth", 9):
+            pass
         assert "display.max_colwidth" in entered  # the control: an option would have been seen
 
 

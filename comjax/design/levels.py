@@ -11,6 +11,7 @@ from comjax.design.blocks import warn_of_formula
 from comjax.estimation.counts import row_name, suggestion
 
 _MOST_SHOWN = 5
+_WHOLE_NUMBER = re.compile(r"^([-+]?\d+)[.,]0+$")  # as a spreadsheet, or a column with missing values, writes it
 _BLANKS = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]")  # with the spaces that have no width
 
 
@@ -29,12 +30,13 @@ def _warn_of_numbers_and_text(name: str, levels: Any) -> None:
 
 
 def warn_of_lookalikes(name: str, levels: Any) -> None:
-    """Warn of levels that differ only in case, spaces, a final full stop or Unicode form, or as number and text."""
+    """Warn of levels that differ only in case, spaces, their ending or Unicode form, or as number and text."""
     _warn_of_numbers_and_text(name, levels)
     alike: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            alike.setdefault(_BLANKS.sub("", normalize("NFKC", level).casefold()).rstrip("."), []).append(str(level))
+            plain = _BLANKS.sub("", normalize("NFKC", level).casefold()).rstrip(".")
+            alike.setdefault(_WHOLE_NUMBER.sub(r"\1", plain), []).append(str(level))
     sets = [group for group in alike.values() if len(group) > 1]
     if not sets:
         return
@@ -45,7 +47,7 @@ def warn_of_lookalikes(name: str, levels: Any) -> None:
 
     more = f"; and {len(sets) - _MOST_SHOWN} more" * (len(sets) > _MOST_SHOWN)
     warn_of_formula(
-        f"{name} has levels that differ only in case, spaces, a final full stop or Unicode form: "
+        f"{name} has levels that differ only in case, spaces, a final full stop or '.0', or Unicode form: "
         f"{'; '.join(map(show, sets[:_MOST_SHOWN]))}{more}. They count as different levels, so merge any that are one."
     )
 

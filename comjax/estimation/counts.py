@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+MOST_RESULT_CELLS = 100_000_000  # 800 MB, of which a few copies are made
+MOST_REPEATS = 1_000_000  # of a bootstrap or a test by simulation, and the iterations of a chain
+
 
 def row_name(position: int, labels: Any = None) -> str:
     """A row by its label in the pandas index `labels`, or by its position if there is none."""
@@ -25,6 +28,23 @@ def check_counts(y: np.ndarray, name: str, labels: Any = None) -> None:
     require(y >= 0, y, name, "hold counts, which are never negative", labels)
     require(y == np.floor(y), y, name, "hold counts, which are whole numbers, not fractions", labels)
     require(y <= 2**53, y, name, "be at most 2**53, beyond which float64 cannot hold every integer", labels)
+
+
+def check_count(value: int, name: str, least: int = 1, most: int | None = None) -> None:
+    """Of an argument that counts something."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    if most is not None and value > most:
+        raise ValueError(f"{name} must be {most:,} or less; got {value:,}.")
+
+
+def check_table(rows: int, columns: int, what: str) -> None:
+    """Of a result, before it is made. `what` names its columns."""
+    if int(rows) * int(columns) > MOST_RESULT_CELLS:
+        raise ValueError(
+            f"A table of {rows:,} rows by {columns:,} {what} is too large, where the limit is {MOST_RESULT_CELLS:,} "
+            f"cells. Ask for fewer {what} or fewer rows at a time."
+        )
 
 
 def check_weights(weights: np.ndarray, name: str, labels: Any = None) -> None:

@@ -24,3 +24,9 @@ def labelled_axes(ax: Any, x: str, y: str, title: str) -> Any:
     ax.set_ylabel(y, parse_math=False)
     ax.set_title(title, parse_math=False)
     return ax
+
+
+def legend(ax: Any, lines: list[Any]) -> None:
+    """Of these lines. matplotlib would leave out a name that starts with an underscore, so the texts are set last."""
+    for text, line in zip(ax.legend(lines, ["-"] * len(lines), frameon=False).get_texts(), lines, strict=True):
+        text.set_text(line.get_label())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, plain, require_regression
+from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, legend, plain, require_regression
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.random_effects.spreads import level_labels
 
@@ -68,7 +68,7 @@ def effects(
             ax.set_xticks(range(len(values)), [plain(value) for value in values])
             ax.set_xlim(-0.5, len(values) - 0.5)
     if names:
-        ax.legend(frameon=False)
+        legend(ax, ax.lines[-len(curves) :])
     return ax
 
 
@@ -127,13 +127,14 @@ def series(result: Any, term: str | None = None, groups: Any = None, *, alpha: f
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     ax, keys = labelled_axes(ax, times.name, "Effect on the linear predictor", term), keys.tolist()
     ax.axhline(0, color=GUIDE, linewidth=0.8)
-    for key in keys[:_MOST_SERIES] if groups is None else groups if isinstance(groups, list) else [groups]:
+    shown = keys[:_MOST_SERIES] if groups is None else groups if isinstance(groups, list) else [groups]
+    for key in shown:
         rows = codes == keys.index(_chosen(key, keys, "series"))
         own, margin = values.to_numpy()[rows], normal_quantile(alpha) * errors.to_numpy()[rows]
         (line,) = ax.plot(times[rows], own, label=plain(key))
         ax.fill_between(times[rows], own - margin, own + margin, color=line.get_color(), alpha=0.2, linewidth=0)
-    if len(keys) > 1:
-        ax.legend(frameon=False)
+    if len(keys) > 1 and shown:
+        legend(ax, ax.lines[-len(shown) :])
     return ax
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from comjax.design.blocks import warn_of_formula
+from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
 from comjax.estimation.descent import check_optimizer
 from comjax.notices import warn_caller
 from comjax.regression.bayes import priors as prior_model
@@ -22,15 +23,15 @@ from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarnin
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.runs import Options
 from comjax.regression.maximum.variances import takes_quadrature
+from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import split_off_sds
 from comjax.regression.results import storage
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.mixed import MixedResults, fallback_note, refuse_robust
 from comjax.regression.results.mixed_posterior import MixedPosterior
 from comjax.regression.results.posterior import Posterior
-from comjax.regression.results.rows import check_count
 
-_MOST_NODES = 100
+_MOST_NODES, _MOST_CHAINS, _DEEPEST_TREE = 100, 1000, 30
 
 
 def _mesh_of(*arrays: Any) -> Mesh | None:
@@ -43,9 +44,7 @@ def _check_for_random_terms(model: Specification, options: Options, cov_type: st
         1 if options.quadrature is None else options.quadrature,
         sum(len(x.names) for x in model.design.random),
     )
-    check_count(nodes, "quadrature")
-    if nodes > _MOST_NODES:
-        raise ValueError(f"quadrature must be {_MOST_NODES} or less; got {options.quadrature}.")
+    check_count(nodes, "quadrature", most=_MOST_NODES)
     if nodes > 1 and columns != 1:
         raise ValueError(f"quadrature needs one scalar random effect, such as (1 | g), and this model has {columns}.")
     if nodes > 1 and not takes_quadrature(model.design):
@@ -252,15 +251,16 @@ class GLM:
             max_tree_depth: As in numpyro's NUTS.
             progress: Whether to print the priors and show a progress bar.
         """
-        check_count(chains, "chains")
-        check_count(draws, "draws", least=4)
-        check_count(warmup, "warmup", least=0)
-        check_count(max_tree_depth, "max_tree_depth")
+        check_count(chains, "chains", most=_MOST_CHAINS)
+        check_count(draws, "draws", 4, MOST_REPEATS)
+        check_count(warmup, "warmup", 0, MOST_REPEATS)
+        check_count(max_tree_depth, "max_tree_depth", most=_DEEPEST_TREE)
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must be between 0 and 1; got {target_accept}.")
         scaled = self._scaled(fixed)
         if not scaled.free.any() and not scaled.design.random:
             raise ValueError("Every coefficient is fixed, so there is nothing to sample.")
+        check_table(len(self.names) + Layout(scaled.design).size, chains * draws, "draws")
         with in_float64():
             chosen = prior_model.make_priors(scaled, priors)
             described = prior_model.describe_priors(chosen, scaled)

@@ -12,14 +12,19 @@ from jax.typing import ArrayLike
 from comjax.design.aliasing import find_aliases
 from comjax.design.blocks import Block
 from comjax.distributions.base import inexact_counts
-from comjax.estimation.counts import as_numbers, check_counts, check_weights, require
+from comjax.estimation.counts import (
+    as_numbers,
+    check_count,
+    check_counts,
+    check_weights,
+    require,
+)
 from comjax.estimation.families.catalogue import get_family
 from comjax.estimation.families.family import Family
 from comjax.estimation.fit import FitResult
 from comjax.regression.likelihood.structure import Data
 from comjax.regression.maximum.runs import MOST_STEPS
 from comjax.regression.maximum.traceable import maximum
-from comjax.regression.results.rows import check_count
 from comjax.series.arrays import own_rules, xp
 from comjax.series.dispatch import cast, fits_on_host, float_type, is_known, to_jax
 

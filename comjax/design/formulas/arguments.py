@@ -13,6 +13,12 @@ from comjax.design.formulas.expression import Expression, Scope
 from comjax.design.formulas.spelling import Spelling, dotted_name
 
 _USAGE = "Write it as s(x, k=10, by=g, cyclic=False), with one variable."
+_FROM_MGCV = {
+    **dict.fromkeys(("cc", "cp"), "write s(x, cyclic=True), or give the period's ends, as in cyclic=(0, 24)"),
+    **dict.fromkeys(("cr", "tp", "ps", "bs"), "leave it out: every smooth is a cubic regression spline"),
+    "re": "write the random term (1 | group), or (0 + x | group) for a slope",
+    "fs": "write g + s(x, by=g)",
+}
 _MOST_KNOTS = 200
 _NO_INTERCEPT = re.compile(r"^\s*(0|-\s*1)\s*\+|(\+\s*0|-\s*1)\s*$")
 _AS_FACTOR = re.compile(r"\s*(?:C|factor|as\.factor|numFactor)\((.*)\)\s*", re.DOTALL)
@@ -32,7 +38,9 @@ def smooth_arguments(spelling: Spelling, scope: Scope) -> tuple[str, str | None,
     assert isinstance(call, ast.Call)
     text, given = spelling.text(call), {keyword.arg: keyword.value for keyword in call.keywords}
     if len(call.args) != 1 or given.keys() - {"k", "by", "cyclic"}:
-        raise ValueError(f"Cannot read the smooth {text}. {_USAGE}")
+        basis = getattr(given.get("bs"), "value", None)
+        advice = f" For mgcv's bs={basis!r}, {_FROM_MGCV[basis]}." if basis in _FROM_MGCV else ""
+        raise ValueError(f"Cannot read the smooth {text}. {_USAGE}{advice}")
 
     def constant(key: str, default: Any) -> Any:
         if key not in given:

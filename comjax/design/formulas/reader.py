@@ -10,17 +10,17 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import ASTNode, Token
+from formulaic.parser.types import Token
 
 from comjax.design.blocks import LOCATION, warn_of_formula
+from comjax.design.formulas.algebra import expand
 from comjax.design.formulas.arguments import series_arguments, smooth_arguments
 from comjax.design.formulas.expression import READING, Expression, Scope
 from comjax.design.formulas.sides import Autoregression, Bar, Curve, Side, spell
-from comjax.design.formulas.spelling import read_code
+from comjax.design.formulas.spelling import advice_on_name, read_code, refuse_other_structure
 from comjax.notices import quietly
 
 _NEEDS = "needs terms left of its bar and a column right of it, and no offset."
@@ -121,6 +121,8 @@ class _Reader:
     def _structured(self, token: Token) -> Token:
         """The placeholder of a series or a smooth, unless the user has a function of that name."""
         name = token.token.split("(")[0].strip()
+        if token.kind is Token.Kind.PYTHON and name not in self.scope.context and "|" in token.token:
+            refuse_other_structure(name)
         if token.kind is not Token.Kind.PYTHON or name not in ("ar1", "s") or name in self.scope.context:
             return token
         if name == "s":
@@ -164,16 +166,12 @@ class _Reader:
             return self._code(token.token)
         return "%in%" if _is_operator(token, "in") else token.token
 
-    def _suspects(self, node: Any) -> Iterator[str]:
+    def _suspects(self, symbol: str, *operands: Any) -> Iterator[str]:
         """Operators that read as arithmetic but act on terms, where they change nothing."""
-        if not isinstance(node, ASTNode):
+        if symbol == "+":
             return
-        for argument in node.args:
-            yield from self._suspects(argument)
-        if len(node.args) != 2:
-            return
-        left, right = ([str(term) for term in argument.to_terms()] for argument in node.args)
-        symbol, single = node.operator.symbol, len(left) == len(right) == 1 and left[0] in self.factors
+        left, right = ([str(term) for term in terms] for terms in operands)
+        single = len(left) == len(right) == 1 and left[0] in self.factors
         if single and symbol in ("**", "^") and right != ["1"]:
             yield f"{left[0]}{symbol}{right[0]} is only {left[0]}. For the power, write I({left[0]}**{right[0]})."
         elif single and symbol in ("*", ":") and left == right:
@@ -192,16 +190,16 @@ class _Reader:
 
     def side(self, tokens: list[Token]) -> Side:
         words = " ".join(map(self._word, self._without_bars(tokens)))
+        suspects: list[str] = []
         try:
-            terms = Formula(words)
-            suspects = list(self._suspects(DefaultFormulaParser().get_ast(words)))
+            terms = expand(words, lambda *operation: suspects.extend(self._suspects(*operation)))
         except (FormulaicError, SyntaxError) as error:
             cause = spell(str(error).split("\n")[0], self.factors | self.offsets)
             cause = re.sub(r"_bar_\d+_", "(... | ...)", cause)
             raise ValueError(f"Cannot parse the formula {self.text!r}: {cause}") from None
         if not isinstance(terms, SimpleFormula):
             raise ValueError(f"Cannot parse the formula {self.text!r}: it has more than one ~.")
-        if "%in%" in words and _term_sets(terms) != _term_sets(Formula(words.replace("%in%", ":"))):
+        if "%in%" in words and _term_sets(terms) != _term_sets(expand(words.replace("%in%", ":"))):
             suspects.append("b %in% a gives the terms a + a:b, where R gives a:b alone. Write the one that you mean.")
         for suspect in suspects:
             warn_of_formula(f"In {self.text!r}, {spell(suspect, self.factors)}")
@@ -250,6 +248,12 @@ def is_empty(text: str | None) -> bool:
     return not left and not _Reader(text, Scope([], frozenset(), {}, READING), []).side(right).terms
 
 
+def right_side(text: str) -> str:
+    """The text after the ~, or all of it. A ~ in backticks, quotes or brackets is part of a name or of code."""
+    tilde = next((token for token in tokenize(text) if _is_operator(token, "~")), None)
+    return text if tilde is None else text[text.index("~", tilde.source_start) + 1 :]
+
+
 def has_outcome(text: str) -> bool:
     return bool(_sides(text)[0])
 
@@ -258,9 +262,11 @@ def read_outcome(text: str, scope: Scope) -> Expression:
     left = [token for token in _sides(text)[0] if token.kind is not Token.Kind.CONTEXT]
     if len(left) != 1 or left[0].kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
         spaced = " ".join(token.token for token in left) in scope.columns
+        extras = dict.fromkeys(advice_on_name(x.token.split("(")[0]) for x in left if x.kind is Token.Kind.PYTHON)
         raise ValueError(
             f"{text!r} must name one outcome left of the ~, as in 'y ~ x' or 'I(y - 1) ~ x'."
             + " Put a name with spaces in backticks." * spaced
+            + "".join(extras)
         )
     return (Expression.of_column if left[0].kind is Token.Kind.NAME else Expression.of_code)(left[0].token, scope)
 

@@ -3,9 +3,11 @@
 import ast
 import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import NamedTuple
 
 _STRING_OR = r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|"""  # put before a pattern, it passes over string literals
+_DEEPEST = 200
 _ALIAS = re.compile(r"_quoted_\d+_")
 
 _FROM_R = {
@@ -17,6 +19,11 @@ _FROM_R = {
     "s": "s(x) as a term by itself",
     "ar1": "ar1(time | group) as a term by itself",
     **dict.fromkeys(("te", "ti", "t2"), "s(x) + s(z), or s(x, by=z)"),
+    "ou": "ar1(time | group), which measures the gaps between the times",
+    **dict.fromkeys(("us", "diag"), "(1 + x | group) for correlated effects, or (1 + x || group) for independent ones"),
+    **dict.fromkeys(("cens", "Surv"), "the least count as the outcome, and pass the most as upper='column'"),
+    "trunc": "truncated=(low, high) as an argument, or np.trunc(x) for the whole part of a number",
+    "weights": "weights='column' as an argument",
     "mean": "x.mean()",
     "sd": "x.std()",
     "median": "x.median()",
@@ -50,6 +57,12 @@ _R_OPERATORS = {
 def advice_on_name(name: str) -> str:
     """What to write for a name from R, as a sentence."""
     return f" For R's {name}, write {_FROM_R[name]}." if name in _FROM_R else ""
+
+
+def refuse_other_structure(name: str) -> None:
+    """glmmTMB's covariance structures that comjax spells another way."""
+    if name in ("ou", "us", "diag"):
+        raise ValueError(f"Unknown function {name!r} in the formula.{advice_on_name(name)}")
 
 
 def advice_on_code(code: str) -> str:
@@ -103,6 +116,20 @@ def _refuse_loose_comparisons(tree: ast.expr, source: str, code: str) -> None:
                     )
 
 
+def _parse(source: str) -> ast.expr:
+    """The steps that follow are recursive, so the depth is measured first, one level at a time."""
+    with suppress(RecursionError, MemoryError):
+        level: list[ast.AST] = [tree := ast.parse(source, mode="eval").body]
+        for _ in range(_DEEPEST + 2):
+            level = [child for node in level for child in ast.iter_child_nodes(node)]
+        if not level:
+            return tree
+    raise ValueError(
+        f"The expression {source[:40]}... in the formula is too long: the limit is {_DEEPEST} operations, one upon "
+        "another. Compute it as a column."
+    )
+
+
 def read_code(code: str, booleans: Collection[str], as_python: bool) -> Spelling:
     """Parse an expression. A caret is a power, unless it joins booleans or `as_python` keeps Python's reading."""
     aliases: dict[str, str] = {}
@@ -113,13 +140,13 @@ def read_code(code: str, booleans: Collection[str], as_python: bool) -> Spelling
     source = re.sub(_STRING_OR + r"`([^`]*)`", alias, code).replace("\n", " ").strip()
     quoted = {alias: name for name, alias in aliases.items()}
     try:
-        tree = ast.parse(source, mode="eval").body
+        tree = _parse(source)
         if as_python:
             return Spelling(tree, quoted)
         carets = [node for node in ast.walk(tree) if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)]
         if not all(_is_logical(node, lambda name: quoted.get(name, name) in booleans) for node in carets):
             source = re.sub(_STRING_OR + r"\^", lambda match: match[1] or "**", source)
-            tree = ast.parse(source, mode="eval").body
+            tree = _parse(source)
     except SyntaxError as error:
         raise ValueError(f"Cannot parse {code} in the formula: {error.msg}.{advice_on_code(code)}") from None
     _refuse_loose_comparisons(tree, source, code)

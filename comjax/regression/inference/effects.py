@@ -5,6 +5,7 @@ an average as its value and its gradient, for the delta method, and a posterior 
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from comjax.design.variables import FEW_VALUES, Variables
 from comjax.regression.inference.hypotheses import holm
 from comjax.regression.inference.prediction import normal_quantile
 
+_MOST_SETTINGS, _MOST_ROWS = 100_000, 1_000_000
 _COLUMNS = ["estimate", "std_error", "low", "high"]
 _LINKS: dict[str, tuple[Any, Any, Any]] = {  # the function, its slope and its inverse
     "identity": (np.positive, np.ones_like, np.positive),
@@ -104,6 +106,19 @@ def _effects_of(
     return {f"{name}[T.{level}]": total - baseline for level, total in zip(levels[1:], others, strict=True)}
 
 
+def _check_grid(grid: Mapping[str, list[Any]], rows_each: int = 1) -> None:
+    if (cells := math.prod(map(len, grid.values()))) > _MOST_SETTINGS:
+        raise ValueError(
+            f"The grid of {', '.join(grid)} is too large: it has {cells:,} combinations of values, where the limit is "
+            f"{_MOST_SETTINGS:,}. Name fewer variables, or give each fewer values in at."
+        )
+    if cells * rows_each > _MOST_ROWS:
+        raise ValueError(
+            f"The table would have {cells * rows_each:,} rows, where the limit is {_MOST_ROWS:,}. Use fewer groups in "
+            "by, or fewer values in at. A contrast has a row for each pair of values."
+        )
+
+
 def _settings(grid: Mapping[str, list[Any]]) -> Iterator[tuple[dict[str, Any], list[Any]]]:
     """Each combination of the values, and those of its values that tell it from the others."""
     for values in itertools.product(*grid.values()):
@@ -153,6 +168,7 @@ def marginal_effects(
     if not all(grid.values()) or set(grid) & set(by):
         raise ValueError("Each variable of at needs a value, and none can be in by.")
     (groups, shares), index, rows = _subgroups(variables, by), [], []
+    _check_grid(grid, len(groups) * len(names))
     for setting, shown in _settings(grid):
         for name in names:
             for label, totals in _effects_of(
@@ -215,12 +231,15 @@ def marginal_means(
     grid = {key: _listed(x) for key, x in at.items()}
     if not all(grid.values()) or {*names, *grid} & set(by):
         raise ValueError(f"Each variable of at needs a value, and neither those nor {variable!r} can be in by.")
-    cells = list(itertools.product(*(grid.pop(name, []) or variables.usual_values(name) for name in names)))
+    values = {name: grid.pop(name, []) or variables.usual_values(name) for name in names}
+    _check_grid(grid | values)
+    cells = list(itertools.product(*values.values()))
     if contrast and len(cells) < 2:
         raise ValueError(f"A contrast needs at least two values of {variable!r}.")
     if adjust and not contrast:
         raise ValueError("adjust is for the p-values of a contrast, so it needs one.")
     (groups, shares), index, rows = _subgroups(variables, by), [], []
+    _check_grid(grid, len(groups) * (math.comb(len(cells), 2) if contrast else len(cells)))
     for setting, shown in _settings(grid):
         changes = (setting | dict(zip(names, cell, strict=True)) for cell in cells)
         totals = np.array(

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
-from comjax.estimation.counts import as_numbers, check_counts, suggestion
+from comjax.estimation.counts import as_numbers, check_counts, check_table, suggestion
 from comjax.estimation.families.catalogue import get_family
 from comjax.regression.likelihood.row_laws import in_float64, linear_predictors, with_slopes
 from comjax.regression.likelihood.structure import Structure
@@ -18,7 +18,6 @@ from comjax.regression.random_effects.averaging import average_quantile
 
 _KINDS = ("mean", "variance", "params", "linear", "prob", "quantile")
 _WIDEST_ERROR = 3.0  # of a log location; the normal law means nothing beyond that
-_MOST_CELLS = 100_000_000  # 800 MB, of which a few copies are made
 
 
 def normal_quantile(alpha: float) -> float:
@@ -58,11 +57,9 @@ def predict(
         columns = _linked(structure, linear, inverse=which == "params")
         return predictors.aligned(np.stack(list(columns.values()), axis=1), list(columns))
     asked, rows = counts if which == "prob" else q, len(predictors.index)
-    if (size := len(asked) if isinstance(asked, range) else np.size(asked)) * rows > _MOST_CELLS:
-        raise ValueError(
-            f"A table of {rows:,} rows by {size:,} columns is too large, where the limit is {_MOST_CELLS:,} cells. "
-            f"Ask for fewer {'counts' if which == 'prob' else 'quantiles'} or fewer rows at a time."
-        )
+    check_table(
+        rows, len(asked) if isinstance(asked, range) else np.size(asked), "counts" if q is None else "quantiles"
+    )
     asked = np.asarray(asked)
     points, linear = as_numbers(asked, "counts" if which == "prob" else "q").ravel(), [x[:, None] for x in linear]
     if which == "prob":

@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import Design
+from comjax.design.formulas.reader import right_side
 from comjax.regression.inference import tables
 from comjax.regression.likelihood.structure import Structure
+
+_GATES = {"hurdle": "hurdle, gate = P(0)", "zero_inflation": "zero inflation, gate = P(an extra 0)"}
+_BEFORE_LIMITS = " before truncation, which is not its chance among the counts within the limits"
 
 
 def _truncation(design: Design) -> str:
@@ -40,9 +44,9 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
         "Outcome": design.outcome + ", zero-truncated" * structure.truncated + _truncation(design),
     }
     if structure.gate:
-        facts["Zeros"] = "hurdle, gate = P(0)" if structure.gate == "hurdle" else "zero inflation, gate = P(an extra 0)"
+        facts["Zeros"] = _GATES[structure.gate] + _BEFORE_LIMITS * structure.has_limits
     for part, link in zip(structure.parts, links, strict=True):
-        terms = formulas[part].split("~", 1)[-1].strip() if formulas else " + ".join(design.blocks[part].names)
+        terms = right_side(formulas[part]).strip() if formulas else " + ".join(design.blocks[part].names)
         facts[part.capitalize()] = f"{link} ~ {terms}" + ", with an offset" * bool(design.blocks[part].offset.any())
     rows = f"{design.weights.sum():.12g}" + f" (weighted, in {len(design.y)} rows)" * bool((design.weights != 1).any())
     dropped = design.missing

@@ -10,7 +10,7 @@ import numpy as np
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Grouping, Predictors, unused_name, warn_of_formula
 from comjax.design.formula_variables import formula_variables
 from comjax.design.formulas.expression import READING
-from comjax.design.formulas.reader import is_empty
+from comjax.design.formulas.reader import is_empty, right_side
 from comjax.design.from_arrays import ArraySource
 from comjax.design.from_formulas import FormulaSource
 from comjax.design.ranges import check_within_limits, read_truncated
@@ -63,7 +63,7 @@ class Specification:
         source = self.source
         assert isinstance(source, FormulaSource)
         name = unused_name(name.replace("`", "'").replace("~", "-") or "y", source.table.names)
-        formulas = source.formulas | {LOCATION: f"`{name}` ~{source.formulas[LOCATION].split('~', 1)[1]}"}
+        formulas = source.formulas | {LOCATION: f"`{name}` ~{right_side(source.formulas[LOCATION])}"}
         table = source.table.with_column(name, y, without=[self.design.outcome])
         own = FormulaSource(formulas, table, source.vectors, source.context, source.reading)
         return _specify(self.structure, own, source.drops_aliased)

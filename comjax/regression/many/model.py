@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from comjax.design.blocks import MissingDataWarning, unused_name
 from comjax.design.count_table import CountTable, read_counts
-from comjax.design.formulas.reader import has_outcome
+from comjax.design.formulas.reader import has_outcome, right_side
 from comjax.design.table import Table
 from comjax.notices import in_turn, warn_caller
 from comjax.regression.likelihood.row_laws import in_float64
@@ -156,7 +156,7 @@ def glm_many(
     table = Table(data)
     outcomes = read_counts(counts, table.index, has_labels=isinstance(data, pd.DataFrame))
     name, vectors = unused_name("counts", table.names), {"weights": weights, "exposure": exposure, "offset": offset}
-    table, formula = table.with_column(name, _largest_counts(outcomes)), f"{name} ~ {formula.split('~', 1)[-1]}"
+    table, formula = table.with_column(name, _largest_counts(outcomes)), f"{name} ~ {right_side(formula)}"
     options = family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {}, drop_aliased
     study = Study(from_formulas(formula, table, *options, checks_limits=False), outcomes)
     _check_cells(study)

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, Block
 from comjax.design.ranges import bands_of
-from comjax.estimation.counts import suggestion
+from comjax.estimation.counts import MOST_REPEATS, check_count, check_table, suggestion
 from comjax.estimation.families.catalogue import get_family
 from comjax.notices import in_turn, warn_caller
 from comjax.regression.inference import hypotheses
@@ -31,7 +31,7 @@ from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.runs import Options
 from comjax.regression.results import storage
-from comjax.regression.results.rows import RowResults, check_count
+from comjax.regression.results.rows import RowResults
 
 _COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
 _ROUNDING_OF_LLF = 1e-5
@@ -328,7 +328,8 @@ class GLMResults(RowResults):
 
     def bootstrap(self, replicates: int = 1000, *, seed: Any = None, progress: bool = True) -> Bootstrap:
         """Simulate from the fit and refit, `replicates` times."""
-        check_count(replicates, "replicates")
+        check_count(replicates, "replicates", most=MOST_REPEATS)
+        check_table(len(self._coefficients), replicates, "replicates")
         if not self.converged:
             raise ValueError(f"There is no maximum to simulate from: the fit's status is {self.status!r}.")
         return self._bootstrap(replicates, seed, progress)

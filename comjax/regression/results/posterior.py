@@ -10,6 +10,7 @@ import pandas as pd
 
 from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name
 from comjax.design.ranges import bands_of
+from comjax.estimation.counts import check_table
 from comjax.extras import import_extra
 from comjax.notices import warn_caller
 from comjax.regression.bayes.mixing import complaints, convergence_table
@@ -167,6 +168,7 @@ class Posterior(Marginal):
         if which not in ("mean", "variance", "counts"):
             raise ValueError(f"which must be 'mean', 'variance' or 'counts'; got {which!r}.")
         predictors = self._specification.predictors(data, offset, exposure, effects, new_groups)
+        check_table(len(predictors.index), math.prod(self._draws.shape[:2]), "draws")
         if which != "counts":
             return predictors.aligned(self._by_draw(predictors, lambda x: self._moment(predictors, x, which)))
         counts = self._simulate(predictors, seed)

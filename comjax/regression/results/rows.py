@@ -9,6 +9,7 @@ import pandas as pd
 from comjax.design.blocks import Design, Predictors
 from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
+from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
 from comjax.regression.inference.effects import DeltaMethod
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
@@ -22,10 +23,7 @@ from comjax.regression.results.marginal import Marginal
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import to_jax
 
-
-def check_count(value: int, name: str, least: int = 1) -> None:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+_CELLS_A_BATCH = 2**22  # counts that are drawn at once; the sampler holds some dozens of arrays of that size
 
 
 class RowResults(Marginal):
@@ -247,8 +245,10 @@ class RowResults(Marginal):
         """
         check_count(draws, "draws")
         predictors, random = self._predictors(data, offset, exposure, effects, new_groups), generator(seed)
-        linear = self._linear(predictors, True, random, draws)
-        counts = draw(self._structure, linear, random, (draws, int(predictors.kept.sum())))
+        check_table(len(predictors.index), draws, "draws")
+        counts = np.empty((draws, int(predictors.kept.sum())), np.int64)
+        for some in np.array_split(counts, min(-(-draws * len(predictors.index) // _CELLS_A_BATCH), draws)):
+            some[:] = draw(self._structure, self._linear(predictors, True, random, len(some)), random, some.shape)
         if recorded:
             counts = bands_of(self._design, "A simulation", " For the counts themselves, pass recorded=False.").record(
                 counts
@@ -261,7 +261,7 @@ class RowResults(Marginal):
         The dispersion is the mean squared Pearson residual. The columns are observed, expected, low and high, which
         hold 95% of the samples, and the two-sided pvalue. The samples are not refitted, so it errs upward.
         """
-        check_count(draws, "draws")
+        check_count(draws, "draws", most=MOST_REPEATS)
         design, random = self._specification.design.unweighted("a simulation"), generator(seed)
         predictors = partial(self._linear, self._at_limit(design), False, random)
         return check_by_simulation(self._structure, design, predictors, draws, random)

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from pandas._config import config
 
 import comjax
 from comjax import notices
@@ -65,12 +64,12 @@ def test_filters_are_swapped_only_in_turn_and_no_option_is_set(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(warnings.catch_warnings, "__enter__", note)
-        patch.setattr(config, "set_option", lambda name, *_: entered.append(name))
+        for writer in ("to_string", "to_html"):  # these set display.max_colwidth while they run
+            patch.setattr(pd.DataFrame, writer, lambda *_, **__: entered.append("option") or "")
         list(use_everything())
         assert set(entered) <= {None}
-        with pd.option_context("display.max_colwidth", 9):
-            pass
-        assert "display.max_colwidth" in entered  # the control: an option would have been seen
+        repr(DATA)
+        assert "option" in entered  # the control
 
 
 def test_another_thread_still_warns_while_one_is_quiet():

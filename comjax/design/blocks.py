@@ -56,6 +56,8 @@ class RandomTerm(NamedTuple):
         times: For an autoregressive term, the series and the time of each code, in that order among the levels and
             among the others. Without them the levels are independent.
         basis: For a smooth, each row's weight of each level, in place of a code.
+        averages_times: Whether a mean at a time that the fit has not seen is the average over its effect, and not the
+            mean at the effect's typical value.
         parts: In `Predictors.joined`, the place of each column's predictor.
     """
 
@@ -67,6 +69,7 @@ class RandomTerm(NamedTuple):
     label: str | None = None
     times: np.ndarray | None = None
     basis: np.ndarray | None = None
+    averages_times: bool = False
     parts: tuple[int, ...] = ()
 
     @property
@@ -215,7 +218,9 @@ class Predictors:
 
     def grouped(self, grouping: Grouping) -> Self:
         """The fit's own rows, as new data would have them."""
-        return self if grouping.seen else self.with_random([x.as_new(grouping.new == "average") for x in self.random])
+        averages = grouping.new == "average"
+        terms = [x._replace(averages_times=averages) if grouping.seen else x.as_new(averages) for x in self.random]
+        return self.with_random(terms) if terms else self
 
     def with_random(self, terms: list[RandomTerm]) -> Self:
         """The same with other terms in their places. With none, there are no random effects."""

@@ -1,6 +1,6 @@
 """The variables of a model from formulas: the rows that an effect averages over, and how to change them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -63,22 +63,29 @@ class _Rows:
             raise unknown_column(str(min(unknown, key=str)), list(self._columns), " among those that the model uses")
         return pd.DataFrame(self._columns | dict(changes), self.table.index[self.kept])
 
-    def build(self, changes: Mapping[str, Any]) -> Predictors:
-        """Rows stay in their groups, unless a column that tells the group is set."""
+    def build(self, changes: Mapping[str, Any], still: Collection[str] = ()) -> Predictors:
+        """Rows stay in their groups, unless a column that tells the group is set. The columns that are `still` change
+        neither a row's groups nor the columns of its random slopes."""
+        if self.source.random_columns.isdisjoint(still):
+            return self._built(changes, not changes.keys().isdisjoint(self.source.group_columns))
+        moved, own = self._built(changes, False), self.build({key: x for key, x in changes.items() if key not in still})
+        return moved.with_random(
+            [old if x.basis is None else x for x, old in zip(moved.random, own.random, strict=True)]
+        )
+
+    def _built(self, changes: Mapping[str, Any], sets_groups: bool) -> Predictors:
         given = {
             key: x if isinstance(x, str) else as_vector(x, key, self.table.index)[self.kept]
             for key, x in self._given.items()
         }
-        regrouped = self._grouping.seen and not changes.keys().isdisjoint(self.source.group_columns)
+        regrouped = self._grouping.seen and sets_groups
         grouping = self._grouping if regrouped or not self._grouping.seen else Grouping(False, "average")
         new = self.source.predictors(self._frame(changes), given, grouping)
         if not new.kept.all():
             raise ValueError(f"A variable cannot be set to a missing value; got {dict(changes)}.")
         if regrouped:
             return new
-        return new.with_random(
-            [x._replace(codes=old.codes, times=old.times) for x, old in zip(new.random, self._groups, strict=True)]
-        )
+        return new.with_random([old.with_array(x.array) for x, old in zip(new.random, self._groups, strict=True)])
 
     @cached_property
     def _fitted(self) -> pd.DataFrame:
@@ -121,5 +128,7 @@ def formula_variables(source: FormulaSource, data: Any, vectors: Mapping[str, An
     rows = _Rows(source, data, vectors, grouping)
     levels = {name: rows.levels(name) for x in source.parts.values() for name in x.side.variables}
     ranges = {name: rows.range(name) for name, own in levels.items() if own is None}
-    groups, fitted = frozenset(source.group_columns * grouping.seen), source.design.with_weight()
-    return Variables(levels, ranges, rows.column, rows.weights, rows.build, rows.slopes, fitted, groups)
+    groups = tuple(frozenset(own) for x in source.grouped * grouping.seen for own in x.factors if own)
+    only_random = frozenset(levels).difference(*(x.side.fixed_variables for x in source.parts.values()))
+    fitted = source.design.with_weight()
+    return Variables(levels, ranges, rows.column, rows.weights, rows.build, rows.slopes, fitted, groups, only_random)

@@ -185,7 +185,7 @@ class ArraySource(Source):
             part, j = places[name][0]
             return pd.Series(np.broadcast_to(rows.blocks[part].matrix[:, j], count))
 
-        def build(changes: Mapping[str, Any]) -> Predictors:
+        def build(changes: Mapping[str, Any], _: Any = ()) -> Predictors:
             blocks = dict(rows.blocks)
             for name, values in changes.items():
                 column(name)

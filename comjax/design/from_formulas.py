@@ -73,7 +73,10 @@ class FormulaSource(Source):
         self.smooths = {
             part: [Smooth(x, self.splines[part]) for x in own.side.curves] for part, own in self.parts.items()
         }
-        self.group_columns = [name for groups in self.groups.values() for x in groups for name in x.columns]
+        self.grouped = [x for own in self.groups.values() for x in own]
+        self.group_columns = [name for x in self.grouped for name in x.columns]
+        slopes = (name for x in self.grouped for predictor in x.predictors for name in predictor.side.variables)
+        self.random_columns = frozenset([*self.group_columns, *slopes])
         inner: list[Any] = [x for part in self.parts for x in (*self.groups[part], *self.smooths[part])]
         self.all_predictors = [*self.parts.values(), *(predictor for x in inner for predictor in x.predictors)]
         unencoded = [*self._outcome.columns, *self.group_columns]

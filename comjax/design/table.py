@@ -13,6 +13,7 @@ import pandas as pd
 from comjax.estimation.counts import as_numbers, row_name, suggestion
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+DATES = ("date", "datetime", "datetime64")  # as pandas infers them
 _MOST_LISTED = 30
 # What R, Stata, SAS, SPSS, SQL, spreadsheets and people write for a missing number.
 _MISSING_MARK = re.compile(
@@ -185,6 +186,19 @@ def _plain(column: pd.Series, name: str, labels: pd.Index) -> Any:
     if kind in _NUMERIC_OBJECTS or kind.startswith("mixed"):
         return as_numbers(column, f"Column {name!r}", labels)
     return column.array
+
+
+def in_days(values: Any) -> tuple[str, np.ndarray | None]:
+    """What a column holds, in words, and for dates, periods or durations their days, which count from 1970."""
+    column = pd.Series(values)
+    column = column.dt.to_timestamp() if isinstance(column.dtype, pd.PeriodDtype) else column
+    if pd.api.types.infer_dtype(column) in DATES:
+        return "dates", (
+            pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
+        ).dt.total_seconds().to_numpy() / 86400
+    return (
+        ("durations", column.dt.total_seconds().to_numpy() / 86400) if column.dtype.kind == "m" else ("no dates", None)
+    )
 
 
 def refuse_numbers_as_text(table: Table, name: str, rows: np.ndarray, knows_marks: bool = True) -> None:

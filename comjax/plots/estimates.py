@@ -37,7 +37,7 @@ def effects(
     require_regression(result)
     rows = (options.get(name) for name in ("data", "offset", "exposure"))
     variables = result._specification.variables(
-        *rows, options.get("effects", "conditional"), options.get("new_groups", "error")
+        *rows, options.get("effects") or "conditional", options.get("new_groups", "error")
     )
     variables.check(variable)
     at = dict(at) if isinstance(at, Mapping) else {} if at is None else {variable: at}
@@ -45,7 +45,7 @@ def effects(
     is_number = variables.levels[variable] is None and not contrast
     if is_number and variable not in at:
         (lowest, highest), seen = variables.ranges[variable], variables.column(variable).drop_duplicates().sort_values()
-        if seen.dtype.kind in "iuf" and variable not in variables.groups:
+        if seen.dtype.kind in "iuf" and not variables.tells_groups(variable):
             at[variable] = np.linspace(lowest, highest, _POINTS)
         else:  # what lies between two dates or two groups may mean nothing
             at[variable] = seen.iloc[np.unique(np.linspace(0, len(seen) - 1, _POINTS).round().astype(int))]

@@ -50,7 +50,7 @@ def _check_for_random_terms(model: Specification, options: Options, cov_type: st
     if nodes > 1 and not takes_quadrature(model.design):
         raise ValueError("quadrature needs independent groups, so it cannot go with ar1 or a smooth. Leave it out.")
     if columns:
-        refuse_robust(cov_type)
+        refuse_robust(cov_type, model.design)
         if options.optimizer is not None or options.mesh is not None:
             raise ValueError("A mixed model is fitted by its own method, on the CPU. Leave out optimizer and mesh.")
 

@@ -14,6 +14,7 @@ from comjax.design.formulas.differences import slopes
 from comjax.design.formulas.expression import Expression, unwrapped
 from comjax.design.formulas.sides import Side
 from comjax.design.levels import known_codes
+from comjax.design.table import in_days
 from comjax.estimation.counts import as_numbers, require
 
 _PROBED_ROWS = 64
@@ -100,10 +101,22 @@ class Predictor:
         levels: The levels of each factor that has them, by its placeholder.
     """
 
-    def __init__(self, side: Side) -> None:
-        self.side, self._spec = side, side.terms
+    def __init__(self, side: Side, takes_dates: bool = False) -> None:
+        self.side, self._spec, self._takes_dates = side, side.terms, takes_dates
+        self._kinds: dict[str, str] = {}
         self.levels: dict[str, list[Any]] = {}
         self._depend_on_other_rows: list[str] = []
+
+    def _as_number(self, key: str, value: Any) -> Any:
+        """Where dates are taken, they count in days. New data must hold the kind of value that the fit's did."""
+        if not self._takes_dates or np.ndim(value) != 1:
+            return value
+        kind, days = in_days(unwrapped(value))
+        if self._kinds.setdefault(key, kind) != kind:
+            raise TypeError(
+                f"Column {self.side.spell(key)!r} held {self._kinds[key]} in the fit, but now holds {kind}."
+            )
+        return value if days is None else days
 
     def _check_size(self, rows: int, widths: Mapping[str, int], factors: set[str]) -> None:
         columns = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self.side.terms)
@@ -119,7 +132,7 @@ class Predictor:
         self._check_size(len(frame), widths, set())
         values = {}
         for key, factor in self.side.factors.items():
-            value = values[key] = factor.evaluate(frame, labels)
+            value = values[key] = self._as_number(key, own := factor.evaluate(frame, labels))
             if getattr(getattr(value, "dtype", None), "kind", "f") in "mMc" and not is_factor(value):
                 as_numbers(np.asarray(value), f"Column {factor.name!r}", labels)
             if type(value) is np.ndarray and value.dtype.kind in "US":
@@ -132,7 +145,7 @@ class Predictor:
                     f"Column {factor.name!r} has the single level {pd.Series(unwrapped(value)).iloc[0]!r}, so its "
                     "effect cannot be estimated. Remove it."
                 )
-            if not _goes_row_by_row(factor, value, frame, labels):
+            if not _goes_row_by_row(factor, own, frame, labels):
                 self._depend_on_other_rows.append(factor.name)
         factors = {key for key, value in values.items() if is_factor(value)}
         self._check_size(len(frame), widths, factors)
@@ -144,7 +157,7 @@ class Predictor:
     def _new_values(self, frame: pd.DataFrame, labels: pd.Index) -> dict[str, Any]:
         values = {}
         for key, factor in self.side.factors.items():
-            value, name = factor.evaluate(frame, labels), f"Column {factor.name!r}"
+            value, name = self._as_number(key, factor.evaluate(frame, labels)), f"Column {factor.name!r}"
             if key in self.levels:  # formulaic would take a value that is no level as the baseline
                 codes = known_codes(unwrapped(value), self.levels[key], name, labels, "which the fit has not seen")
                 coded = pd.Series(pd.Categorical.from_codes(codes, self.levels[key]))

@@ -77,7 +77,7 @@ class Grouped:
 
     def __init__(self, bar: Bar) -> None:
         self._bar, self._groups, self.predictors = bar, Groups(bar.factors), [Predictor(bar.columns)]
-        self.columns = self._groups.columns
+        self.columns, self.factors = self._groups.columns, [self._groups.columns]
         self._fitted: Table | None = None
 
     def _places(self, columns: int) -> list[slice]:

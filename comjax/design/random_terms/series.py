@@ -19,6 +19,7 @@ class Series:
         self._time, self._groups, self.predictors = term.time, Groups(term.factors), list[Predictor]()
         self.name = f"ar1({' | '.join(filter(None, [term.time.name, self._groups.name]))})"
         self.columns = [*term.time.columns, *self._groups.columns]
+        self.factors = [term.time.columns, self._groups.columns]
         self._fitted: Table | None = None
 
     def _read(self, table: Table, kept: np.ndarray) -> pd.Series:
@@ -74,4 +75,5 @@ class Series:
         codes, times = (
             (self._learn(table, kept), self._times) if table is self._fitted else self._new_codes(table, kept, grouping)
         )
-        return [RandomTerm(self.name, self._levels, codes, (INTERCEPT,), np.ones((len(codes), 1)), times=times)]
+        term = RandomTerm(self.name, self._levels, codes, (INTERCEPT,), np.ones((len(codes), 1)), times=times)
+        return [term._replace(averages_times=grouping.new == "average")]

@@ -22,7 +22,7 @@ class Smooth:
 
     def __init__(self, curve: Curve, splines: dict[str, dict[str, Any]]) -> None:
         self._curve, self._splines = curve, splines
-        self.predictors = [Predictor(side) for side in (curve.x, curve.by) if side is not None]
+        self.predictors = [Predictor(curve.x, takes_dates=True), *([Predictor(curve.by)] if curve.by else [])]
         self._name = f"s({next(iter(curve.x.factors.values())).name})"
         self._lines: np.ndarray | None = None
         self.unpenalised: dict[str, int] = {}  # by curve, the number of its lines
@@ -40,11 +40,12 @@ class Smooth:
         named = {f"{self._name}:{name}": own for y in by for name, own in zip(y.names, y.matrix.T, strict=True)}
         return x.matrix[:, 0], named or {self._name: np.ones(len(frame))}
 
-    def _learn(self, name: str, x: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    def _learn(self, name: str, x: np.ndarray, weights: np.ndarray, ends: tuple[float, float]) -> dict[str, Any]:
+        """`ends` are those of x in all the levels, which share one period."""
         k, cyclic = self._curve.k, self._curve.cyclic
         if len(np.unique(x)) < (3 if cyclic else 2):
             raise ValueError(f"{name} has too few distinct values for a curve: {np.unique(x).tolist()}.")
-        period = (x.min(), x.max()) if cyclic is True else cyclic or None
+        period = ends if cyclic is True else cyclic or None
         if (count := len(distinct(x, period))) < k:
             outcome = "it is a straight line" if count == 2 else f"k is lowered from {k} to {count}"
             warn_of_formula(f"{name} has only {count} distinct values, so {outcome}.")
@@ -58,14 +59,16 @@ class Smooth:
             spline = Spline(**self._splines[name])
             lines = {} if self._is_centred else {f"{name}[constant]": multiple * (order == 0)}
             lines |= {} if spline.is_cyclic else {f"{name}[linear]": multiple * (1 if order else x - spline.centre)}
-            yield name, lines, multiple[:, None] * spline.at(x, order)
+            basis, rows = np.zeros((len(x), spline.values.shape[1])), multiple != 0
+            basis[rows] = multiple[rows, None] * spline.at(x[rows], order)
+            yield name, lines, basis
 
     def added_to(self, block: Block, frame: pd.DataFrame, labels: pd.Index, weights: np.ndarray) -> Block:
         (x, multiples), rows = self._read(frame, labels), len(frame)
         check_size(rows, len(multiples) * self._curve.k, f"It is {self._name}.")
         for name, multiple in ((name, x) for name, x in multiples.items() if name not in self._splines):
-            used = (multiple != 0) & (weights > 0)
-            self._splines[name] = self._learn(name, x[used], weights[used])
+            used, ends = (multiple != 0) & (weights > 0), (x[weights > 0].min(), x[weights > 0].max())
+            self._splines[name] = self._learn(name, x[used], weights[used], ends)
         curves = list(self._columns(x, multiples))
         lines = {name: column for _, own, _ in curves for name, column in own.items()}
         matrix = np.column_stack([np.broadcast_to(block.matrix, (rows, len(block.names))), *lines.values()])

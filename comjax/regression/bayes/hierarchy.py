@@ -134,7 +134,7 @@ def prior_levels(layout: Layout, coefficients: int) -> tuple[Level, ...]:
 
 def make_levels(joint: Joint, mode: Mode, to_scaled: np.ndarray) -> tuple[Level, ...]:
     """`to_scaled` maps the coefficients to the joint's."""
-    layout, levels, precisions = joint.layout, [], joint.layout.precisions(mode.entries)
+    layout, levels, precisions = joint.by_term, [], joint.by_term.precisions(mode.entries)
     slopes = -mode.factor.solve(to_scaled.T @ joint.across(mode)[layout.count :])
     terms = zip(layout.spans, layout.factors(mode.entries), layout.by_term(np.vstack([mode.u, slopes])), strict=True)
     for level, (span, factor, u) in zip(prior_levels(layout, len(slopes)), terms, strict=True):

@@ -85,11 +85,12 @@ def within_one_cluster(design: Design, estimated: np.ndarray, clusters: np.ndarr
 def clustered_root(
     root: np.ndarray, scores: np.ndarray, design: Design, clusters: np.ndarray, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The root of the covariance, and the coefficients to which these clusters give no error."""
+    """The root of the covariance, and the coefficients to which these clusters give no error. The rows of the root may
+    go on past the coefficients."""
     clustered, estimated = robust_root(root, scores, design.weights, clusters), np.asarray(root.any(1))
     ordinary = np.linalg.norm(root, axis=1) * min(design.weights.mean(), 1) ** 0.5  # as if shares were rows
-    vanishes = np.linalg.norm(clustered, axis=1) < _VANISHED * ordinary
-    if (lacking := vanishes | within_one_cluster(design, estimated, clusters)).any():
+    vanishes = (np.linalg.norm(clustered, axis=1) < _VANISHED * ordinary) & (np.arange(len(root)) < len(names))
+    if (lacking := (vanishes | within_one_cluster(design, estimated, clusters))[: len(names)]).any():
         shown = [repr(name) for name, lacks in zip(names, lacking, strict=True) if lacks]
         warn_of_formula(
             f"The clusters give no standard error for {', '.join(shown[:6])}{' and others' * (len(shown) > 6)}, "

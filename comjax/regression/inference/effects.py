@@ -12,21 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr
+from scipy.special import ndtr
 
 from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import FEW_VALUES, Variables
 from comjax.regression.inference.hypotheses import holm
-from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.inference.prediction import interval_within, normal_quantile
 
 _MOST_SETTINGS, _MOST_ROWS = 100_000, 1_000_000
 _COLUMNS = ["estimate", "std_error", "low", "high"]
-_LINKS: dict[str, tuple[Any, Any, Any]] = {  # the function, its slope and its inverse
-    "identity": (np.positive, np.ones_like, np.positive),
-    "log": (np.log, np.reciprocal, np.exp),
-    "logit": (logit, lambda p: 1 / (p * (1 - p)), expit),
-}
-_LINK_OF: dict[str | None, str] = {"difference": "identity", "ratio": "log"}
+_Ends = tuple[float, float]  # the least and the most that a quantity can be
+_ENDS_OF: dict[str, _Ends] = {"difference": (-np.inf, np.inf), "ratio": (0.0, np.inf)}
 
 
 # For each row of the weights, the weighted sum of the predicted means, as a vector that can be subtracted.
@@ -41,13 +37,12 @@ class DeltaMethod(NamedTuple):
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top[0] / bottom[0] * np.r_[1, top[1:] / top[0] - bottom[1:] / bottom[0]]
 
-    def summarise(self, total: np.ndarray, alpha: float, link: str) -> list[float]:
-        """The interval is symmetric on the scale of the `link`, and the p-value tests that it is 0 there."""
-        value, error, (forward, slope, back) = total[0], np.linalg.norm(total[1:]), _LINKS[link]
+    def summarise(self, total: np.ndarray, alpha: float, ends: _Ends) -> list[float]:
+        """The p-value tests that a difference is 0, or that the log of a ratio is."""
+        value, error = total[0], np.linalg.norm(total[1:])
         with np.errstate(all="ignore"):
-            linked, spread = forward(value), error * slope(value) if error else error
-            ends = back(linked + np.array([-1, 1]) * normal_quantile(alpha) * spread)
-            return [value, float(error), *ends, 2 * ndtr(-abs(linked / spread))]
+            z = value / error if ends[0] < 0 else np.log(value) * value / error
+        return [value, float(error), *interval_within(value, normal_quantile(alpha) * error, *ends), 2 * ndtr(-abs(z))]
 
 
 class Draws(NamedTuple):
@@ -58,9 +53,9 @@ class Draws(NamedTuple):
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top / bottom
 
-    def summarise(self, total: np.ndarray, alpha: float, link: str) -> list[float]:
+    def summarise(self, total: np.ndarray, alpha: float, ends: _Ends) -> list[float]:
         """In place of a p-value stands twice the smaller share of the draws on either side of no effect."""
-        null = _LINKS[link][2](0.0)
+        null = 0.0 if ends[0] < 0 else 1.0
         tail = min(2 * np.mean(total <= null), 2 * np.mean(total >= null), 1.0) + 0 * total.sum()
         return [total.mean(), total.std(ddof=1), *np.quantile(total, [alpha / 2, 1 - alpha / 2]), tail]
 
@@ -162,6 +157,7 @@ def marginal_effects(
         ]
     for name in names + (discrete := _names(discrete, "discrete")):
         variables.check(name)
+    variables.warn_if_only_random(names)
     if at is not None and not isinstance(at, Mapping):
         raise TypeError("at must be a dict from variables to a value or a list of values.")
     grid = {key: _listed(x) for key, x in (at or {}).items()}
@@ -175,7 +171,7 @@ def marginal_effects(
                 variables.held(setting), uncertainty, name, shares, name in discrete
             ).items():
                 index += [(*shown, *group, label) for group in groups]
-                rows += [uncertainty.summarise(total, alpha, "identity") for total in totals]
+                rows += [uncertainty.summarise(total, alpha, _ENDS_OF["difference"]) for total in totals]
     return _table(rows, index, [*(key for key in grid if len(grid[key]) > 1), *by, None], adjust is not None, adjust)
 
 
@@ -207,6 +203,18 @@ def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...
     return keys, shares
 
 
+def _mean_ends(ends: tuple[Any, Any], shares: np.ndarray) -> np.ndarray:
+    """For each group, the averages of its rows' two ends."""
+    low, high = (np.broadcast_to(x, shares.shape[1]) for x in ends)
+    is_open = np.isinf(high)
+    return np.column_stack([shares @ low, np.where(shares @ is_open, np.inf, shares @ np.where(is_open, 0, high))])
+
+
+def given_columns(by: Any, at: Any, compared: Any) -> list[str]:
+    """Those that a request groups the rows by or sets, apart from the variables that it compares."""
+    return [*_names(by, "by"), *(x for x in (at if isinstance(at, Mapping) else ()) if x not in _listed(compared))]
+
+
 def marginal_means(
     variables: Variables,
     uncertainty: Uncertainty,
@@ -216,7 +224,7 @@ def marginal_means(
     contrast: str | None,
     adjust: str | None,
     alpha: float,
-    link: str,
+    limits: Callable[[Predictors], tuple[Any, Any]],
 ) -> pd.DataFrame:
     normal_quantile(alpha)
     _check_adjust(adjust)
@@ -236,22 +244,23 @@ def marginal_means(
     cells = list(itertools.product(*values.values()))
     if contrast and len(cells) < 2:
         raise ValueError(f"A contrast needs at least two values of {variable!r}.")
+    variables.warn_if_only_random(names * bool(contrast))
     if adjust and not contrast:
         raise ValueError("adjust is for the p-values of a contrast, so it needs one.")
     (groups, shares), index, rows = _subgroups(variables, by), [], []
     _check_grid(grid, len(groups) * (math.comb(len(cells), 2) if contrast else len(cells)))
     for setting, shown in _settings(grid):
         changes = (setting | dict(zip(names, cell, strict=True)) for cell in cells)
-        totals = np.array(
-            [uncertainty.totals(variables.compared(change, names * bool(contrast)), shares) for change in changes]
-        )
-        for group, means in zip(groups, totals.swapaxes(0, 1), strict=True):
+        each = (variables.compared(change, names * bool(contrast)) for change in changes)
+        totals, ends = zip(*((uncertainty.totals(x, shares), _mean_ends(limits(x), shares)) for x in each), strict=True)
+        for group, means, own in zip(groups, np.swapaxes(totals, 0, 1), np.swapaxes(ends, 0, 1), strict=True):
             found = list(zip(cells, means, strict=True))
             if contrast:
                 sign, combine = ("/", uncertainty.ratio) if contrast == "ratio" else ("-", np.subtract)
                 texts = [(":".join(map(str, cell)), mean) for cell, mean in found]
                 found = [((f"{b} {sign} {a}",), combine(y, x)) for (a, x), (b, y) in itertools.combinations(texts, 2)]
+                own = [_ENDS_OF[contrast]] * len(found)
             index += [(*shown, *group, *label) for label, _ in found]
-            rows += [uncertainty.summarise(total, alpha, _LINK_OF.get(contrast, link)) for _, total in found]
+            rows += [uncertainty.summarise(total, alpha, x) for (_, total), x in zip(found, own, strict=True)]
     levels = [*(key for key in grid if len(grid[key]) > 1), *by, *([":".join(names)] if contrast else names)]
     return _table(rows, index, levels, bool(contrast), adjust)

@@ -1,7 +1,7 @@
 """Predictions from a set of coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ from scipy.special import expit, ndtri
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
 from comjax.estimation.counts import as_numbers, check_counts, check_table, suggestion
-from comjax.estimation.families.catalogue import get_family
+from comjax.estimation.families.catalogue import WITH_LIMITS
 from comjax.regression.likelihood.row_laws import in_float64, linear_predictors, with_slopes
 from comjax.regression.likelihood.structure import Structure
-from comjax.regression.random_effects.averaging import average_quantile
+from comjax.regression.random_effects.averaging import average
 
 _KINDS = ("mean", "variance", "params", "linear", "prob", "quantile")
 _WIDEST_ERROR = 3.0  # of a log location; the normal law means nothing beyond that
@@ -24,6 +24,21 @@ def normal_quantile(alpha: float) -> float:
     if np.ndim(alpha) or not isinstance(np.asarray(alpha).item(), Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must be between 0 and 1, as in 0.05 for a 95% interval; got {alpha}.")
     return float(-ndtri(alpha / 2))
+
+
+def interval_within(value: Any, margin: Any, low: Any, high: Any) -> list[Any]:
+    """The ends of value +- margin, for a quantity that lies between two limits.
+
+    The interval is symmetric in the log odds of its place between them. With no upper limit that is the log of its
+    distance from the lower one, and with neither it is the value itself.
+    """
+    if np.all(low == -np.inf):
+        return [value - margin, value + margin]
+    with np.errstate(all="ignore"):
+        below, above = value - low, high - value
+        odds, spread = below / above, margin / below + margin / above
+        ends = (low + below * (1 + odds) / (np.exp(sign * spread) + odds) for sign in (1, -1))
+        return [np.clip(np.where((below > 0) & (above > 0), end, value + 0 * margin), low, high)[()] for end in ends]
 
 
 def _linked(structure: Structure, linear: list[np.ndarray], inverse: bool) -> dict[str, np.ndarray]:
@@ -72,38 +87,65 @@ def predict(
     return predictors.aligned(values, asked.ravel().tolist()) if asked.ndim else predictors.aligned(values[:, 0], which)
 
 
+def _by_log_of_log_rate(structure: Structure) -> Structure:
+    """At shape 0 only a negative log rate has a law, and the mean goes as its inverse. So the location that can take a
+    normal error is -log(-log rate)."""
+    family = structure.family
+    return replace(
+        structure, family=replace(family, distribution=lambda x, shape: family.distribution(-np.exp(-x), shape))
+    )
+
+
 class CountLaws(NamedTuple):
-    """The laws of the rows that are `kept`, in plain values. `covariance` is what new groups add to the predictors'."""
+    """The laws of the rows that are `kept`, in plain values.
+
+    Attributes:
+        covariance: What new groups and new times add to the predictors'.
+        relative_errors: Those of the laws' means, if they are not the prediction's own.
+    """
 
     family: str
     options: tuple[Any, ...]
     linear: list[np.ndarray]
     covariance: np.ndarray
     kept: np.ndarray
+    relative_errors: np.ndarray | None = None
 
     @classmethod
     def of(cls, structure: Structure, *others: Any) -> "CountLaws":
         return cls(structure.family.name, (structure.gate, structure.truncated, structure.has_limits), *others)
 
+    @property
+    def _structure(self) -> Structure:
+        return Structure(WITH_LIMITS[self.family], *self.options)
+
+    def ends(self) -> np.ndarray:
+        """The lowest and the highest count of each row of the input."""
+        structure, found = self._structure, np.full((2, len(self.kept)), np.nan)
+        found[0, self.kept], found[1, self.kept] = structure.ends(self.linear[len(structure.parts) :])
+        return found
+
     @in_float64()
     def quantiles(self, relative_errors: np.ndarray, levels: list[float]) -> np.ndarray:
         """The error of each mean counts as a normal error of its location."""
-        structure, errors = Structure(get_family(self.family), *self.options), relative_errors[self.kept]
-        (mean, slopes), covariance = with_slopes(structure, "mean", self.linear), self.covariance.copy()
+        structure, linear, covariance = self._structure, list(self.linear), self.covariance.copy()
+        errors = relative_errors[self.kept] if self.relative_errors is None else self.relative_errors
+        mean, slopes = with_slopes(structure, "mean", linear)
+        if structure.family.drift > 0 and (linear[1] == -np.inf).all() and not covariance[0, 0].any():
+            structure, slopes[0], linear[0] = (
+                _by_log_of_log_rate(structure),
+                -linear[0] * slopes[0],
+                -np.log(-linear[0]),
+            )
         covariance[0, 0] += np.nan_to_num(np.minimum(np.abs(errors * mean / slopes[0]), _WIDEST_ERROR)) ** 2
         found = np.full((len(self.kept), len(levels)), np.nan)
-        linear, each = (
-            [x if len(x) == 1 else np.tile(x, len(levels)) for x in self.linear],
-            np.repeat(levels, len(errors)),
-        )
-        ends = average_quantile(structure, np.tile(covariance, len(levels)), linear, each)
-        found[self.kept] = ends.reshape(len(levels), -1).T
+        found[self.kept] = average(structure, covariance, "icdf", [x[:, None] for x in linear], np.array(levels))
         return np.where(np.isnan(relative_errors)[:, None], np.nan, found)
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """Predicted means and their standard errors. Their intervals are symmetric in the log, so they stay positive."""
+    """Predicted means and their standard errors. Their intervals stay within the limits of the count."""
 
     predicted_mean: pd.Series
     se_mean: pd.Series
@@ -113,16 +155,18 @@ class Prediction:
         """Confidence intervals for the means, in the columns 0 and 1.
 
         With `obs` they are prediction intervals for a new count, both ends included. These allow for the error of the
-        mean and for new groups, but take the dispersion as known. Counts are whole, so they cover at least 1 - alpha.
+        mean and for new groups and times, but take the dispersion as known. Counts are whole, so they cover at least
+        1 - alpha.
         """
-        mean, quantile, index = self.predicted_mean.to_numpy(), normal_quantile(alpha), self.predicted_mean.index
-        with np.errstate(all="ignore"):
-            errors = self.se_mean.to_numpy() / mean
-            if not obs:
-                return pd.DataFrame({0: mean / np.exp(quantile * errors), 1: mean * np.exp(quantile * errors)}, index)
+        mean, errors, index = self.predicted_mean.to_numpy(), self.se_mean.to_numpy(), self.predicted_mean.index
+        margins = normal_quantile(alpha) * errors
+        if not obs:
+            low, high = interval_within(mean, margins, *((0.0, np.inf) if self._laws is None else self._laws.ends()))
+            return pd.DataFrame({0: low, 1: high}, index)
         if self._laws is None:
             raise ValueError("This prediction holds no laws of the counts. Call get_prediction again.")
-        return pd.DataFrame(self._laws.quantiles(errors, [alpha / 2, 1 - alpha / 2]), index)
+        with np.errstate(all="ignore"):
+            return pd.DataFrame(self._laws.quantiles(errors / mean, [alpha / 2, 1 - alpha / 2]), index)
 
     def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """The columns mean, mean_se, mean_ci_lower and mean_ci_upper, and with `obs` obs_ci_lower and obs_ci_upper."""

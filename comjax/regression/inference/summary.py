@@ -67,16 +67,23 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, and shows as HTML in a notebook. `table` holds the numbers, and `random` a mixed fit's others."""
+    """Prints as text, and shows as HTML in a notebook.
+
+    Attributes:
+        table: The coefficients.
+        random: The standard deviations and correlations of any random terms.
+        smooths: The effective degrees of freedom and the test of each smooth.
+    """
 
     title: str
     facts: dict[str, str]
     table: pd.DataFrame
     notes: list[str]
     random: pd.DataFrame | None = None
+    smooths: pd.DataFrame | None = None
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [table for table in (self.table, self.random) if table is not None]
+        return [table for table in (self.table, self.random, self.smooths) if table is not None]
 
     def as_text(self) -> str:
         width = max(map(len, self.facts)) + 2

@@ -51,13 +51,21 @@ def term_names(structure: Structure, design: Predictors) -> list[str]:
     ]
 
 
+def _shared_curves(design: Design) -> int:
+    """How many curves are only a further level of a smooth, and so add no work to a row."""
+    supports = ([x.basis.any(1) for x in block.random if x.basis is not None] for block in design.blocks.values())
+    return sum(len(own) - int(np.sum(own, axis=0).max()) for own in supports if own)
+
+
 def check_random_terms(structure: Structure, design: Design) -> None:
     """`design` has only rows with weight."""
-    if (count := sum(len(term.names) for term in design.random)) > MOST_RANDOM_COLUMNS:
+    if (count := sum(len(term.names) for term in design.random) - _shared_curves(design)) > MOST_RANDOM_COLUMNS:
         widest = max(design.random, key=lambda term: len(term.names))
         raise ValueError(
-            f"The random terms are too large: they have {count:,} columns, where the limit is {MOST_RANDOM_COLUMNS}. "
-            f"For a factor f left of a bar, write (1 | {widest.group}:f)."
+            f"The random terms are too large: they have {count:,} columns, where the limit is {MOST_RANDOM_COLUMNS} "
+            "and a smooth counts as one."
+            + f" For a factor f left of a bar, write (1 | {widest.group}:f)."
+            * (len(widest.names) > 1)
         )
     seen, labelled = set(), dict[str, dict[str, set[str]]]()
     for part, term in ((part, term) for part, block in design.blocks.items() for term in block.random):

@@ -41,6 +41,11 @@ class Structure:
         """Whether the family's law is conditioned on being positive."""
         return self.truncated or self.gate == "hurdle"
 
+    def ends(self, limits: Sequence[Array], of_count_part: bool = False) -> tuple[Array, Array]:
+        """The lowest and the highest count of each row, or of the part that the gate lets through."""
+        low, high = limits or (0.0, jnp.inf)
+        return xp.maximum(low, float(self.excludes_zero if of_count_part else self.truncated)), high
+
     def prefix(self, part: str) -> str:
         return {LOCATION: "", DISPERSION: f"{self.family.shape}_", ZERO: "zero_"}[part]
 

@@ -59,9 +59,9 @@ def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> 
     """Standard deviations to start from, by moments and clear of 0, for a column and its part in each block. And for
     each series, the best of a few autocorrelations if the rows' likelihood were normal."""
     linear = [x + np.zeros(len(joint.data.y)) for x in joint.data.predictors(theta)]
-    ((_, slope, curve),), sizes, rhos = joint.losses([linear]), {}, dict.fromkeys(joint.layout.correlated, 0.5)
+    ((_, slope, curve),), sizes, rhos = joint.losses([linear]), {}, dict.fromkeys(joint.by_term.correlated, 0.5)
     for a, (column, part) in columns.items():
-        block = joint.layout.blocks[a]
+        block = joint.by_term.blocks[a]
         score, information = (
             block.gather(column * slope[part]),
             block.gather_squares(column**2 * np.abs(curve[part, part])),
@@ -88,7 +88,7 @@ class Problem:
         design, names = scaled.design, sd_names(scaled.structure, scaled.design)
         self._scaled, self._nodes, self._joint = scaled, nodes, Joint(scaled.structure, scaled.data, Layout(design))
         sds, self._first = (np.array([given.get(name, np.nan) for name in names]) for given in (held, first))
-        self._coordinates = Coordinates(self._joint.layout, design.weights / design.weights.sum(), sds)
+        self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), sds)
         self._count = len(self._coordinates.blocks)
 
     def _point(self, integral: Integral, x: np.ndarray, is_probe: bool = False) -> Point:
@@ -104,7 +104,7 @@ class Problem:
 
     def _boundaries(self, entries: np.ndarray, kept: np.ndarray) -> Iterator[str]:
         """A smooth with no variance is a straight line, which is an ordinary result."""
-        layout, count = self._joint.layout, self._coordinates.triangles
+        layout, count = self._joint.by_term, self._coordinates.triangles
         null, whole = (set(self._coordinates.blocks[own][~kept[own]]) for own in (slice(count), slice(count, None)))
         names = term_names(self._scaled.structure, self._scaled.design)
         for term, span, factor, text in zip(layout.terms, layout.spans, layout.factors(entries), names, strict=True):
@@ -128,7 +128,7 @@ class Problem:
             return Diagnosis(Ending.BOUNDARY if sentences else Ending.CONVERGED, " ".join(sentences))
         shares = np.abs(vectors[:, values.argmin()]) * np.sqrt(np.abs(np.diag(hessian)[places]))
         groups = dict.fromkeys(
-            self._joint.layout.blocks[a].group for a in self._coordinates.blocks[places][shares > 0.2]
+            self._joint.by_term.blocks[a].group for a in self._coordinates.blocks[places][shares > 0.2]
         )
         return Diagnosis(
             Ending.NOT_CONVERGED,
@@ -174,6 +174,6 @@ class Problem:
             hessian[count:, count:] + hessian[count:, :count] @ follow,
             point.noise,
         )
-        modes = np.zeros(self._joint.layout.size) if mode is None else mode.u + mode.step
+        modes = np.zeros(self._joint.by_term.size) if mode is None else mode.u + mode.step
         found = Variances(entries, modes, basis @ follow, basis @ root, diagnosis)
         return Solution(Point(*profile), step[count:], steps), found

@@ -19,11 +19,13 @@ ByPair = Callable[[int, int], np.ndarray]  # from two blocks to a value for each
 
 
 def _cross_product(left: EffectBlock, weights: np.ndarray, right: EffectBlock) -> np.ndarray:
-    if right.basis is not None:
-        return left.gather(weights * right.basis.T).T
-    if left.basis is not None:
-        return right.gather(weights * left.basis.T)
-    return add_up(left.codes * right.size + right.codes, weights, left.size * right.size).reshape(left.size, -1)
+    if right.is_dense:
+        return left.gather(weights * right.shares).T
+    if left.is_dense:
+        return right.gather(weights * left.shares)
+    cells = left.cells[:, None] * right.size + right.cells
+    values = np.atleast_2d(weights * left.shares)[:, None] * right.shares
+    return add_up(cells.ravel(), values.ravel(), left.size * right.size).reshape(left.size, -1)
 
 
 class Factor:

@@ -127,8 +127,13 @@ class Integral:
         count, curve, columns = self._layout.count, mode.rows.hessian, self.joint.columns(mode)
         roots = [Root.of(precision) for precision in self._layout.precisions(mode.entries)]
         scores = [(a, roots[a].forward(score)) for a, score in self.joint.scores(mode)]
-        own = np.array([[(left * curve[i, j]) @ right for j, right in columns] for i, left in columns])
-        own += [[left @ right if a == b else 0 for b, right in scores] for a, left in scores]
+        parts, moves = map(np.array, zip(*columns, strict=True))
+        own, in_u = np.zeros((count, count)), np.zeros((count, self._layout.size))
+        for j in set(parts):
+            own[:, parts == j] = (moves * curve[parts, j]) @ moves[parts == j].T
+        for row, (a, score) in zip(in_u, scores, strict=True):
+            row[self._layout.blocks[a].place] = score
+        own += in_u @ in_u.T
         fixed, gram = chain_to_coefficients(self.joint.data, mode.rows.gradient, curve)[1], whitened @ whitened.T
         return scipy.linalg.block_diag((own - gram[:count, :count]) / 2, fixed - gram[count:, count:])
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from comjax.design.blocks import Predictors
 from comjax.regression.mixed.precision import Precision
@@ -25,24 +26,48 @@ def add_up(codes: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
 
 
 class EffectBlock(NamedTuple):
-    """A row has the effect of its code or, with a `basis` of rows by effects, a combination of them all."""
+    """A row has the effect of its code or, with a `basis` of rows by effects, a combination of them all.
+
+    With `spread`, a row's few weights in the basis are for effects of its own, and that matrix has them in place.
+    """
 
     group: str
     codes: np.ndarray
     place: slice
     precision: Precision = Precision()
     basis: np.ndarray | None = None
+    spread: sparse.csr_array | None = None
 
     @property
     def size(self) -> int:
         return self.place.stop - self.place.start
 
+    @property
+    def is_dense(self) -> bool:
+        return self.basis is not None and self.spread is None
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The effects that each row has a share of, with the rows on the last axis."""
+        if self.spread is not None:
+            return self.spread.indices.reshape(len(self.codes), -1).T.astype(np.intp)
+        return self.codes[None] if self.basis is None else np.arange(self.size)[:, None]
+
+    @property
+    def shares(self) -> Any:
+        """Its weights of those."""
+        return 1.0 if self.basis is None else self.basis.T
+
     def at_rows(self, own: np.ndarray) -> np.ndarray:
+        if self.spread is not None:
+            return (self.spread @ own.T).T
         return own.take(self.codes, -1) if self.basis is None else own @ self.basis.T
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `at_rows`."""
-        return add_up(self.codes, values, self.size) if self.basis is None else values @ self.basis
+        if self.basis is None:
+            return add_up(self.codes, values, self.size)
+        return values @ (self.basis if self.spread is None else self.spread)
 
     def gather_squares(self, values: np.ndarray) -> np.ndarray:
         """The diagonal of Z' diag(values) Z."""

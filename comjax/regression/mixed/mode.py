@@ -10,6 +10,7 @@ from comjax.regression.likelihood.row_derivatives import row_derivatives
 from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.mixed.elimination import Factor
 from comjax.regression.mixed.layout import Layout, Loadings, along
+from comjax.regression.mixed.packing import Packed
 from comjax.regression.mixed.pattern import Pattern
 from comjax.regression.mixed.tridiagonal import Band
 
@@ -34,10 +35,16 @@ class Mode(NamedTuple):
 
 
 class Joint:
-    """The joint density of the counts and u. Its parameters x are the layout's entries, then the coefficients."""
+    """The joint density of the counts and u. Its parameters x are the layout's entries, then the coefficients.
+
+    Attributes:
+        by_term: The layout as it was given, with a block for each column of each term.
+        layout: The same with fewer blocks, in which the work is done.
+    """
 
     def __init__(self, structure: Structure, data: Data, layout: Layout) -> None:
-        self.structure, self.data, self.layout, self.pattern = structure, data, layout, Pattern(layout.blocks)
+        self.structure, self.data, self.by_term, self.layout = structure, data, layout, Packed(layout)
+        self.pattern = Pattern(self.layout.blocks)
 
     def losses(self, cases: list[list[np.ndarray]]) -> Iterator[Derivatives]:
         """The rows' weighted losses at each set of predictors. Small sets share a call."""
@@ -107,12 +114,10 @@ class Joint:
     def across(self, mode: Mode) -> np.ndarray:
         """The second derivatives in x and u."""
         layout, curve = self.layout, mode.rows.hessian
-        fixed = [(part, column) for part, matrix in enumerate(self.data.matrices) for column in matrix.T]
-        found = np.array(
-            [
-                layout.gathered(mode.loadings, {i: curve[part, i] * column for i in layout.parts})
-                for part, column in self.columns(mode) + fixed
-            ]
+        parts, columns = map(np.array, zip(*self.columns(mode), strict=True))
+        by_part = [(parts, columns), *((part, matrix.T) for part, matrix in enumerate(self.data.matrices))]
+        found = np.vstack(
+            [layout.gathered(mode.loadings, {i: curve[part, i] * x for i in layout.parts}) for part, x in by_part]
         )
         for row, (a, score) in zip(found, self.scores(mode), strict=False):
             row[layout.blocks[a].place] += score

@@ -77,7 +77,7 @@ class Pattern:
     def _border(self, block: EffectBlock) -> Border:
         keys, width = {}, max(self.width, 1)
         for b, place in self.places.items():
-            own = self.blocks[b].codes if self.blocks[b].basis is None else np.arange(self.blocks[b].size)[:, None]
+            own = self.blocks[b].codes if self.blocks[b].basis is None else self.blocks[b].cells
             keys[b] = block.codes * width + place.start + own
         cells = np.unique(np.concatenate([np.zeros(0, np.intp), *(x.ravel() for x in keys.values())]))
         if is_series := bool(block.precision.parameters):

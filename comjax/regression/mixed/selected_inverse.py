@@ -20,6 +20,7 @@ _CELLS_A_BATCH = 2**21
 class SelectedInverse:
     def __init__(self, factor: Factor) -> None:
         self._factor, self._pattern = factor, (pattern := factor.pattern)
+        self.blocks = pattern.blocks
         lower = np.tril(scipy.linalg.lapack.dpotri(factor.schur, lower=True)[0]) if pattern.width else factor.schur
         self._dense = lower + np.tril(lower, -1).T
         self._multipliers = {pair: factor.roots[pair[0]].backward(link) for pair, link in factor.links.items()}
@@ -71,14 +72,20 @@ class SelectedInverse:
         pattern, (first, second) = self._pattern, (self._pattern.blocks[x] for x in (a, b))
         if (a, b) in self._links:
             return self._links[a, b][first.codes]
-        if b in pattern.borders or (first.basis is not None and second.basis is None):
+        if (
+            b in pattern.borders
+            or (first.basis is not None and second.basis is None)
+            or first.is_dense > second.is_dense
+        ):
             return self.between(b, a)
         if a in pattern.borders:
             found = self._borders[a][pattern.borders[a].of_rows[b]]
+        elif second.is_dense:
+            found = first.at_rows(self._dense[pattern.places[b], pattern.places[a]])
         else:
             own = self._dense[pattern.places[b], pattern.places[a]]
-            found = own[second.codes, first.codes] if second.basis is None else first.at_rows(own)
-        return found if second.basis is None else np.einsum("kn,nk->n", found, second.basis)
+            found = (own[second.cells[:, None], first.cells] * first.shares).sum(1)
+        return found.ravel() if second.basis is None else np.einsum("kn,nk->n", found, second.basis)
 
     def quadratic(self, matrices: list[sparse.csr_array]) -> np.ndarray:
         """v' inverse(H) v for any rows v, which are given by block."""

@@ -1,4 +1,4 @@
-"""A row's law in a group that was not seen: its mean, variance or mass, averaged over the random effects.
+"""A row's law in a group or at a time that was not seen: its moments, mass or quantiles, averaged over the effects.
 
 The effects add a normal vector to the predictors. It is integrated one entry at a time, each given those before it, by
 the trapezoid rule, whose error on such integrands squares each time that its step is halved. Without limits the law is
@@ -102,10 +102,14 @@ def _over_other(
 
 @in_float64()
 def average(structure: Structure, covariance: np.ndarray, name: str, linear: Linear, *counts: np.ndarray) -> np.ndarray:
-    """As `ask`, for a moment or "log_prob". `covariance` is what the effects add to that of the predictors.
+    """As `ask`, for a moment, "log_prob" or "icdf". `covariance` is what the effects add to that of the predictors.
 
-    For "cdf", each row's count follows its predictors, and four digits are enough.
+    For a tail, "cdf" or "sf", each row's count and a chance follow its predictors. The result is the tail over that
+    chance, of which four digits are enough.
     """
+    if name == "icdf":
+        return np.column_stack([_quantile(structure, covariance, [x[:, 0] for x in linear], q) for q in counts[0]])
+    is_tail = name in ("cdf", "sf")
     if name == "variance":
         return average(structure, covariance, "square", linear) - average(structure, covariance, "mean", linear) ** 2
     covariance = covariance[..., None] if covariance.ndim == 1 + linear[0].ndim else covariance
@@ -113,8 +117,8 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
     is_lognormal, gate = is_mean and not structure.excludes_zero and not structure.has_limits, len(covariance) - 1
 
     def function(at: Linear) -> np.ndarray:
-        if name == "cdf":
-            return ask(structure, name, at[:-1], at[-1])
+        if is_tail:  # where the effects take a rate to 1 at shape 0, the count is past any bound
+            return np.nan_to_num(ask(structure, name, at[:-2], at[-2]), nan=name == "sf") / at[-1]
         if name == "square":
             return ask(structure, "variance", at) + ask(structure, "mean", at) ** 2
         return np.exp(ask(structure, name, at, *counts)) if name == "log_prob" else ask(structure, name, at)
@@ -128,13 +132,13 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
         if is_lognormal or not (deviation := _root(rest[0, 0])).any():
             return integrand([at[0] + rest[0, 0] / 2, *at[1:]])
         step = _step_for_counts(structure, at, deviation, counts[0]) if name == "log_prob" else _STEP
-        return _over_location(integrand, at, deviation, step, {"log_prob": 1e-14, "cdf": 1e-5}.get(name, 0.0))
+        return _over_location(integrand, at, deviation, step, 1e-14 if name == "log_prob" else 4e-4 * is_tail)
 
     def over_gate(at: Linear, rest: np.ndarray) -> np.ndarray:
         if structure.gate is None or not rest[gate, gate].any():
             return over_location(at, rest)
         if structure.has_limits:
-            return _over_other(over_location, gate, at, rest, name == "cdf")
+            return _over_other(over_location, gate, at, rest, is_tail)
         if is_lognormal or not rest[0, gate].any():  # a lognormal factor shifts the gate by its covariance
             at[gate] = _mean_gate(at[gate] + rest[0, gate], _root(rest[gate, gate]))
             return over_location(at, rest)
@@ -144,23 +148,26 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
 
     has_shape = structure.family.shape is not None and not is_lognormal
     value = (
-        _over_other(over_gate, 1, list(linear), covariance, name == "cdf")
+        _over_other(over_gate, 1, list(linear), covariance, is_tail)
         if has_shape
         else over_gate(list(linear), covariance)
     )
     return np.log(value) if name == "log_prob" else value
 
 
-def average_quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: np.ndarray) -> np.ndarray:
+def _quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: float) -> np.ndarray:
     """The least count whose averaged cdf reaches `level`, by steps that double from the quantile of a typical group."""
-    trial = ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1])
-    below, above = np.full(len(trial), -np.inf), np.full(len(trial), np.inf)
-    rows, step = np.flatnonzero(np.isfinite(trial)), 1 + np.floor(trial * np.minimum(covariance[0, 0], 1))
+    trial, chance = (
+        ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1]),
+        np.array([min(level, 1 - level)]),
+    )
+    is_open = np.isfinite(trial) & covariance.any((0, 1)) & (chance > 0)
+    below, above = np.full(len(trial), -np.inf), np.where(is_open, np.inf, trial)
+    rows, step = np.flatnonzero(is_open), 1 + np.floor(trial * np.minimum(covariance[0, 0], 1))
     while rows.size:
-        own = [x if len(x) == 1 else x[rows] for x in linear]
-        reaches = (average(structure, covariance[..., rows], "cdf", [*own, trial[rows]]) >= level[rows]) & (
-            trial[rows] >= 0
-        )
+        own = [*(x if len(x) == 1 else x[rows] for x in linear), trial[rows], chance]
+        tail = average(structure, covariance[..., rows], "cdf" if level <= 0.5 else "sf", own)
+        reaches = (tail >= 1 if level <= 0.5 else tail <= 1) & (trial[rows] >= 0)
         above[rows[reaches]], below[rows[~reaches]] = trial[rows[reaches]], trial[rows[~reaches]]
         middle = np.where(below == -np.inf, np.maximum(above - step, -1), np.floor((below + above) / 2))
         trial, rows = np.where(above == np.inf, below + step, middle), rows[above[rows] - below[rows] > 1]

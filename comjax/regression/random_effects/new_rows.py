@@ -55,6 +55,20 @@ class NewRows(Layout):
         self.is_averaged = any(rows.any() for rows in self._averaged)
         pairs = zip(self._terms, self._averaged, strict=True)
         self.has_fitted = any(((term.codes >= 0) & ~rows).any() for term, rows in pairs)
+        self.averages_times = any(self._terms[a].averages_times for a in self.correlated)
+
+    def are_forecasts(self, fitted: Layout) -> np.ndarray:
+        """The rows at a time of a fitted series at which no row of the `fitted` ones has weight."""
+        found = np.zeros(len(self._averaged[0]), bool)
+        for a in self.correlated:
+            is_seen = np.bincount(fitted.blocks[a].codes, minlength=fitted.blocks[a].size) > 0
+            found |= np.r_[~is_seen, ~self._terms[a].is_new_group, False][self._terms[a].codes]
+        return found
+
+    def fitted_values(self, u: np.ndarray) -> dict[int, np.ndarray]:
+        """Each row's share of u, for the blocks that have no new groups or times."""
+        blocks = ((a, x) for a, x in enumerate(self.blocks) if not len(self._terms[a].is_new_group))
+        return {a: _of_rows(block, u[block.place], np.zeros(0)) for a, block in blocks}
 
     def _new_values(self, a: int, entries: np.ndarray, own: np.ndarray, normal: np.ndarray) -> np.ndarray:
         if (rho := self.rho(entries, a)) is None or not normal.size:

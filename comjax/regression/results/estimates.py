@@ -1,5 +1,6 @@
 """A maximum-likelihood fit, under the names that statsmodels uses."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -35,6 +36,7 @@ from comjax.regression.results.rows import RowResults
 
 _COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
 _ROUNDING_OF_LLF = 1e-5
+_STRAIGHT_PART = re.compile(r"\[(constant|linear)]$")
 
 
 class GLMResults(RowResults):
@@ -158,14 +160,22 @@ class GLMResults(RowResults):
         cov_type = read_cov_type(cov_type, groups)
         if cov_type == "nonrobust":
             return GLMResults(self._specification, self._estimate)
-        model, root, design = self._specification, self._estimate.root, self._design.with_weight()
+        return GLMResults(
+            self._specification,
+            self._estimate,
+            cov_type,
+            *self._sandwich(self._estimate.root, self._scores(self._design.with_weight()), groups),
+        )
+
+    def _sandwich(
+        self, root: np.ndarray, scores: np.ndarray, groups: Any
+    ) -> tuple[np.ndarray, np.ndarray | None, int | None]:
+        """Its root, the coefficients to which it gives no error, and the number of clusters."""
+        model, design = self._specification, self._design.with_weight()
         if groups is None:
-            return GLMResults(
-                model, self._estimate, cov_type, robust_root(root, self._scores(design), design.weights, None)
-            )
+            return robust_root(root, scores, design.weights, None), None, None
         clusters = read_groups(groups, self._design, model.source.table)
-        covariance = clustered_root(root, self._scores(design), design, clusters, model.names)
-        return GLMResults(model, self._estimate, cov_type, *covariance, int(clusters.max()) + 1)
+        return *clustered_root(root, scores, design, clusters, model.names), int(clusters.max()) + 1
 
     @property
     def converged(self) -> bool:
@@ -239,7 +249,9 @@ class GLMResults(RowResults):
                 variables are at their baseline or 0. The default is "III", with a warning if there is such a term.
 
         Returns:
-            The columns statistic, df and pvalue. A coefficient with no standard error is left out of its term.
+            The columns statistic, df and pvalue. A coefficient with no standard error is left out of its term. Each
+                smooth has a row such as "s(x)" for the whole curve, by Wood's (2013) test, and "s(x)[linear]" is only
+                its straight part.
         """
         if kind not in (None, "II", "III"):
             raise ValueError(f"kind must be 'II' or 'III'; got {kind!r}.")
@@ -247,9 +259,49 @@ class GLMResults(RowResults):
         if kind is None:
             advice = "Pass kind='II' for that, or kind='III' for this test without the warning."
             hypotheses.warn_of_main_effects([x for x, own in zip(terms, over, strict=True) if own.any()], advice)
+        table = self._test_terms(terms, over if kind == "II" else None)
+        if not (curves := self._curve_tests()):
+            return table
+        order = [x for term in table.index for x in (_STRAIGHT_PART.sub("", term), term)] + list(curves)
+        rows = dict(zip(table.index, table.to_numpy().tolist(), strict=True)) | curves
+        order = [name for name in dict.fromkeys(order) if name in rows]
+        return pd.DataFrame(np.array([rows[name] for name in order]), order, table.columns)
+
+    def _test_terms(self, terms: list[str], over: list[np.ndarray] | None) -> pd.DataFrame:
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
-        return hypotheses.wald_test_terms(
-            terms, self._coefficients, root, self._estimated, over if kind == "II" else None
+        return hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated, over)
+
+    @property
+    def _curves(self) -> dict[str, int]:
+        """The name of each smooth's curve, and the number of its straight parts."""
+        model = self._specification
+        smooths = ((part, x) for part, own in getattr(model.source, "smooths", {}).items() for x in own)
+        return {
+            model.structure.prefix(part) + name: count for part, x in smooths for name, count in x.unpenalised.items()
+        }
+
+    def _lines_of(self, curve: str) -> np.ndarray:
+        """The estimated coefficients of its straight parts."""
+        names = self._specification.names
+        return np.flatnonzero(np.isin(names, [f"{curve}[constant]", f"{curve}[linear]"]) & self._estimated)
+
+    def _curve_test(self, curve: str) -> tuple[float, float, float]:
+        """Of a curve that cannot bend."""
+        own = np.isin(range(len(self._coefficients)), self._lines_of(curve))
+        return tuple(self._test_terms(np.where(own, "own", "other").tolist(), None).reindex(["own"]).to_numpy()[0])
+
+    def _curve_tests(self) -> dict[str, tuple[float, float, float]]:
+        return {curve: self._curve_test(curve) for curve in self._curves}
+
+    def _bends(self, curve: str) -> float:
+        """Its effective degrees of freedom, beyond its straight parts."""
+        return 0.0
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth. A straight line has 1, and a flat cyclic smooth 0."""
+        return pd.Series(
+            np.array([count + self._bends(x) for x, count in self._curves.items()], float), list(self._curves)
         )
 
     def _difference(self, other: "GLMResults") -> str | None:
@@ -390,7 +442,16 @@ class GLMResults(RowResults):
                 notes.append(f"Equidispersion, by likelihood ratio: {self.equidispersion_test()}.")
         if fixed := list(self.params.index[~np.isnan(self._estimate.fixed)]):
             notes.append(f"Fixed: {', '.join(fixed)}.")
-        return Summary("comjax regression", facts, table, [*notes, *filter(None, [self._estimate.diagnosis.message])])
+        smooths = None
+        if len(edf := self.edf):
+            facts["Smooths"] = ", ".join(f"{name} with {value:.2f} edf" for name, value in edf.items())
+            values = np.column_stack([edf.to_numpy(), list(self._curve_tests().values())])
+            smooths = pd.DataFrame(values, edf.index, ["edf", "chi-squared", "df", "p"])
+            notes.append(
+                "The last table tests each smooth as a whole. A coefficient [linear] is only its straight part."
+            )
+        notes += filter(None, [self._estimate.diagnosis.message])
+        return Summary("comjax regression", facts, table, notes, smooths=smooths)
 
     def __repr__(self) -> str:
         return f"<GLMResults: {self.family}, {self.nobs} observations, llf {self.llf:.4f}, {self.status}>"

@@ -1,16 +1,19 @@
 """The effects that a fit and a posterior both have."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from comjax.design.blocks import Predictors
+from comjax.design.variables import Variables
 from comjax.estimation.counts import suggestion
 from comjax.notices import in_turn
 from comjax.regression.inference import effects as compute
 from comjax.regression.likelihood.specification import Specification
 
-_LINK_OF = {"mean": "log", "zero": "logit", "count": "log", "variance": "log"}
+_WHICH = ("mean", "zero", "count", "variance")
 
 
 class Marginal:
@@ -22,9 +25,23 @@ class Marginal:
         raise NotImplementedError
 
     def _uncertainty_of(self, which: str) -> compute.Uncertainty:
-        if which not in _LINK_OF:
-            raise ValueError(f"Unknown which {which!r}; choose from {list(_LINK_OF)}.{suggestion(which, _LINK_OF)}")
+        if which not in _WHICH:
+            raise ValueError(f"Unknown which {which!r}; choose from {list(_WHICH)}.{suggestion(which, _WHICH)}")
         return self._uncertainty(which)
+
+    def _variables(
+        self, data: Any, offset: Any, exposure: Any, effects: str | None, new_groups: str, given: list[str]
+    ) -> Variables:
+        rows = self._specification.variables(
+            data, offset, exposure, "conditional" if effects is None else effects, new_groups
+        )
+        return rows.of_typical_group(given) if effects is None else rows
+
+    def _limits(self, which: str, predictors: Predictors) -> tuple[Any, Any]:
+        """The least and the most that the quantity can be in each row."""
+        structure = self._specification.structure
+        low, high = structure.ends(predictors.limits, of_count_part=which == "count")
+        return {"zero": (0.0, 1.0), "variance": (0.0, (high - low) ** 2 / 4)}.get(which, (low, high))
 
     @in_turn()
     def marginal_effects(
@@ -38,7 +55,7 @@ class Marginal:
         which: str = "mean",
         adjust: str | None = None,
         alpha: float = 0.05,
-        effects: str = "conditional",
+        effects: str | None = None,
         new_groups: str = "error",
         offset: Any = None,
         exposure: Any = None,
@@ -57,9 +74,13 @@ class Marginal:
                 part, which is the law behind a gate. Under a hurdle that is the mean of the positive counts.
             adjust: "none" for a column of p-values, or "holm" for them with Holm's adjustment.
             alpha: The intervals have the level 1 - alpha.
-            effects: This, `new_groups`, `offset` and `exposure` are as in `predict`.
+            effects: By default each row keeps the random effects that it has, and the variable moves all else. That
+                is its effect in a typical group, whose error counts the variation between groups. "conditional" moves
+                the random slopes and the groups too, and so is about the fitted groups alone. So is a request whose
+                `by` or `at` names a grouping factor. "zero" and "average" are as in `predict`.
+            new_groups: This, `offset` and `exposure` are as in `predict`.
         """
-        rows = self._specification.variables(data, offset, exposure, effects, new_groups)
+        rows = self._variables(data, offset, exposure, effects, new_groups, compute.given_columns(by, at, ()))
         return compute.marginal_effects(rows, self._uncertainty_of(which), variables, by, at, discrete, adjust, alpha)
 
     @in_turn()
@@ -74,7 +95,7 @@ class Marginal:
         which: str = "mean",
         adjust: str | None = None,
         alpha: float = 0.05,
-        effects: str = "conditional",
+        effects: str | None = None,
         new_groups: str = "error",
         offset: Any = None,
         exposure: Any = None,
@@ -88,10 +109,14 @@ class Marginal:
             contrast: "difference" or "ratio", to compare all pairs of values, each with a p-value. A posterior has
                 in its place twice the share of the draws that lie on the rarer side of no effect.
             adjust: "holm" for Holm's adjustment of those p-values.
+            effects: A contrast takes it as `marginal_effects` does. Means without one are by default "conditional".
             data: This and the other arguments are as in `marginal_effects`.
         """
+        given = compute.given_columns(by, at, variable)
         rows, uncertainty = (
-            self._specification.variables(data, offset, exposure, effects, new_groups),
+            self._variables(data, offset, exposure, effects, new_groups, given),
             self._uncertainty_of(which),
         )
-        return compute.marginal_means(rows, uncertainty, variable, by, at, contrast, adjust, alpha, _LINK_OF[which])
+        return compute.marginal_means(
+            rows, uncertainty, variable, by, at, contrast, adjust, alpha, partial(self._limits, which)
+        )

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Grouping, Predictors
+from comjax.design.blocks import Design, Grouping, Predictors
 from comjax.design.ranges import bands_of
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap_mixed
 from comjax.regression.inference.covariance import read_cov_type
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.profile import sd_interval
-from comjax.regression.inference.random_fit import RandomFit
+from comjax.regression.inference.random.fit import RandomFit
+from comjax.regression.inference.random.smooths import Smooths
 from comjax.regression.inference.summary import Summary
 from comjax.regression.likelihood.row_laws import draw, generator
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.batch import Outcomes
 from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
-from comjax.regression.random_effects.new_rows import NewRows
 from comjax.regression.random_effects.spreads import Spreads, correlation
 from comjax.regression.results.estimates import GLMResults
 
@@ -33,8 +33,9 @@ def fallback_note(nodes: int) -> str:
     )
 
 
-def refuse_robust(cov_type: str) -> None:
-    if cov_type != "nonrobust":
+def refuse_robust(cov_type: str, design: Design) -> None:
+    """A smooth leaves the rows independent, and any other random term does not."""
+    if cov_type != "nonrobust" and any(term.basis is None for term in design.random):
         raise ValueError(f"A sandwich of the rows' scores has {_NOT_INDEPENDENT} Leave out cov_type and groups.")
 
 
@@ -50,11 +51,13 @@ class MixedResults(GLMResults):
 
     __module__ = "comjax.regression.mixed_results"  # its name in pickles
 
-    def __init__(self, specification: Specification, estimate: Estimate, *_: Any) -> None:
-        super().__init__(specification, estimate)
+    def __init__(self, specification: Specification, estimate: Estimate, *covariance: Any) -> None:
+        super().__init__(specification, estimate, *covariance)
+        self._root = self._root[: len(self._coefficients)]  # a sandwich goes on with u
         assert estimate.effects is not None
         self._effects, self._spreads = estimate.effects, Spreads(specification.structure, self._design)
-        self._random = RandomFit(self._structure, self._design, estimate, estimate.effects)
+        self._random = RandomFit(self._structure, self._design, estimate, estimate.effects, self._robust_root)
+        self._smooths = Smooths(self._structure, self._design, estimate, estimate.effects)
         self._design = self._random.given_modes(self._design)
         # Where a run stopped short of a maximum, its variances mean nothing.
         self._entries = self._effects.entries * (np.nan if self._has_failed else 1)
@@ -77,16 +80,17 @@ class MixedResults(GLMResults):
         """For each ar1 term, the correlation of effects one step apart. It is NaN for a term with no variance."""
         return self._spreads.autocorrelation(self._spreads.values(self._entries))
 
-    @property
-    def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each smooth. A straight line has 1, and a flat cyclic smooth 0."""
-        model, found, is_known = self._specification, {}, not np.isnan(self._entries).any()
-        for part, smooths in getattr(model.source, "smooths", {}).items():
-            for name, lines in (item for smooth in smooths for item in smooth.unpenalised.items()):
-                name = model.structure.prefix(part) + name
-                bends = self._random.edf(self._spreads.sds.index(name)) if is_known and name in self._spreads.sds else 0
-                found[name] = lines + bends if is_known else np.nan
-        return pd.Series(np.array(list(found.values()), float), list(found))
+    def _bends(self, curve: str) -> float:
+        if self._has_failed:
+            return np.nan
+        return self._smooths.edf(self._spreads.sds.index(curve)) if curve in self._spreads.sds else 0.0
+
+    def _curve_test(self, curve: str) -> tuple[float, float, float]:
+        if curve not in self._spreads.sds:
+            return super()._curve_test(curve)
+        if self._has_failed or not self._has_error[lines := self._lines_of(curve)].all():
+            return np.nan, np.nan, np.nan
+        return self._smooths.test(self._spreads.sds.index(curve), lines, self._robust_root)
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -125,8 +129,8 @@ class MixedResults(GLMResults):
         nodes = self._effects.quadrature
         return "Laplace's approximation" if nodes == 1 else f"{nodes} adaptive Gauss-Hermite nodes"
 
-    def _given(self, predictors: Predictors) -> tuple[Predictors, np.ndarray]:
-        return self._random.given_modes(predictors), NewRows(predictors).covariance(self._effects.entries)
+    def _given(self, predictors: Predictors, name: str | None) -> tuple[Predictors, np.ndarray]:
+        return self._random.given_modes(predictors), self._random.covariance(predictors, name)
 
     def _means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
         return self._random.means_and_errors(predictors)
@@ -152,12 +156,17 @@ class MixedResults(GLMResults):
         return bootstrap_mixed(self._structure, design, self._estimate, outcome, replicates, progress)
 
     def get_robustcov_results(self, cov_type: str | None = "HC0", *, groups: Any = None) -> GLMResults:
-        """Only "nonrobust" has a meaning."""
-        refuse_robust(read_cov_type(cov_type, groups))
-        return self
+        """The same fit with another covariance. A sandwich is only for a model whose random terms are all smooths."""
+        refuse_robust(cov_type := read_cov_type(cov_type, groups), self._specification.design)
+        if cov_type == "nonrobust":
+            return self if self.cov_type == cov_type else MixedResults(self._specification, self._estimate)
+        bread, scores, by_penalty = self._smooths.sandwich_parts()
+        root, *others = self._sandwich(bread, scores, groups)
+        return MixedResults(self._specification, self._estimate, cov_type, np.hstack([root, by_penalty]), *others)
 
     def leverage(self, *, dispersion: bool = True) -> pd.Series:
-        """Raises."""
+        """Raises a ValueError, since hat values take the rows to be independent given the coefficients alone. To find
+        rows that fit badly, use `residuals("quantile")`, and for groups, `random_effects`."""
         raise ValueError(f"Leverage and Cook's distance have {_NOT_INDEPENDENT}")
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
@@ -170,6 +179,4 @@ class MixedResults(GLMResults):
         notes = [fallback_note(self._effects.quadrature)] * self._effects.is_fallback
         notes += [f"Fixed: sd({name})." for name in self._effects.held]
         facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {self._approximation}"}
-        if len(edf := self.edf):
-            facts["Smooths"] = ", ".join(f"{name} with {value:.2f} edf" for name, value in edf.items())
         return replace(summary, facts=facts, random=table if len(table) else None, notes=summary.notes + notes)

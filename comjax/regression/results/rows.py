@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Design, Predictors
+from comjax.design.blocks import Design, Grouping, Predictors
 from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
 from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
+from comjax.notices import warn_caller
 from comjax.regression.inference.effects import DeltaMethod
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
@@ -46,8 +47,9 @@ class RowResults(Marginal):
 
     # A mixed model has its own version of these four.
 
-    def _given(self, predictors: Predictors) -> tuple[Predictors, np.ndarray]:
-        """The predictors with the effects in their offsets, and the covariance that new groups add in each row."""
+    def _given(self, predictors: Predictors, name: str | None) -> tuple[Predictors, np.ndarray]:
+        """The predictors with the effects in their offsets, and the covariance that each row's answer `name` averages
+        over. That is the one of new groups and, but for None or a typical mean, the one of new times."""
         return predictors, np.zeros((len(predictors.blocks), len(predictors.blocks), predictors.kept.sum()))
 
     def _means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
@@ -66,11 +68,11 @@ class RowResults(Marginal):
         return DeltaMethod(lambda predictors, weights: self._totals(self._at_limit(predictors), weights, name))
 
     def _one_law_each(self, predictors: Predictors) -> Predictors:
-        given, covariance = self._given(predictors)
+        given, covariance = self._given(predictors, None)
         if covariance.any():
             raise ValueError(
-                "Averaged over groups, a row's law is a mixture, and only its mean, variance and prob are given. For "
-                "the rest use get_prediction or simulate, or 'zero' in place of 'average'."
+                "Averaged over groups, a row's law is a mixture, which has no parameters of its own. Ask for its mean, "
+                "variance, prob or quantile, use get_prediction or simulate, or pass 'zero' in place of 'average'."
             )
         return given
 
@@ -101,17 +103,18 @@ class RowResults(Marginal):
             effects: The random effects: "conditional" for those of each row's groups, "zero" for a typical group,
                 or "average" for the mean over groups. A smooth is always included.
             new_groups: "zero" or "average" to treat in that way only the groups that the fit has not seen, factor by
-                factor. A new time in a series that it has seen needs neither.
+                factor. A new time in a series that it has seen needs neither. Its variance, probabilities and quantiles
+                allow for the unknown effect, and its mean is the typical level, or with "average" the mean over that
+                effect.
         """
         if which == "prob" and counts is None:
             counts = range(int(self._design.with_weight().y.max()) + 1)
         predictors = self._predictors(data, offset, exposure, effects, new_groups)
-        given, covariance = self._given(predictors)
-        answer = partial(ask, self._structure)
-        if which in ("params", "linear", "quantile"):
-            given = self._one_law_each(predictors)
-        elif covariance.any():
-            answer = partial(average, self._structure, covariance)
+        if which in ("params", "linear"):
+            given, covariance = self._one_law_each(predictors), np.zeros(0)
+        else:
+            given, covariance = self._given(predictors, which)
+        answer = partial(average, self._structure, covariance) if covariance.any() else partial(ask, self._structure)
         return predict(self._structure, given, self._coefficients, which, counts, q, answer)
 
     def get_prediction(
@@ -128,8 +131,11 @@ class RowResults(Marginal):
         The arguments are those of `predict`.
         """
         predictors = self._predictors(data, offset, exposure, effects, new_groups)
-        (mean, errors), (given, covariance) = self._means_and_errors(predictors), self._given(predictors)
+        (mean, errors), (given, covariance) = self._means_and_errors(predictors), self._given(predictors, "variance")
         laws = CountLaws.of(self._structure, linear_predictors(given, self._coefficients), covariance, predictors.kept)
+        if (covariance != self._given(predictors, "mean")[1]).any():  # the laws hold the error of a new time already
+            averaged, rest = self._means_and_errors(predictors.grouped(Grouping(True, "average")))
+            laws = laws._replace(relative_errors=rest / averaged)
         return Prediction(predictors.aligned(mean, "mean"), predictors.aligned(errors, "mean_se"), laws)
 
     def get_distribution(
@@ -142,7 +148,12 @@ class RowResults(Marginal):
         new_groups: str = "error",
     ) -> CountDistribution:
         """The fitted law of each row as one numpyro distribution, in JAX's current precision."""
-        predictors = self._one_law_each(self._predictors(data, offset, exposure, effects, new_groups))
+        predictors = self._one_law_each(rows := self._predictors(data, offset, exposure, effects, new_groups))
+        if self._given(rows, "variance")[1].any():
+            warn_caller(
+                "At a time that the fit has not seen, this is the law at the typical effect, and is narrower than a "
+                "forecast. For that use predict with which='quantile' or 'prob', get_prediction or simulate."
+            )
         linear = linear_predictors(predictors, self._coefficients)
         linear = [x if len(x) == 1 and i else predictors.aligned(x).to_numpy() for i, x in enumerate(linear)]
         with own_rules():

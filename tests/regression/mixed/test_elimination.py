@@ -13,7 +13,7 @@ from comjax.regression.mixed.tridiagonal import Band
 RNG = np.random.default_rng(0)
 FINE, WIDE = np.arange(400) % 120, RNG.integers(0, 100, 400)
 CODES = {"a": FINE, "b": FINE // 4, "c": FINE // 24, "wide": WIDE, "few": WIDE % 7, "row": np.arange(400)}
-CODES |= {"panel": FINE, "series": WIDE // 2, "smooth": 0 * FINE}
+CODES |= {"panel": FINE, "series": WIDE // 2, "smooth": 0 * FINE, "by": 0 * FINE}
 TIMES = {
     "panel": np.array([np.arange(120) // 12, np.cumsum(RNG.integers(1, 4, 120))]),
     "series": np.array([np.zeros(50, int), np.cumsum(RNG.integers(1, 3, 50))]),
@@ -26,6 +26,13 @@ def blocks_of(groups):
     for name in groups.split():
         basis = RNG.normal(size=(400, 5)) if name == "smooth" else None
         place = slice(size, size := size + (CODES[name].max() + 1 if basis is None else 5))
+        if name == "by":  # the curves of 7 levels, with 3 effects each
+            basis, cells = RNG.normal(size=(400, 3)), 3 * (WIDE % 7)[:, None] + np.arange(3)
+            spread = sparse.csr_array((basis.ravel(), cells.ravel(), 3 * np.arange(401)))
+            yield EffectBlock(
+                name, CODES[name], slice(place.start, size := place.start + 21), basis=basis, spread=spread
+            )
+            continue
         yield EffectBlock(name, CODES[name], place, Precision.of(TIMES.get(name)), basis)
 
 
@@ -42,6 +49,7 @@ def covariance_of(block):
         *("a", "a a a", "c a b", "a few", "a wide", "b a few a wide c few", "c c few"),
         *("panel", "panel c", "panel b", "row a panel c few", "panel series wide", "a series"),
         *("smooth", "smooth smooth few a", "smooth panel c series"),
+        *("by", "by by smooth", "a by few", "smooth panel by series"),
     ],
 )
 def test_the_factor_agrees_with_dense_algebra(groups):

@@ -3,10 +3,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicSpline
+from scipy.stats import chi2
 
 import comjax
+from comjax.regression.inference.random.quadratic_forms import weighted_chi_squared_tail
 
 
 def curved(rows=300, seed=0):
@@ -131,3 +134,92 @@ def test_few_values_lower_k():
 def test_bad_terms(term, words):
     with pytest.raises((TypeError, ValueError), match=words):
         comjax.glm(f"y ~ {term}", DATA)
+
+
+def test_a_hump_is_found_though_its_straight_part_is_not():
+    rng = np.random.default_rng(0)
+    x, z = rng.uniform(-1, 1, (2, 400))
+    data = {"x": x, "z": z, "y": rng.poisson(np.exp(2 - 1.5 * x**2))}
+    result = fit("y ~ s(x) + s(z)", data)
+    table = result.wald_test_terms()
+    assert list(table.index) == ["Intercept", "s(x)", "s(x)[linear]", "s(z)", "s(z)[linear]"]
+    assert table.pvalue["s(x)"] < 1e-50
+    assert table.pvalue["s(x)[linear]"] > 0.05
+    np.testing.assert_array_equal(result.summary().smooths.p, table.pvalue[["s(x)", "s(z)"]])
+    assert fit("y ~ s(x, cyclic=True)", data).wald_test_terms().pvalue["s(x)"] < 1e-50
+
+
+def test_a_straight_curve_has_the_test_of_its_line_and_each_level_its_own():
+    table = fit("y ~ g + s(x, by=g) + z").wald_test_terms()
+    assert table.pvalue["s(x):g[a]"] < 1e-30
+    np.testing.assert_allclose(table.loc["s(x):g[b]"], table.loc["s(x):g[b][linear]"], rtol=1e-2)
+    with pytest.warns(comjax.FormulaWarning, match="straight line"):
+        result = fit(data=DATA.assign(x=DATA.x // 6))
+    assert result.edf.to_dict() == {"s(x)": 1}
+    assert result.wald_test_terms().pvalue["s(x)"] == pytest.approx(result.pvalues["s(x)[linear]"])
+
+
+@pytest.mark.parametrize("value", [1e-4, 0.5, 6, 40, 900])
+def test_the_tail_of_a_weighted_chi_squared(value):
+    for count in (1, 2, 30):
+        assert weighted_chi_squared_tail(np.full(count, 2.0), 2 * value) == pytest.approx(chi2.sf(value, count), 1e-8)
+    exponentials = (np.exp(-value / 2) - 0.3 * np.exp(-value / 0.6)) / 0.7
+    assert weighted_chi_squared_tail(np.array([1, 1, 0.3, 0.3]), value) == pytest.approx(exponentials, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.date_range("1969-01-01", periods=120, freq="7D"),
+        pd.date_range("2020-01-01", periods=120, freq="h", tz="Europe/Berlin"),
+        pd.date_range("2020-01-01", periods=120).date,
+        pd.period_range("2020-01-01", periods=120, freq="D"),
+        pd.to_timedelta(np.arange(120), "min"),
+    ],
+)
+def test_dates(dates):
+    steps = (DATA.x * 10).astype(int).to_numpy()
+    result, plain = fit(data=DATA.assign(x=dates[steps])), fit(data=DATA.assign(x=steps))
+    new = {"x": dates[[3, 70]], "z": [0, 0]}
+    np.testing.assert_allclose(
+        pickle.loads(pickle.dumps(result)).predict(new), plain.predict(new | {"x": [3, 70]}), 1e-5
+    )
+    assert result.marginal_effects(variables="z").estimate.z == pytest.approx(plain.marginal_effects().estimate.z, 1e-4)
+    with pytest.raises(TypeError, match="in the fit, but now holds no dates"):
+        result.predict(new | {"x": [3, 70]})
+
+
+def test_levels_share_one_period():
+    data = DATA[(DATA.g == "a") | DATA.x.between(3, 9)]
+    given = fit(f"y ~ g + s(x, by=g, cyclic=({data.x.min()}, {data.x.max()}))", data)
+    assert fit("y ~ g + s(x, by=g, cyclic=True)", data).llf == pytest.approx(given.llf)
+
+
+def test_curves_for_many_levels_are_those_of_each_level_alone():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(30), 40)
+    x = rng.uniform(-1, 1, len(g))
+    data = pd.DataFrame({"g": [f"s{i}" for i in g], "x": x, "y": rng.poisson(np.exp(3 - g / 20 * x**2))})
+    result, alone = fit("y ~ g + s(x, k=5, by=g)", data), [fit("y ~ s(x, k=5)", own) for _, own in data.groupby(g)]
+    assert result.llf == pytest.approx(sum(x.llf for x in alone), abs=1e-5)
+    expected = pd.concat(x.get_prediction().summary_frame() for x in alone)
+    np.testing.assert_allclose(result.get_prediction().summary_frame(), expected, rtol=2e-3)
+    assert result.wald_test_terms().statistic["s(x):g[s9]"] == pytest.approx(
+        alone[9].summary().smooths.iloc[0, 1], 1e-2
+    )
+
+
+def test_the_sandwich_of_a_straight_curve_is_the_lines_and_a_bent_one_follows_the_spread():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"x": rng.uniform(size=500), "z": rng.normal(size=500), "h": np.arange(500) % 50})
+    data["y"] = rng.poisson(np.exp(1 + data.x + 0.2 * data.z) * rng.gamma(20, 1 / 20, 500))
+    straight = comjax.glm("y ~ s(x) + z", data, family="poisson").fit(fixed={"sd(s(x))": 0}, cov_type="HC0")
+    expected = smf.poisson("y ~ x + z", data).fit(disp=0, cov_type="HC0")
+    np.testing.assert_allclose(straight.bse.iloc[1:], expected.bse[["z", "x"]], rtol=1e-5)
+    np.testing.assert_allclose(straight.get_prediction().se_mean, expected.get_prediction().se, rtol=1e-5)
+    plain = fit(data=DATA.assign(y=9 * DATA.y, h=np.arange(300) // 2))  # nine times as wide as a Poisson
+    for robust in (plain.get_robustcov_results(), plain.get_robustcov_results("cluster", groups="h")):
+        robust = pickle.loads(pickle.dumps(robust))
+        ratios = robust.get_prediction().se_mean / plain.get_prediction().se_mean
+        assert ratios.median() == pytest.approx(robust.bse.z / plain.bse.z, rel=0.3)
+        assert 2.5 < robust.bse.z / plain.bse.z < 5
+        assert robust.wald_test_terms().statistic["s(x)"] < plain.wald_test_terms().statistic["s(x)"] / 5

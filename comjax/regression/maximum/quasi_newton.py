@@ -1,7 +1,7 @@
 """Minimisation with a gradient and a rough Hessian, which ends with a Hessian that is measured by differences."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +19,14 @@ _LAST_STEPS = 3  # that gain nothing but are long: they end at a maximum, and go
 
 class Objective(Protocol):
     def __call__(self, x: Any, is_probe: bool = False) -> Point: ...
+
+
+class Pieces(NamedTuple):
+    """An objective that is a sum of pieces. In the coordinates y of x = basis @ y, each has the label of the one piece
+    that depends on it, or -1."""
+
+    basis: np.ndarray
+    labels: np.ndarray
 
 
 def _root(hessian: Any) -> np.ndarray:
@@ -39,23 +47,29 @@ def _corrected(hessian: Any, changes: list[tuple[Any, Any]]) -> Any:
     return hessian
 
 
-def _measured(objective: Objective, point: Point, free: np.ndarray) -> Point:
-    """The probes go along directions that the point's Hessian finds independent, so a ridge loses no digits."""
+def _measured(objective: Objective, point: Point, free: np.ndarray, pieces: Pieces | None) -> Point:
+    """The probes go along directions that the point's Hessian finds independent, so a ridge loses no digits. One probe
+    serves a direction in each of the pieces."""
     if not free.any():
         return point
-    order = np.array([i for i in np.argsort(-np.diag(point.hessian)) if free[i]])
-    root = np.transpose(np.linalg.qr(np.vstack([_root(point.hessian)[order].T, 1e-30 * np.eye(len(order))]), "r"))
-    directions = scipy.linalg.solve_triangular(root, np.eye(len(order)), lower=True) @ np.eye(len(free))[order]
+    basis, labels = pieces or (np.eye(len(free)), np.full(len(free), -1))
+    rough = basis.T @ point.hessian @ basis
+    order = np.array([i for i in np.lexsort([-np.diag(rough), labels < 0]) if free[i]])
+    labels, units = labels[order], np.eye(len(order))
+    root = np.transpose(np.linalg.qr(np.vstack([_root(rough)[order].T, 1e-30 * units]), "r"))
+    is_read = (labels[:, None] < 0) | (labels[:, None] == labels)  # what a direction's probe tells of the others
+    inverse = scipy.linalg.solve_triangular(root, units, lower=True) * is_read
+    root, directions = root if is_read.all() else np.linalg.inv(inverse), inverse @ basis.T[order]
     lengths = np.minimum(_PROBE, _NEAR / np.abs(directions / (1 + np.abs(point.x))).max(1))
+    probes = np.unique(np.tril(is_read).sum(1) + len(order) * (labels < 0), return_inverse=True)[1]
+    steps = (probes == np.arange(probes.max() + 1)[:, None]) @ (directions * lengths[:, None])
     base = objective(point.x, is_probe=True).gradient
-    changes = np.array(
-        [objective(point.x + step, is_probe=True).gradient - base for step in directions * lengths[:, None]]
-    )
+    changes = np.array([objective(point.x + step, is_probe=True).gradient - base for step in steps])[probes]
     # Of an entry's two readings, that of the longer probe has the less rounding.
-    halves = changes @ directions.T * lengths[:, None] / (lengths[:, None] ** 2 + lengths**2)
-    hessian = np.zeros_like(point.hessian)
-    hessian[np.ix_(order, order)] = root @ (halves + halves.T) @ root.T
-    return point._replace(gradient=base, hessian=hessian)
+    weights = is_read * lengths[:, None] ** 2
+    halves = changes @ directions.T * is_read * lengths[:, None] / np.maximum(weights + weights.T, 1e-300)
+    root = np.linalg.inv(basis).T[:, order] @ root
+    return point._replace(gradient=base, hessian=root @ (halves + halves.T) @ root.T)
 
 
 def _search(objective: Objective, point: Point, step: Any, least_fall: float = 0.0) -> Point | None:
@@ -84,7 +98,13 @@ def _is_near(point: Point, measured: Point) -> bool:
 
 
 def quasi_newton(
-    objective: Objective, direction: Callable[[Point], Any], start: Any, free: Any, tolerance: float, max_steps: int
+    objective: Objective,
+    direction: Callable[[Point], Any],
+    start: Any,
+    free: Any,
+    tolerance: float,
+    max_steps: int,
+    pieces: Pieces | None = None,
 ) -> Solution:
     """Only the `free` entries have a gradient. `tolerance` is on the Newton decrement."""
     point, changes = objective(start), list[tuple[Any, Any]]()
@@ -100,7 +120,7 @@ def quasi_newton(
         has_arrived = decrement(model, step) <= tolerance + 2 * point.noise
         is_done = must_stop or (has_arrived and (idle >= _LAST_STEPS or np.abs(step).max() < _NEAR))
         if not is_measured and (is_done or len(changes) >= _STEPS_BETWEEN_MEASUREMENTS):
-            measured = _measured(objective, model, free)
+            measured = _measured(objective, model, free, pieces)
             if not np.isfinite(measured.hessian.sum() + measured.gradient.sum()):
                 return Solution(model._replace(hessian=0 * model.hessian), step, steps)
             point, changes, is_stuck = point._replace(gradient=measured.gradient), [], False

@@ -11,7 +11,7 @@ from comjax.design.blocks import Design
 from comjax.estimation.newton import Point
 from comjax.regression.likelihood.scaling import Scaled, sd_names, term_names
 from comjax.regression.maximum.endings import Diagnosis, Ending
-from comjax.regression.maximum.quasi_newton import quasi_newton
+from comjax.regression.maximum.quasi_newton import Pieces, quasi_newton
 from comjax.regression.maximum.solver import Solution, balanced_eigen, damped_step
 from comjax.regression.mixed.coordinates import Coordinates
 from comjax.regression.mixed.integral import Integral
@@ -142,6 +142,17 @@ class Problem:
         sizes = {a: size * shrink[columns[a][1]] for a, size in sizes.items()}
         return np.r_[self._coordinates.start(sizes, rhos, self._first), theta]
 
+    def _pieces(self) -> Pieces | None:
+        """With a curve for each level of a factor, most parameters act on the rows of one level alone."""
+        if (rows := self._joint.layout.independent_rows()) is None:
+            return None
+        bases, scaled = (self._joint.by_term.blocks[a].basis for a in self._coordinates.blocks), self._scaled
+        columns = [np.ones(1) if basis is None else basis.any(1) for basis in bases]
+        columns += [column for block in scaled.design.blocks.values() for column in block.matrix.T]
+        reached = (np.unique(rows[np.broadcast_to(column != 0, rows.shape)]) for column in columns)
+        basis = scipy.linalg.block_diag(np.eye(self._count), np.linalg.inv(scaled.transform + np.diag(~scaled.free)))
+        return Pieces(basis, np.array([own[0] if len(own) == 1 else -1 for own in reached]))
+
     def solve(self, theta: np.ndarray, max_steps: int, shrink: Any) -> tuple[Solution, Variances]:
         """The solution is that of the coefficients, with the variances profiled out. `shrink` scales their start,
         by one factor or by one for each part."""
@@ -149,7 +160,7 @@ class Problem:
         start, free = self._start(theta, shrink), np.r_[np.ones(count, bool), self._scaled.free]
         direction = partial(damped_step, location_size=count + self._scaled.data.matrices[0].shape[1])
         point, step, steps = quasi_newton(
-            partial(self._point, integral), direction, start, free, MIXED_TOLERANCE, max_steps
+            partial(self._point, integral), direction, start, free, MIXED_TOLERANCE, max_steps, self._pieces()
         )
         x, gradient, hessian, gain = point.x, point.gradient, point.hessian, -point.gradient @ step
         own, kept = self._coordinates.on_boundary(x[:count], np.abs(np.diag(hessian)[:count]), _NULL)

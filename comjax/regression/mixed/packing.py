@@ -6,6 +6,7 @@ basis is sparse, and in which a row's loading is the standard deviation of its o
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from comjax.regression.mixed.layout import EffectBlock, Layout, Loadings
 
@@ -67,3 +68,11 @@ class Packed(Layout):
 
     def loadings(self, entries: np.ndarray) -> Loadings:
         return [{part: entries[own] @ columns for part, (own, columns) in x.items()} for x in self._columns]
+
+    def independent_rows(self) -> np.ndarray | None:
+        """A label for each row, which it shares with those that effects tie it to. Only packed curves need them."""
+        if all(x.spread is None for x in self.blocks) or any(x.is_dense for x in self.blocks):
+            return None
+        cells = np.vstack([x.place.start + x.precision.series(x.size)[x.cells] for x in self.blocks])
+        edges = np.ones(cells.size), (np.tile(cells[0], len(cells)), cells.ravel())
+        return connected_components(sparse.coo_array(edges, (self.size, self.size)))[1][cells[0]]

@@ -46,6 +46,38 @@ def warn_of_formula(message: str) -> None:
     warn_caller(message, FormulaWarning)
 
 
+class Pace(NamedTuple):
+    """How the times of a series are spaced, among the rows with weight.
+
+    Attributes:
+        step, typical_gap: In words, the distance that rho is for and the median gap.
+        shortest, typical, mean: The gaps, in steps. The first two leave out stamps that all but coincide.
+        has_sign: Whether the data can tell rho from -rho.
+        shortest_flips, typical_flips: Whether a negative rho gives a negative correlation over that gap.
+    """
+
+    step: str
+    typical_gap: str
+    shortest: float
+    typical: float
+    mean: float
+    has_sign: bool
+    shortest_flips: bool
+    typical_flips: bool
+
+    @property
+    def lowest(self) -> float:
+        """The least that rho may be."""
+        return -1.0 if self.has_sign else 0.0
+
+    def at_typical(self, rho: Any) -> Any:
+        """The size of the correlation over the typical gap, with the sign of rho. No unit of time changes that."""
+        return np.sign(rho) * np.abs(rho) ** self.typical
+
+    def from_typical(self, value: Any) -> Any:
+        return np.sign(value) * np.abs(value) ** (1 / self.typical)
+
+
 class RandomTerm(NamedTuple):
     """Normal effects of the columns of `matrix`, one set for each of the `levels`, and correlated within a set.
 
@@ -53,8 +85,9 @@ class RandomTerm(NamedTuple):
         codes: Each row's place in `levels`. In new data, -1 is a row without the effect, and codes past the last level
             are for what the fit has not seen.
         label: Terms with one label and one group are correlated, across the formulas.
-        times: For an autoregressive term, the series and the time of each code, in that order among the levels and
-            among the others. Without them the levels are independent.
+        times: For an autoregressive term, each code's series, its time in steps, and 0 or 1 for the sign that a
+            negative rho gives it. They are in order among the levels and among the others. Without them the levels
+            are independent.
         basis: For a smooth, each row's weight of each level, in place of a code.
         averages_times: Whether a mean at a time that the fit has not seen is the average over its effect, and not the
             mean at the effect's typical value.
@@ -69,6 +102,7 @@ class RandomTerm(NamedTuple):
     label: str | None = None
     times: np.ndarray | None = None
     basis: np.ndarray | None = None
+    pace: Pace | None = None
     averages_times: bool = False
     parts: tuple[int, ...] = ()
 
@@ -103,7 +137,7 @@ class RandomTerm(NamedTuple):
         times = (
             None
             if self.times is None
-            else np.hstack([self.times, self.times + np.array([[self.times[0, -1] + 1], [0]])])
+            else np.hstack([self.times, self.times + np.array([[self.times[0, -1] + 1], [0], [0]])])
         )
         return self._replace(codes=self.codes + len(self.levels), times=times)
 

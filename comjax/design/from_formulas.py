@@ -66,7 +66,7 @@ class FormulaSource(Source):
         self._outcome = read_outcome(formulas[LOCATION], scope)
         self.parts = {part: Predictor(side) for part, side in read_sides(formulas, scope, self._outcome).items()}
         self.groups = {
-            part: [Grouped(bar) if isinstance(bar, Bar) else Series(bar) for bar in x.side.bars]
+            part: [Grouped(bar) if isinstance(bar, Bar) else Series(bar, reading) for bar in x.side.bars]
             for part, x in self.parts.items()
         }
         self.splines = {part: dict((splines or {}).get(part, {})) for part in self.parts}
@@ -177,14 +177,14 @@ class FormulaSource(Source):
         labels, blocks, offsets = table.index[kept], {}, {}
         for predictor in () if is_fit else self.all_predictors:
             predictor.warn_of_new_rows()
+        weights = numbers["weights"][kept] if "weights" in numbers else np.ones(len(labels))
+        check_weights(weights, names.get("weights", "weights"), labels)
         for part, predictor in self.parts.items():
             given, is_other = offsets_of(part, numbers, names, kept, labels), part != LOCATION
             block, offsets[part] = predictor.block(frame, labels, given, is_other, own_offsets or is_other)
-            terms = [term for x in self.groups[part] for term in x.terms(frame, table, kept, grouping)]
+            terms = [term for x in self.groups[part] for term in x.terms(frame, table, kept, grouping, weights)]
             blocks[part] = block._replace(random=tuple(terms))
             for smooth in self.smooths[part]:
-                weights = numbers["weights"][kept] if "weights" in numbers else np.ones(len(labels))
-                check_weights(weights, names.get("weights", "weights"), labels)
                 blocks[part] = smooth.added_to(blocks[part], frame, labels, weights)
         return Predictors(blocks, table.index, kept, limits=limits_of(numbers, names, kept, labels)), offsets[LOCATION]
 

@@ -25,7 +25,7 @@ from comjax.estimation.counts import as_numbers
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.Div: "truediv", ast.USub: "neg"}
 _WIDTH_ARGUMENTS = ("degree", "df", "knots", "levels")  # of formulaic's transforms that give many columns
 _FOR_ALL_ROWS = "for all rows"
-READING = 3  # the rules of today
+READING = 4  # the rules of today
 
 
 @dataclass(frozen=True)

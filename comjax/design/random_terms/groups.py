@@ -88,7 +88,9 @@ class Grouped:
         matrix = self.predictors[0].slopes(frame, frame.index, name, ends, own_offsets=False)[0]
         return [matrix[:, j] for j in self._places(matrix.shape[1])]
 
-    def terms(self, frame: pd.DataFrame, table: Table, kept: np.ndarray, grouping: Grouping) -> list[RandomTerm]:
+    def terms(
+        self, frame: pd.DataFrame, table: Table, kept: np.ndarray, grouping: Grouping, weights: np.ndarray
+    ) -> list[RandomTerm]:
         """Uncorrelated columns are a term each."""
         self._fitted, groups = self._fitted or table, self._groups
         block = self.predictors[0].block(frame, table.index[kept], {}, compact=False)[0]

@@ -10,10 +10,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, unused_name
 from comjax.estimation.counts import suggestion
+from comjax.regression.bayes.correlations import SymmetricBeta, UniformPower
 from comjax.regression.bayes.hierarchy import entries_of, parameters_of, prior_levels
 from comjax.regression.likelihood.scaling import (
     Scaled,
@@ -30,24 +30,6 @@ from comjax.regression.random_effects.spreads import Spreads
 # Standard deviations of an intercept, and of the effect of one standard deviation of a covariate.
 _WIDTHS = {LOCATION: (2.5, 2.5), DISPERSION: (2.0, 1.0), ZERO: (2.5, 1.5)}
 _LKJ = 2.0  # the concentration of the prior on a matrix of correlations
-
-
-class SymmetricBeta(dist.Distribution):
-    """On -1 to 1. Under an LKJ law the partial correlations are independent, and each has such a law."""
-
-    arg_constraints = {"concentration": dist.constraints.positive}
-    support = dist.constraints.interval(-1.0, 1.0)
-
-    def __init__(self, concentration: float) -> None:
-        self.concentration = concentration
-        super().__init__()
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return 2 * jax.random.beta(key, self.concentration, self.concentration, sample_shape) - 1
-
-    def log_prob(self, value: Array) -> Array:
-        scale = gammaln(self.concentration + 0.5) - gammaln(self.concentration) - np.log(np.pi) / 2
-        return scale + (self.concentration - 1) * jnp.log1p(-value * value)
 
 
 class Priors(NamedTuple):
@@ -74,7 +56,7 @@ def prior_names(structure: Structure, design: Design) -> list[str]:
 
 def _spread_priors(design: Design, widths: Mapping[str, float]) -> list[dist.Distribution]:
     """A standard deviation is as wide as the effect of a covariate. An intercept's allows for covariates far from 0.
-    An autocorrelation is uniform, and positive if the data cannot tell its sign."""
+    An autocorrelation is uniform over the typical gap, and positive if the data cannot tell its sign."""
     shares, sds, layout = design.weights / design.weights.sum(), [], Layout(design)
     for term in layout.terms:
         for part in dict.fromkeys(term.parts):
@@ -83,7 +65,7 @@ def _spread_priors(design: Design, widths: Mapping[str, float]) -> list[dist.Dis
             sizes = np.where(ones, 1.0, np.sqrt(shares @ (matrix - means * ones.any()) ** 2))
             sds += [dist.HalfNormal(float(x)) for x in width * np.where(ones, np.linalg.norm(means / sizes), 1 / sizes)]
     pairs = [(len(span), i) for span in layout.spans for i, _ in combinations(range(len(span)), 2)]
-    rhos = [dist.Uniform(-1.0 if layout.blocks[a].precision.has_sign else 0.0, 1.0) for a in layout.correlated]
+    rhos = [dist.Uniform(x.lowest, 1.0) if x.typical == 1 else UniformPower(x.lowest, x.typical) for x in layout.paces]
     return sds + [SymmetricBeta(_LKJ + (size - 2 - i) / 2) for size, i in pairs] + rhos
 
 

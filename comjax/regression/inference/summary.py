@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Design
+from comjax.design.blocks import Design, RandomTerm
 from comjax.design.formulas.reader import right_side
 from comjax.regression.inference import tables
 from comjax.regression.likelihood.structure import Structure
@@ -20,6 +20,12 @@ def _truncation(design: Design) -> str:
         return ""
     low, high = (f"{x[0]:g}" if len(x) == 1 else "a limit for each row" for x in design.limits)
     return f", truncated below {low}" * (low != "0") + f", truncated above {high}" * (high != "inf")
+
+
+def _series(term: RandomTerm, weights: np.ndarray) -> str:
+    assert term.times is not None and term.pace is not None
+    series = term.times[0, np.unique(term.codes[weights > 0])]
+    return f"{term.group} with {len(series)} times in {len(set(series))} series, and rho for a step of {term.pace.step}"
 
 
 def ratios_note(structure: Structure) -> str:
@@ -58,10 +64,8 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
         term.group: len(np.unique(term.codes[design.weights > 0])) for term in design.random if term.is_grouping
     }:
         facts["Groups"] = ", ".join(f"{group} {count}" for group, count in groups.items())
-    if series := {
-        x.group: x.times[0, np.unique(x.codes[design.weights > 0])] for x in design.random if x.times is not None
-    }:
-        facts["Series"] = ", ".join(f"{name} with {len(x)} times in {len(set(x))} series" for name, x in series.items())
+    if series := {x.group: _series(x, design.weights) for x in design.random if x.times is not None}:
+        facts["Series"] = "; ".join(series.values())
     return facts
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from comjax.design.blocks import Design
+from comjax.design.blocks import Design, Pace
 from comjax.estimation.newton import Point
 from comjax.regression.likelihood.scaling import Scaled, sd_names, term_names
 from comjax.regression.maximum.endings import Diagnosis, Ending
@@ -60,6 +60,7 @@ def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> 
     each series, the best of a few autocorrelations if the rows' likelihood were normal."""
     linear = [x + np.zeros(len(joint.data.y)) for x in joint.data.predictors(theta)]
     ((_, slope, curve),), sizes, rhos = joint.losses([linear]), {}, dict.fromkeys(joint.by_term.correlated, 0.5)
+    paces = dict(zip(joint.by_term.correlated, joint.by_term.paces, strict=True))
     for a, (column, part) in columns.items():
         block = joint.by_term.blocks[a]
         score, information = (
@@ -70,9 +71,18 @@ def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> 
         grows = part == 0 and joint.structure.family.drift != 0  # a log rate, or a log mu, has no natural size
         sizes[a] = np.fmin(np.sqrt(variance), (1 + grows * np.abs(linear[0]).mean() / 3) / np.mean(column**2) ** 0.5)
         if a in rhos:
-            trials = [(rho, sizes[a] * share) for rho in block.precision.trials() for share in (1, 0.3)]
+            trials = [(rho, sizes[a] * share) for rho in _trials(paces[a]) for share in (1, 0.3)]
             rhos[a] = min(trials, key=partial(_normal_loss, block.precision, score, information))[0]
     return sizes, np.array(list(rhos.values()))
+
+
+def _trials(pace: Pace) -> list[float]:
+    """Values of rho to start from, spread over the correlations that a typical gap may have, and a mean one if that is
+    far longer."""
+    gaps = [pace.typical, *[pace.mean] * (pace.mean > 5 * pace.typical)]
+    return [
+        np.sign(r) * abs(r) ** (1 / gap) for gap in gaps for r in (0.3, 0.6, 0.8, 0.95, *(-0.4, -0.8) * pace.has_sign)
+    ]
 
 
 def _normal_loss(precision: Precision, score: np.ndarray, information: np.ndarray, trial: tuple[float, float]) -> float:

@@ -51,10 +51,9 @@ class Coordinates:
         self._basis, self.triangles = scipy.linalg.block_diag(*bases), len(blocks)
         self.blocks = np.array(blocks + layout.correlated, np.intp)
         self._rows = [x for factor in layout.factors(np.arange(layout.count)) for x in factor]
-        # The sine is the correlation over the shortest gap, or its root if that gap is even.
-        precisions = [layout.blocks[a].precision for a in layout.correlated]
-        shortest = np.array([x.gaps[x.gaps > 0].min() for x in precisions])
-        self._powers, self._has_sign = (2 - shortest % 2) / shortest, np.array([x.has_sign for x in precisions], bool)
+        # The sine is the correlation over the shortest gap, or its root if that cannot be negative.
+        self._powers = np.array([(2 - x.shortest_flips) / x.shortest for x in layout.paces])
+        self._has_sign = np.array([x.has_sign for x in layout.paces], bool)
 
     def start(self, sizes: Mapping[int, float], rhos: np.ndarray, given: np.ndarray) -> np.ndarray:
         """From the sizes of the orthonormal columns' effects, but for the standard deviations held or `given`."""

@@ -80,6 +80,7 @@ class Layout:
         spans: For each term, its blocks.
         entries: For each entry of each F: its column of the data, the place of that one's predictor, and its block.
         correlated: The blocks that have an autocorrelation.
+        paces: For each of those, how its times are spaced.
         parts: The places of the predictors that have random terms.
     """
 
@@ -97,6 +98,7 @@ class Layout:
                 place, self.size = slice(self.size, self.size + size), self.size + size
                 self.blocks.append(EffectBlock(term.group, term.codes, place, precision, term.basis))
         self.correlated = [a for a, block in enumerate(self.blocks) if block.precision.parameters]
+        self.paces = [term.pace for term in self.terms if term.pace is not None]
         self.count, self.parts = len(self.entries) + len(self.correlated), sorted({x[1] for x in self.entries})
 
     def factors(self, entries: np.ndarray) -> list[np.ndarray]:

@@ -13,19 +13,23 @@ from comjax.regression.mixed.tridiagonal import Band
 from comjax.series.arrays import xp
 
 _TINY = 1e-150
+_NEAREST = 5e-8  # minus the log of the largest r, which keeps Q's condition number below 1e8 however near two times are
 
 
 class Precision(NamedTuple):
-    """`gaps` has each effect's distance in time to the next, and 0 at the end of a series. Without them Q is fixed."""
+    """`gaps` has each effect's distance in time to the next, and 0 at the end of a series. Without them Q is fixed.
+    `flips` says over which of them a negative rho gives a negative correlation."""
 
     gaps: Any = None
+    flips: Any = None
 
     @classmethod
     def of(cls, times: np.ndarray | None) -> "Precision":
-        """From each effect's series and time, in order."""
+        """From the times as `RandomTerm` has them, in order."""
         if times is None:
             return cls()
-        return cls(np.r_[np.where(np.diff(times[0]) == 0, np.diff(times[1]), 0), 0][: times.shape[1]].astype(float))
+        series, gaps, signs = np.diff(times, append=np.nan)
+        return cls(np.where(series == 0, np.maximum(gaps, _TINY), 0.0), (series == 0) & (signs != 0))
 
     @property
     def parameters(self) -> int:
@@ -37,8 +41,9 @@ class Precision(NamedTuple):
 
     def _links(self, rho: Any) -> tuple[Any, Any]:
         """Each r, and 1 - r ** 2."""
-        logs = xp.where(self.gaps > 0, self.gaps * xp.log(xp.clip(xp.abs(rho), _TINY, 1 - 1e-12)), -np.inf)
-        return xp.where((rho < 0) & (self.gaps % 2 == 1), -1, 1) * xp.exp(logs), -xp.expm1(2 * logs)
+        logs = xp.minimum(self.gaps * xp.log(xp.maximum(xp.abs(rho), _TINY)), -_NEAREST)
+        logs = xp.where(self.gaps > 0, logs, -np.inf)
+        return xp.where((rho < 0) & self.flips, -1, 1) * xp.exp(logs), -xp.expm1(2 * logs)
 
     def matrix(self, rho: Any) -> Band:
         if self.gaps is None:
@@ -52,18 +57,6 @@ class Precision(NamedTuple):
     def slopes(self, rho: float) -> tuple[Band, float]:
         """Of Q and of its log determinant, in rho."""
         r, rest = self._links(rho)
-        slope = self.gaps * rho ** np.maximum(self.gaps - 1, 0)
+        slope = self.gaps * r / np.copysign(max(abs(rho), _TINY), rho or 1.0) * (rest > 2.001 * _NEAREST)
         own = 2 * r * slope / rest**2
         return Band(own + np.roll(own, 1), -slope * (1 + r * r) / rest**2), own @ rest
-
-    @property
-    def has_sign(self) -> bool:
-        """If every gap is even, the data cannot tell rho from -rho."""
-        return bool((self.gaps % 2).any())
-
-    def trials(self) -> list[float]:
-        """Values of rho to start from, spread over the correlations that a typical gap may have."""
-        if self.gaps is None:
-            return [0.0]
-        gap = np.median(self.gaps[self.gaps > 0])
-        return [np.sign(r) * abs(r) ** (1 / gap) for r in (0.3, 0.6, 0.8, 0.95, *(-0.4, -0.8) * self.has_sign)]

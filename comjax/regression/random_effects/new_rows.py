@@ -27,7 +27,7 @@ def _given(term: RandomTerm, rho: Any) -> _Given:
     size, count = len(term.levels), len(term.is_new_group)
     if term.times is None or not count:
         return _Given(sparse.csr_array((count, size)), Root(np.ones(count)))
-    order = np.lexsort(term.times[::-1])
+    order = np.lexsort(term.times[1::-1])
     whole, is_new = Precision.of(term.times[:, order]).matrix(rho), order >= size
     root = Root.of(Band(whole.diagonal[is_new], (whole.off * np.roll(is_new, -1))[is_new]))
     links = np.array([np.roll(whole.off * ~is_new, 1), whole.off * np.roll(~is_new, -1)])[:, is_new]

@@ -61,8 +61,25 @@ class Spreads:
     def autocorrelation(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values[len(values) - len(self.series) :], self.series)
 
+    def free_count(self, held: Mapping[str, float]) -> int:
+        """The parameters that are estimated. An effect with no variance has no correlations and no autocorrelation."""
+        is_there = np.array([held.get(name) != 0 for name in self.sds], bool)
+        widths = np.array([is_there[list(span)].sum() for span in self.layout.spans])
+        return int(
+            len(self.sds) - len(held) + (widths * (widths - 1) // 2).sum() + is_there[self.layout.correlated].sum()
+        )
+
+    def at_typical_gaps(self, rhos: np.ndarray) -> dict[str, np.ndarray]:
+        """By name, the correlation over the typical gap of each series for which that is not one step."""
+        return {
+            f"rho({name}) at {pace.typical_gap}": pace.at_typical(rho if pace.typical_flips else np.abs(rho))
+            for name, pace, rho in zip(self.series, self.layout.paces, np.moveaxis(rhos, -1, 0), strict=True)
+            if pace.typical != 1
+        }
+
     def table(self, entries: np.ndarray, root: np.ndarray, quantile: float) -> np.ndarray:
-        """Each one's value, its standard error and an interval that is symmetric in its log or its atanh.
+        """Each one's value, its standard error and an interval that is symmetric in its log or its atanh. For rho that
+        is the atanh of the correlation over the typical gap.
 
         `root` is that of the entries' covariance.
         """
@@ -76,10 +93,34 @@ class Spreads:
             values, count = self.values(entries), len(self.sds)
             errors = np.linalg.norm(np.hstack([*moves, *correlation_moves, root[len(self.layout.entries) :].T]), axis=0)
             sd, corr = np.split(values, [count])
-            errors[(errors < 1e-12) | np.r_[sd < 0, np.abs(corr) > 1 - 1e-12]] = np.nan  # held, or on a boundary
-            margins = quantile * np.array([[-1], [1]]) * errors
-            ends = [sd * np.exp(margins[:, :count]), np.tanh(np.arctanh(corr) + margins[:, count:] / (1 - corr**2))]
-        return np.column_stack([values, errors * np.r_[sd, np.ones(len(corr))], *np.hstack(ends)])
+            gaps, lowest = np.ones(len(corr)), np.full(len(corr), -1.0)
+            for i, pace in enumerate(self.layout.paces, len(corr) - len(self.series)):
+                gaps[i], lowest[i] = pace.typical, pace.lowest
+            typical = np.sign(corr) * np.abs(corr) ** gaps
+            errors[(errors == 0) | np.r_[errors[:count] < 1e-12, np.abs(typical) > 1 - 1e-12]] = (
+                np.nan
+            )  # held, or on a boundary
+            margins = (
+                quantile * np.array([[-1], [1]]) * errors * np.r_[np.ones(count), gaps * np.abs(corr) ** (gaps - 1)]
+            )
+            ends = np.tanh(np.arctanh(typical) + margins[:, count:] / (1 - typical**2))
+            ends = np.hstack(
+                [sd * np.exp(margins[:, :count]), np.maximum(np.sign(ends) * np.abs(ends) ** (1 / gaps), lowest)]
+            )
+        return np.column_stack([values, errors * np.r_[sd, np.ones(len(corr))], *ends])
+
+    def with_typical_gaps(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`table`, by name, and for each rho whose step is not the typical gap a row for that gap."""
+        rows = dict(zip(table.index, table.to_numpy(), strict=True))
+        for name, pace in (
+            (f"rho({x})", y) for x, y in zip(self.series, self.layout.paces, strict=True) if y.typical != 1
+        ):
+            (rho, error, low, high), own = rows[name], pace.at_typical(rows[name])
+            own[1] = error * pace.typical * abs(rho) ** (pace.typical - 1)
+            if not pace.typical_flips:
+                own[[0, 2, 3]] = abs(own[0]), np.abs(own[2:]).min() * (low * high > 0), np.abs(own[2:]).max()
+            rows[f"{name} at {pace.typical_gap}"] = own
+        return pd.DataFrame(np.array(list(rows.values())), list(rows), table.columns)
 
     def _of_groups(self, values: Any) -> list[tuple[Any, list[str], np.ndarray]]:
         return [x for x in zip(self.layout.terms, self._columns, values, strict=True) if x[0].basis is None]

@@ -77,7 +77,10 @@ class MixedResults(GLMResults):
 
     @property
     def autocorrelation(self) -> pd.Series:
-        """For each ar1 term, the correlation of effects one step apart. It is NaN for a term with no variance."""
+        """For each ar1 term, the correlation of effects one step apart. It is NaN for a term with no variance.
+
+        The summary names that step, and also gives the correlation over the typical gap if the two differ.
+        """
         return self._spreads.autocorrelation(self._spreads.values(self._entries))
 
     def _bends(self, curve: str) -> float:
@@ -106,7 +109,7 @@ class MixedResults(GLMResults):
 
     @property
     def _size(self) -> int:
-        return super()._size + len(self._spreads.names) - len(self._effects.held)
+        return super()._size + self._spreads.free_count(self._effects.held)
 
     @property
     def _profiled_sds(self) -> list[str]:
@@ -179,4 +182,9 @@ class MixedResults(GLMResults):
         notes = [fallback_note(self._effects.quadrature)] * self._effects.is_fallback
         notes += [f"Fixed: sd({name})." for name in self._effects.held]
         facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {self._approximation}"}
-        return replace(summary, facts=facts, random=table if len(table) else None, notes=summary.notes + notes)
+        return replace(
+            summary,
+            facts=facts,
+            random=spreads.with_typical_gaps(table) if len(table) else None,
+            notes=summary.notes + notes,
+        )

@@ -11,7 +11,7 @@ from comjax.regression.likelihood.row_laws import ask
 from comjax.regression.random_effects.averaging import average
 from comjax.regression.random_effects.new_rows import NewRows
 from comjax.regression.random_effects.spreads import Spreads, correlation, level_labels
-from comjax.regression.results.posterior import Posterior
+from comjax.regression.results.posterior import Posterior, in_words
 
 
 class MixedPosterior(Posterior):
@@ -32,6 +32,10 @@ class MixedPosterior(Posterior):
         names, spreads = self._spreads.names, self._spreads.values(self._split()[0])
         draws = np.concatenate([self._draws, spreads.reshape(*self._draws.shape[:2], -1)], axis=-1)
         return self._specification.names + names, draws, np.r_[self._free, [True] * len(names)]
+
+    def _notes(self, alpha: float) -> list[str]:
+        rhos = self._split()[0][:, len(self._spreads.layout.entries) :]
+        return [in_words(name, draws, alpha) for name, draws in self._spreads.at_typical_gaps(rhos).items()]
 
     def _linear(self, predictors: Predictors, draws: slice, random: Any = None) -> list[np.ndarray]:
         """New times are drawn even without `random`, and then alike in every call, so that means can be compared."""

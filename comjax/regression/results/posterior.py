@@ -26,6 +26,11 @@ from comjax.regression.results.marginal import Marginal
 _CELLS_A_BATCH = 2**17  # rows times draws that are evaluated at once
 
 
+def in_words(name: str, draws: np.ndarray, alpha: float) -> str:
+    low, high = np.quantile(draws, [alpha / 2, 1 - alpha / 2])
+    return f"{name} has mean {draws.mean():.4g} and {100 * (1 - alpha):g}% interval {low:.4g} to {high:.4g}."
+
+
 class Posterior(Marginal):
     """What `GLM.sample` returns.
 
@@ -62,11 +67,14 @@ class Posterior(Marginal):
         own = (state.get(key) for key in ("draws", "statistics", "priors", "free", "effects"))
         type(self).__init__(self, storage.load_specification(state), *own)  # type: ignore[arg-type]
 
-    # A mixed model has its own version of these four.
+    # A mixed model has its own version of these five.
 
     def _parameters(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         """Their names, their draws, and which are free."""
         return self._specification.names, self._draws, self._free
+
+    def _notes(self, alpha: float) -> list[str]:
+        return []
 
     def _linear(self, predictors: Predictors, draws: slice, random: Any = None) -> list[np.ndarray]:
         """The linear predictors, with one column a draw. New groups take their effects from `random`."""
@@ -117,7 +125,7 @@ class Posterior(Marginal):
         shown = draws.apply(lambda x: np.exp(x) if exponentiate and x.name in model.names else x)
         ends = {f"{100 * q:g}%": shown.quantile(q) for q in (alpha / 2, 1 - alpha / 2)}
         table = pd.DataFrame({"mean": shown.mean(), "sd": shown.std(), **ends}).join(self.diagnostics)
-        notes = [ratios_note(model.structure)] * exponentiate
+        notes = [ratios_note(model.structure)] * exponentiate + self._notes(alpha)
         notes += [f"Prior of {name}: {text}" for name, text in self.priors.items()]
         shape = model.structure.family.shape
         intercept = f"{shape}_Intercept"
@@ -129,9 +137,7 @@ class Posterior(Marginal):
             and not block.offset.any()
             and not block.random
         ):
-            own = np.exp(draws[intercept])
-            interval = f"{own.quantile(alpha / 2):.4g} to {own.quantile(1 - alpha / 2):.4g}"
-            notes.insert(0, f"{shape} has mean {own.mean():.4g} and {100 * (1 - alpha):g}% interval {interval}.")
+            notes.insert(0, in_words(str(shape), np.exp(draws[intercept].to_numpy()), alpha))
         return Summary("comjax posterior", facts, table, notes + self._complaints())
 
     def _by_draw(self, predictors: Predictors, function: Callable[[slice], np.ndarray]) -> np.ndarray:

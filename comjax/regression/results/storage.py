@@ -5,11 +5,14 @@ anew. So it depends on no class of this package or of formulaic, and outlives ch
 
 Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". Format 3 has "reading" in place of
 "as_python": the format in which a model was first stored, whose rules its formulas keep. It adds ranges, the
-"splines" of smooths, and tables of outcomes.
+"splines" of smooths, and tables of outcomes. Format 4 has the same keys, and a "robust_root" may go on with rows
+for the effects of smooths.
 
 - Reading 1 is plain Python arithmetic, and a gate of one half for "~ 0".
 - In readings 1 and 2, weights do not enter a centre or a knot, "." among numbers is a level, a dot holds the grouping
   columns of the other formulas, and (1 | b %in% a) is (1 | a / b).
+- Up to reading 3, the step of ar1 is 1 or the greatest that fits all dates, to the microsecond and whatever their
+  weight, and a negative rho changes its sign with each step.
 """
 
 import importlib
@@ -28,7 +31,7 @@ from comjax.regression.likelihood.specification import Specification, from_array
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Effects, Estimate
 
-FORMAT = 3
+FORMAT = 4
 
 
 def check_format(state: Mapping[str, Any]) -> None:
@@ -131,7 +134,7 @@ def is_read_differently(state: Mapping[str, Any], loaded: Specification) -> bool
         designs = loaded.design, _rebuild(state, READING).design
     except (TypeError, ValueError):
         return True
-    old, new = ([x.y, *x.arrays] for x in designs)
+    old, new = ([x.y, *x.arrays, *(term.times for term in x.random if term.times is not None)] for x in designs)
     return len(old) != len(new) or not all(
         a.shape == b.shape and np.allclose(a, b) for a, b in zip(old, new, strict=True)
     )

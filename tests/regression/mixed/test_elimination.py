@@ -21,6 +21,10 @@ TIMES = {
 RHO = -0.7
 
 
+def times_of(name):
+    return np.vstack([TIMES[name], TIMES[name][1] % 2]).astype(float) if name in TIMES else None
+
+
 def blocks_of(groups):
     size = 0
     for name in groups.split():
@@ -33,7 +37,7 @@ def blocks_of(groups):
                 name, CODES[name], slice(place.start, size := place.start + 21), basis=basis, spread=spread
             )
             continue
-        yield EffectBlock(name, CODES[name], place, Precision.of(TIMES.get(name)), basis)
+        yield EffectBlock(name, CODES[name], place, Precision.of(times_of(name)), basis)
 
 
 def covariance_of(block):

@@ -158,3 +158,62 @@ def test_a_series_that_explains_all_the_variation_ends_with_that_cause():
     with pytest.warns(comjax.ConvergenceWarning, match="phi runs to infinity.*family='poisson'"):
         result = comjax.glm("y ~ ar1(t)", {"y": y, "t": range(60)}, family="double_poisson").fit()
     assert result.random_sd.isna().all()
+
+
+def stamped(data, most, unit, each_row=False):
+    """Weekly dates, which are late by up to so much."""
+    late = np.random.default_rng(1).integers(0, most, 200)[slice(None) if each_row else data.t]
+    return data.assign(
+        t=pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * data.t.to_numpy(), "D") + pd.to_timedelta(late, unit)
+    )
+
+
+@pytest.mark.parametrize("rho", [0.7, -0.6])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d.assign(t=2 * d.t),
+        lambda d: d.assign(t=10**12 * d.t),
+        lambda d: d.assign(t=pd.to_datetime(100 * d.t, unit="ns")),
+        lambda d: stamped(d, 10**6, "us"),
+        lambda d: stamped(d, 10**9, "ns", each_row=True),
+        lambda d: stamped(d, 60, "s"),
+    ],
+)
+def test_nothing_depends_on_the_unit_or_the_fineness_of_the_stamps(change, rho):
+    result, plain = pickle.loads(pickle.dumps(fit(change(panel(rho))))), fit(panel(rho))
+    assert result.status == "converged"
+    assert result.llf == pytest.approx(plain.llf, abs=5e-3)
+    np.testing.assert_allclose(result.bse, plain.bse, rtol=1e-3)
+    np.testing.assert_allclose(result.summary().random.iloc[-1], plain.summary().random.iloc[-1], atol=1e-3)
+    ahead = panel(rho).assign(t=lambda d: d.t + 2)
+    np.testing.assert_allclose(result.predict(change(ahead)), plain.predict(ahead), rtol=2e-3)
+
+
+def test_the_summary_names_the_step_and_the_typical_gap():
+    late = stamped(DATA, 1, "D")
+    late.loc[late.t == late.t.max(), "t"] += pd.Timedelta(days=1)
+    assert "rho for a step of 7 days" in fit(stamped(DATA, 1, "D")).summary().facts["Series"]
+    assert "rho for a step of 1 day" in (summary := fit(late).summary()).facts["Series"]
+    assert summary.random.estimate["rho(ar1(t | g)) at 7 days"] == pytest.approx(fit().autocorrelation.item(), abs=0.01)
+
+
+def test_a_row_of_no_weight_sets_no_step():
+    data = stamped(panel(-0.6), 1, "D").assign(w=1)
+    more = pd.concat([data, data[:2].assign(t=[pd.Timestamp("2020-01-09"), pd.Timestamp("2019-01-01 12:00")], w=0)])
+    found, expected = fit(more, weights="w"), fit(data)
+    assert found.llf == pytest.approx(expected.llf)
+    pd.testing.assert_frame_equal(found.summary().random, expected.summary().random, rtol=1e-3)
+
+
+def test_ordered_times_are_read_by_their_labels():
+    labels = [f"visit {i}" for i in range(32)]
+    result = fit(DATA.assign(t=pd.Categorical.from_codes(DATA.t, labels[:30], ordered=True)))
+    expected = fit().predict({"t": [9, 31], "g": [0, 0], "x": [0, 0]})
+    for listed in ([labels[9]], labels[::-1], None):
+        time = pd.Categorical([labels[9]], listed, ordered=True) if listed else [labels[9]]
+        assert result.predict({"t": time, "g": [0], "x": [0]}).item() == pytest.approx(expected[0])
+    later = {"t": pd.Categorical([labels[31]], labels, ordered=True), "g": [0], "x": [0]}
+    assert result.predict(later).item() == pytest.approx(expected[1])
+    with pytest.raises(ValueError, match="'visit 31' in row 0, which the fit does not know"):
+        result.predict(later | {"t": later["t"].remove_unused_categories()})

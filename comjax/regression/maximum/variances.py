@@ -9,7 +9,7 @@ import scipy.linalg
 
 from comjax.design.blocks import Design, Pace
 from comjax.estimation.newton import Point
-from comjax.regression.likelihood.scaling import Scaled, sd_names, term_names
+from comjax.regression.likelihood.scaling import Scaled, term_names
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.quasi_newton import Pieces, quasi_newton
 from comjax.regression.maximum.solver import Solution, balanced_eigen, damped_step
@@ -19,6 +19,7 @@ from comjax.regression.mixed.layout import Layout
 from comjax.regression.mixed.mode import Joint
 from comjax.regression.mixed.precision import Precision
 from comjax.regression.mixed.tridiagonal import Root
+from comjax.regression.random_effects.spreads import Spreads
 
 MIXED_TOLERANCE = 1e-8  # on the decrement: within 1e-4 standard errors
 _NULL = 3e-3  # a column of a factor that is fewer standard errors than this from 0 is 0
@@ -95,10 +96,11 @@ class Problem:
     """x holds the `Coordinates` of the random terms, and then the scaled coefficients."""
 
     def __init__(self, scaled: Scaled, nodes: int, held: Mapping[str, float], first: Mapping[str, float]) -> None:
-        design, names = scaled.design, sd_names(scaled.structure, scaled.design)
+        design, spreads = scaled.design, Spreads(scaled.structure, scaled.design)
         self._scaled, self._nodes, self._joint = scaled, nodes, Joint(scaled.structure, scaled.data, Layout(design))
-        sds, self._first = (np.array([given.get(name, np.nan) for name in names]) for given in (held, first))
-        self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), sds)
+        values = np.array([held.get(name, np.nan) for name in spreads.sds + spreads.names[len(spreads.sds) :]])
+        self._first = np.array([first.get(name, np.nan) for name in spreads.sds])
+        self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), values)
         self._count = len(self._coordinates.blocks)
 
     def _point(self, integral: Integral, x: np.ndarray, is_probe: bool = False) -> Point:

@@ -2,10 +2,15 @@
 
 Each F is T L, where T makes the term's columns orthonormal and L is any lower triangular matrix. An autocorrelation is
 a power of the sine of an angle. So a variance of 0, a singular covariance and a correlation of 1 are all ordinary
-stationary points. A standard deviation that is held rescales its row of F, and a penalty pins the length that it hides.
+stationary points.
+
+To hold a standard deviation, its row of F is rescaled to that length. The length that the row had before then changes
+nothing, which would make the Hessian singular, so a penalty ties it to the held value. A correlation is held in the
+same way, by turning one row of F to that angle from the other, and an autocorrelation by ignoring its angle.
 """
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 import scipy.linalg
@@ -17,6 +22,21 @@ from comjax.regression.mixed.layout import Layout
 
 _BELOW_ONE = 1 - 1e-7  # the largest correlation of neighbours, which keeps Q's condition number near 1e7
 _STIFFNESS = 10.0
+_PARKED = 0.5  # the angle of an autocorrelation that is held
+_TINY_STEP = 1e-100
+
+
+def _turned(rows: np.ndarray, correlation: float) -> np.ndarray:
+    """For two rows of F side by side: their correlation, and the second turned so that it has the given one."""
+
+    def length(x: np.ndarray) -> np.ndarray:
+        return np.sqrt((x * x).sum(-1, keepdims=True) + _TINY_STEP)
+
+    first, second = np.split(rows, 2, -1)
+    along = (second * (unit := first / length(first))).sum(-1, keepdims=True)
+    across = second - along * unit
+    direction = correlation * unit + np.sqrt(1 - correlation**2) * across / length(across)
+    return np.hstack([along / length(second), length(second) * direction])
 
 
 def _whitening(term: RandomTerm, active: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -29,7 +49,7 @@ def _whitening(term: RandomTerm, active: np.ndarray, shares: np.ndarray) -> np.n
 
 
 class Coordinates:
-    """The lower triangles, and then the angles. `held` has a value or NaN for each column of each term.
+    """The lower triangles, and then the angles. `held` has a value or NaN for each of the `Spreads`.
 
     Attributes:
         blocks: For each coordinate, its block of u.
@@ -37,6 +57,9 @@ class Coordinates:
     """
 
     def __init__(self, layout: Layout, shares: np.ndarray, held: np.ndarray) -> None:
+        pairs = [pair for span in layout.spans for pair in combinations(span, 2)]
+        held, correlations, self._held_rhos = np.split(held, np.cumsum([len(layout.blocks), len(pairs)]))
+        self._held_pairs = [(*pair, x) for pair, x in zip(pairs, correlations, strict=True) if not np.isnan(x)]
         self._layout, self._held, self._transforms = layout, held, []
         self.columns: dict[int, tuple[np.ndarray, int]] = {}
         bases, blocks = [], list[int]()
@@ -65,7 +88,8 @@ class Coordinates:
                 factor *= np.nan_to_num(own / np.linalg.norm(factor, axis=1), nan=1.0)[:, None]
                 root = np.transpose(np.linalg.qr(np.linalg.lstsq(transform, factor, rcond=None)[0].T, "r"))
             triangles.append(root[np.tril_indices(len(root))])
-        return np.concatenate([*triangles, np.sign(rhos) * np.arcsin(np.abs(rhos) ** (1 / self._powers))])
+        angles = np.sign(rhos) * np.arcsin(np.abs(rhos) ** (1 / self._powers))
+        return np.concatenate([*triangles, np.where(np.isnan(self._held_rhos), angles, _PARKED)])
 
     def entries(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Point]:
         """The layout's entries, their slopes, and the penalty."""
@@ -74,6 +98,17 @@ class Coordinates:
         rhos = np.where(self._has_sign, np.sign(sine), 1) * np.abs(_BELOW_ONE * sine) ** self._powers
         slopes = scipy.linalg.block_diag(self._basis, np.diag(self._powers * rhos * np.cos(angles) / sine))
         entries, residuals, jacobian = np.r_[self._basis @ triangles, rhos], np.zeros(0), np.zeros((0, len(x)))
+        for a, b, value in self._held_pairs:
+            rows = np.r_[self._rows[a], self._rows[b]]
+            turned = _turned(entries[rows] + _TINY_STEP * 1j * np.eye(len(rows)), value)  # its slopes by a complex step
+            moves = turned.imag.T / _TINY_STEP @ slopes[rows]
+            entries[self._rows[b]], slopes[self._rows[b]] = turned[0, 1:].real, moves[1:]
+            residuals = np.r_[residuals, _STIFFNESS * (turned[0, 0].real - np.clip(value, -0.9, 0.9))]
+            jacobian = np.vstack([jacobian, _STIFFNESS * moves[0]])
+        for i in np.flatnonzero(~np.isnan(self._held_rhos)):
+            entries[i - len(angles)], slopes[i - len(angles)] = self._held_rhos[i], 0.0
+            residuals = np.r_[residuals, _STIFFNESS * (angles[i] - _PARKED)]
+            jacobian = np.vstack([jacobian, _STIFFNESS * np.eye(len(x))[i - len(angles)]])
         for row, sd in ((row, sd) for row, sd in zip(self._rows, self._held, strict=True) if sd > 0):
             length = np.linalg.norm(entries[row])
             radial = (unit := entries[row] / length) @ slopes[row]

@@ -43,7 +43,7 @@ class Packed(Layout):
     """
 
     def __init__(self, layout: Layout) -> None:
-        supports = {a: x.basis.any(1) for a, x in enumerate(layout.blocks) if x.basis is not None}
+        supports = {a: np.asarray(x.basis.any(1)) for a, x in enumerate(layout.blocks) if x.basis is not None}
         runs = _runs(layout, supports)
         self.size, self.count, self.parts = layout.size, layout.count, layout.parts
         self.places = [i for i, run in enumerate(runs) for _ in run]

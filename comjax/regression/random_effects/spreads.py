@@ -44,6 +44,11 @@ class Spreads:
         pairs = [f"corr({a}, {b} | {term.group})" for term, own in terms for a, b in combinations(own, 2)]
         self.series = [self.sds[a] for a in self.layout.correlated]
         self.names = [f"sd({name})" for name in self.sds] + pairs + [f"rho({name})" for name in self.series]
+        blocks = [
+            *(x for span in self.layout.spans for x in combinations(span, 2)),
+            *((a,) for a in self.layout.correlated),
+        ]
+        self._effects_of = dict(zip(self.names[len(self.sds) :], blocks, strict=True))
         self.is_shown = np.array([x.basis is None for x in self.layout.blocks] + [True] * len(pairs + self.series))
         self.shown_sds = [name for name, is_shown in zip(self.sds, self.is_shown, strict=False) if is_shown]
 
@@ -61,13 +66,12 @@ class Spreads:
     def autocorrelation(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values[len(values) - len(self.series) :], self.series)
 
+    def is_removed(self, name: str, held: Mapping[str, float]) -> bool:
+        """An effect that is held at no variance has no correlations and no autocorrelation."""
+        return any(held.get(self.sds[a]) == 0 for a in self._effects_of.get(name, ()))
+
     def free_count(self, held: Mapping[str, float]) -> int:
-        """The parameters that are estimated. An effect with no variance has no correlations and no autocorrelation."""
-        is_there = np.array([held.get(name) != 0 for name in self.sds], bool)
-        widths = np.array([is_there[list(span)].sum() for span in self.layout.spans])
-        return int(
-            len(self.sds) - len(held) + (widths * (widths - 1) // 2).sum() + is_there[self.layout.correlated].sum()
-        )
+        return sum(not self.is_removed(name, held) for name in self.names) - len(held)
 
     def at_typical_gaps(self, rhos: np.ndarray) -> dict[str, np.ndarray]:
         """By name, the correlation over the typical gap of each series for which that is not one step."""

@@ -119,14 +119,15 @@ class GLMResults(RowResults):
             alpha: The intervals have the level 1 - alpha.
             method: "wald" for the estimate plus and minus a multiple of its standard error. "profile" for the values
                 at which the likelihood ratio rejects, which takes about ten refits a parameter and is the better
-                near a boundary. It also has a row for each random standard deviation, as "sd(Intercept | site)".
-                An end is infinite, or 0 for a standard deviation, if the likelihood never falls that far.
+                near a boundary. It also has a row for each standard deviation and correlation of the random terms,
+                named as in the summary. If the likelihood never falls far enough, an end is that of the parameter's
+                range, such as infinity.
             names: The rows that are wanted; by default all.
         """
         quantile, known = normal_quantile(alpha), self._specification.names
         if method not in ("wald", "profile"):
             raise ValueError(f"method must be 'wald' or 'profile'; got {method!r}.")
-        known = known + self._profiled_sds * (method == "profile")
+        known = known + self._profiled_spreads * (method == "profile")
         names = known if names is None else [names] if isinstance(names, str) else list(names)
         for name in (name for name in names if name not in known):
             raise ValueError(f"Unknown parameter {name!r} in names; there are {known}.{suggestion(name, known)}")
@@ -139,7 +140,7 @@ class GLMResults(RowResults):
         return pd.DataFrame([self._profile(name, quantile) for name in names], names, [0, 1])
 
     @property
-    def _profiled_sds(self) -> list[str]:
+    def _profiled_spreads(self) -> list[str]:
         return []
 
     def _profile(self, name: str, quantile: float) -> list[float]:
@@ -148,7 +149,7 @@ class GLMResults(RowResults):
         place = self._specification.names.index(name)
         if self._estimate.at_limit and place < len(design.blocks[LOCATION].names):
             structure, design = limit_model(structure, design)
-        return coefficient_interval(structure, design, self._estimate, self._estimate.options, name, place, quantile)
+        return coefficient_interval(structure, design, self._estimate, name, place, quantile)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients."""

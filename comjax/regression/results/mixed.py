@@ -11,14 +11,13 @@ from comjax.design.ranges import bands_of
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap_mixed
 from comjax.regression.inference.covariance import read_cov_type
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.inference.profile import sd_interval
+from comjax.regression.inference.profile import spread_interval
 from comjax.regression.inference.random.fit import RandomFit
 from comjax.regression.inference.random.smooths import Smooths
 from comjax.regression.inference.summary import Summary
 from comjax.regression.likelihood.row_laws import draw, generator
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.batch import Outcomes
-from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
 from comjax.regression.random_effects.spreads import Spreads, correlation
 from comjax.regression.results.estimates import GLMResults
@@ -112,20 +111,15 @@ class MixedResults(GLMResults):
         return super()._size + self._spreads.free_count(self._effects.held)
 
     @property
-    def _profiled_sds(self) -> list[str]:
-        return [f"sd({name})" for name in self._spreads.shown_sds]
+    def _profiled_spreads(self) -> list[str]:
+        return [name for name, is_shown in zip(self._spreads.names, self._spreads.is_shown, strict=True) if is_shown]
 
     def _profile(self, name: str, quantile: float) -> list[float]:
         if name in self._specification.names:
             return super()._profile(name, quantile)
-        model, place = self._specification, self._spreads.names.index(name)
-        sd, error = self._spreads.table(self._entries, self._effects.root, quantile)[place, :2]
-        unit = 1 / np.abs([x for term in self._spreads.layout.terms for x in term.matrix.T][place]).max()
-        step, fit = np.fmin(1.1 * quantile * error, sd + unit / 4), self._estimate
-        structure, design = (
-            (model.structure, model.design) if not fit.at_limit else limit_model(model.structure, model.design)
+        return spread_interval(
+            self._structure, self._at_limit(self._specification.design), self._estimate, name, quantile
         )
-        return sd_interval(structure, design, fit, fit.options, self._spreads.sds[place], sd, step, quantile)
 
     @property
     def _approximation(self) -> str | None:

@@ -1,7 +1,7 @@
 """What a maximum-likelihood fit says about single rows: predictions, residuals, influence and simulation."""
 
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from comjax.regression.results.marginal import Marginal
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import to_jax
 
+_Rows = TypeVar("_Rows", bound=Predictors)
 _CELLS_A_BATCH = 2**22  # counts that are drawn at once; the sampler holds some dozens of arrays of that size
 
 
@@ -42,7 +43,7 @@ class RowResults(Marginal):
     def _predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str) -> Predictors:
         return self._at_limit(self._specification.predictors(data, offset, exposure, effects, new_groups))
 
-    def _at_limit(self, predictors: Predictors) -> Predictors:
+    def _at_limit(self, predictors: _Rows) -> _Rows:
         return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
 
     # A mixed model has its own version of these four.

@@ -32,6 +32,15 @@ def test_a_series_and_a_smooth_agree_with_the_fit():
     assert posterior.to_arviz().posterior["ar1(t | g)"].shape[-1] == len(result.random_effects["ar1(t | g)"])
 
 
+def test_the_posterior_of_a_series_does_not_depend_on_the_unit_of_time():
+    models = [comjax.glm("y ~ x + ar1(t | g)", panel(0.1).eval(f"t = {x} * t"), family="poisson") for x in (1, 365)]
+    weeks, days = (x.sample(0, chains=2, warmup=200, draws=500, progress=False) for x in models)
+    rho = days.draws["rho(ar1(t | g))"]
+    found, levels = np.sign(rho) * np.abs(rho) ** 365, [0.1, 0.5, 0.9]
+    np.testing.assert_allclose(found.quantile(levels), weeks.draws[rho.name].quantile(levels), atol=0.06)
+    assert "rho(ar1(t | g)) at 365 has mean" in str(days.summary())
+
+
 def test_correlated_location_and_scale():
     term = "~ (1 | p | g)"
     model = comjax.glm(f"y {term}", joint().query("y > 0"), family="negative_binomial", dispersion=term)

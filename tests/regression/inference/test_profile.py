@@ -3,12 +3,15 @@ import pickle
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.optimize import minimize, minimize_scalar
+from scipy.signal import lfilter
 from scipy.stats import chi2
 
 import comjax
+from tests.regression.random_effects.test_series import NEW, laplace, panel
 from tests.support import FREIGHT, grouped, simulated
 
-DROP = chi2.ppf(0.95, 1)
+DROP, ROUGH = chi2.ppf(0.95, 1), {"xatol": 5e-3}
 
 
 def test_the_ends_are_where_statsmodels_deviance_has_risen_enough():
@@ -78,3 +81,55 @@ def test_refusals():
         model.sample(fixed={"sd(Intercept | g)": 1})
     with pytest.raises(ValueError, match="HC0"):
         comjax.glm("y ~ x", simulated()).fit(cov_type="HC0").conf_int(method="profile")
+
+
+@pytest.mark.slow
+def test_a_correlation():
+    data = grouped(200)
+    result = comjax.glm("y ~ x + (1 + x | g)", data, family="poisson").fit()
+    for end in result.conf_int(method="profile", names="corr(Intercept, x | g)").iloc[0]:
+
+        def loss(ratio, end=end):
+            """The same covariance from two independent effects, whose ratio is searched apart from the fit."""
+            columns = data.assign(a=1 + ratio * end * data.x, b=ratio * np.sqrt(1 - end**2) * data.x)
+            model = comjax.glm("y ~ x + (0 + a + b || g)", columns, family="poisson")
+            sds = minimize_scalar(
+                lambda x: -model.fit(fixed={"a | g": x, "b | g": x}).llf, bounds=(0.2, 1), options=ROUGH
+            )
+            return sds.fun
+
+        assert 2 * (result.llf + minimize_scalar(loss, bounds=(0.1, 1), options=ROUGH).fun) == pytest.approx(
+            DROP, abs=0.02
+        )
+
+
+@pytest.mark.parametrize("unit", [1, 7])
+def test_an_autocorrelation(unit):
+    result = comjax.glm("y ~ x + ar1(t | g)", panel().eval(f"t = {unit} * t"), family="poisson").fit()
+    ends = result.conf_int(method="profile", names="rho(ar1(t | g))").iloc[0] ** unit
+    for end in ends[: 1 + (unit == 1)]:
+        best = minimize(
+            lambda p, end=end: -laplace(panel(), NEW, *p, end)[0], np.r_[result.params, result.random_sd], tol=0.05
+        )
+        assert 2 * (result.llf + best.fun) == pytest.approx(DROP, abs=0.01)
+
+
+@pytest.mark.slow
+def test_an_end_is_open_where_laplaces_approximation_fails():
+    """As nu grows, the counts become the rounded means of a lognormal series, which fits them as well."""
+    rng = np.random.default_rng(6)
+    y = rng.poisson(np.exp(4.8 + lfilter([0.15], [1, -0.5], rng.normal(size=48))))
+    result = comjax.glm("y ~ ar1(t)", {"y": y, "t": range(48)}).fit()
+    assert sm.tsa.ARIMA(np.log(y), order=(1, 0, 0)).fit().llf - np.log(y).sum() > result.llf - DROP / 2
+    with pytest.warns(comjax.ConvergenceWarning, match="left open toward inf"):
+        low, high = result.conf_int(method="profile", names="nu_Intercept").iloc[0]
+    assert -np.inf < low < high == np.inf
+
+
+def test_what_a_variance_of_0_removes_is_not_counted():
+    data = grouped(200)
+    plain = comjax.glm("y ~ x + (1 | g)", data, family="poisson").fit()
+    for term, name in ("(1 + x | g)", "sd(x | g)"), ("(1 | g) + ar1(h | top)", "sd(ar1(h | top))"):
+        held = comjax.glm(f"y ~ x + {term}", data, family="poisson").fit(fixed={name: 0})
+        assert held.aic == pytest.approx(plain.aic, abs=1e-4)
+        assert held.conf_int(method="profile", names=held.summary().random.index[-1]).isna().all(axis=None)

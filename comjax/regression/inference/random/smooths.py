@@ -38,7 +38,7 @@ def _test_at_rank(values: np.ndarray, root: np.ndarray, rank: float) -> CurveTes
     The sign of their product is arbitrary, so the p-values of both signs are averaged.
     """
     vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)
-    rank = min(rank, np.count_nonzero(sizes > 1e-7 * sizes[0]))
+    rank = min(rank, float(np.count_nonzero(sizes > 1e-7 * sizes[0])))
     whole = int(rank + _WHOLE)
     z, part, weights = values @ vectors[:, : whole + 1] / sizes[: whole + 1].clip(1e-300), rank - whole, np.ones(whole)
     statistics = np.array([z[:whole] @ z[:whole]])

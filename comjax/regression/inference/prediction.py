@@ -1,7 +1,7 @@
 """Predictions from a set of coefficients."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,9 +12,10 @@ from scipy.special import expit, ndtri
 from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
 from comjax.estimation.counts import as_numbers, check_counts, check_table, suggestion
 from comjax.estimation.families.catalogue import WITH_LIMITS
-from comjax.regression.likelihood.row_laws import in_float64, linear_predictors, with_slopes
+from comjax.regression.likelihood.row_laws import ask, in_float64, linear_predictors, with_slopes
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.random_effects.averaging import average
+from comjax.regression.random_effects.quantiles import average_quantiles
 
 _KINDS = ("mean", "variance", "params", "linear", "prob", "quantile")
 _WIDEST_ERROR = 3.0  # of a log location; the normal law means nothing beyond that
@@ -58,9 +59,10 @@ def predict(
     which: str,
     counts: Any,
     q: Any,
-    answer: Callable[..., np.ndarray],
+    covariance: np.ndarray,
 ) -> Any:
-    """`answer` is `ask` for this structure, or an average of that."""
+    """`covariance` is that of the effects that the answer averages over."""
+    answer = partial(average, structure, covariance) if covariance.any() else partial(ask, structure)
     if which not in _KINDS:
         raise ValueError(f"Unknown prediction {which!r}; choose from {list(_KINDS)}.{suggestion(which, _KINDS)}")
     if (which == "quantile") != (q is not None) or (which == "prob") != (counts is not None):
@@ -81,7 +83,11 @@ def predict(
         check_counts(points, "counts")
         values = np.exp(answer("log_prob", linear, points))
     elif ((points >= 0) & (points <= 1)).all():
-        values = answer("icdf", linear, points)
+        values = (
+            average_quantiles(structure, covariance, linear, points)
+            if covariance.any()
+            else answer("icdf", linear, points)
+        )
     else:
         raise ValueError(f"q must lie between 0 and 1; got {q}.")
     return predictors.aligned(values, asked.ravel().tolist()) if asked.ndim else predictors.aligned(values[:, 0], which)
@@ -139,7 +145,7 @@ class CountLaws(NamedTuple):
             )
         covariance[0, 0] += np.nan_to_num(np.minimum(np.abs(errors * mean / slopes[0]), _WIDEST_ERROR)) ** 2
         found = np.full((len(self.kept), len(levels)), np.nan)
-        found[self.kept] = average(structure, covariance, "icdf", [x[:, None] for x in linear], np.array(levels))
+        found[self.kept] = average_quantiles(structure, covariance, linear, np.array(levels))
         return np.where(np.isnan(relative_errors)[:, None], np.nan, found)
 
 

@@ -16,6 +16,7 @@ from comjax.regression.likelihood.scaling import part_slices
 from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.endings import ConvergenceWarning, Ending
 from comjax.regression.maximum.estimate import Estimate, estimate, finite_start
+from comjax.regression.maximum.runs import Options
 from comjax.regression.maximum.variances import BROKEN_DOWN
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import Spreads
@@ -43,7 +44,8 @@ def _is_too_narrow(structure: Structure, design: Design, fit: Estimate) -> bool:
 
 
 class Profile:
-    """The refits for one parameter. One that does not converge is tried again from the nearest one before it.
+    """The refits for one parameter. They start afresh or, in a mixed model, from the nearest one before them. One that
+    does not converge is tried in the other way.
 
     `is_spurious` says of a refit of a mixed model that its approximation has failed, although it has a likelihood.
     """
@@ -52,7 +54,7 @@ class Profile:
         self,
         name: str,
         fit: Estimate,
-        refit: Callable[[float, np.ndarray], Estimate],
+        refit: Callable[[float, Estimate | None], Estimate],
         centre: float,
         is_spurious: Callable[[Estimate], bool] = lambda _: False,
     ) -> None:
@@ -62,9 +64,10 @@ class Profile:
     def _at(self, value: float) -> Estimate:
         if value not in self._fits:
             near = self._fits[min(self._fits, key=lambda x: abs(x - value))]
-            found = self._refit(value, np.full(len(near.coefficients), np.nan))
+            is_warm = near.effects is not None and near.diagnosis.ending is Ending.CONVERGED
+            found = self._refit(value, near if is_warm else None)
             if not found.diagnosis.converged and not near.at_limit:
-                again = self._refit(value, finite_start(near.coefficients))
+                again = self._refit(value, None if is_warm else near)
                 found = max(
                     found,
                     again,
@@ -99,7 +102,8 @@ class Profile:
             is_level = abs(self._at(outside).llf - self._at(inside).llf) < _LEVEL and np.isinf(limit)
             if outside == limit or (is_level and abs(outside) > abs(inside) > abs(self._centre)):
                 break
-            inside, step = outside, step if bisections else 2 * step
+            left = abs(outside - self._centre) * (1.2 * quantile / max(self._distance(outside), 1e-9) - 1)
+            inside, step = outside, step * np.clip(left / abs(step), 0.5, 2)
         return limit, False
 
     def end(self, step: float, quantile: float, limit: float) -> float:
@@ -123,12 +127,22 @@ class Profile:
         return np.nan if cause else end
 
 
+def _from(near: Estimate | None, structure: Structure, design: Design, fixed: np.ndarray, options: Options) -> Estimate:
+    if near is None:
+        return estimate(structure, design, fixed, fixed * np.nan, options)
+    if near.effects is not None:
+        spreads = Spreads(structure, design)
+        sds = zip(spreads.sds, spreads.values(near.effects.entries), strict=False)
+        options = replace(options, first_sds={name: sd for name, sd in sds if sd > 0})
+    return estimate(structure, design, fixed, finite_start(near.coefficients), options)
+
+
 def coefficient_interval(
     structure: Structure, design: Design, fit: Estimate, name: str, place: int, quantile: float
 ) -> list[float]:
-    def refit(value: float, start: np.ndarray) -> Estimate:
-        return estimate(
-            structure, design, np.where(np.arange(len(start)) == place, value, fit.fixed), start, fit.options
+    def refit(value: float, near: Estimate | None) -> Estimate:
+        return _from(
+            near, structure, design, np.where(np.arange(len(fit.fixed)) == place, value, fit.fixed), fit.options
         )
 
     def is_spurious(found: Estimate) -> bool:
@@ -166,8 +180,8 @@ def spread_interval(structure: Structure, design: Design, fit: Estimate, name: s
         value, limits, back = pace.at_typical(value), (pace.lowest, 1.0), pace.from_typical
         step = np.fmin(0.55 * np.ptp(pace.at_typical(np.array(wald))), 0.3)
 
-    def refit(held: float, start: np.ndarray) -> Estimate:
-        return estimate(structure, design, fit.fixed, start, replace(options, held={**options.held, key: back(held)}))
+    def refit(held: float, near: Estimate | None) -> Estimate:
+        return _from(near, structure, design, fit.fixed, replace(options, held={**options.held, key: back(held)}))
 
     if key in options.held or spreads.is_removed(name, options.held):
         return [np.nan, np.nan]

@@ -17,7 +17,7 @@ from comjax.distributions.laws import sampling
 from comjax.distributions.laws.randomness import HostSource
 from comjax.regression.likelihood.row_derivatives import row_derivatives, row_means
 from comjax.regression.likelihood.scaling import linear_predictor, part_slices
-from comjax.regression.likelihood.structure import Structure, log_chance
+from comjax.regression.likelihood.structure import Structure, log_chance, log_mass
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import MOST_ON_HOST
 
@@ -43,7 +43,7 @@ def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: A
     """An attribute of each row's distribution, or the result of one of its methods.
 
     The names may also be "zero", for the chance of a 0, "count", for the mean of the part that the gate lets through,
-    and "log_chance", for the log probability of a range from its two ends.
+    and "log_mass" or "log_chance", for the log probability of a range from its two ends.
 
     A second axis, of draws or of counts, is taken a few columns at a time, so that it never causes a compilation.
     """
@@ -57,7 +57,11 @@ def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: A
         count_part = replace(structure, gate=None, truncated=structure.excludes_zero)
         return ask(count_part, "mean", others) + np.zeros(shape)
     law = structure.distribution(linear)
-    own = {"zero": lambda: np.exp(law.log_prob(0)), "count": lambda: law.mean, "log_chance": partial(log_chance, law)}
+    own = {
+        "zero": lambda: np.exp(law.log_prob(0)),
+        "count": lambda: law.mean,
+    }
+    own |= {"log_chance": partial(log_chance, law), "log_mass": partial(log_mass, law)}
     answer = own[name] if name in own else getattr(law, name)
     return np.array(answer(*arguments) if callable(answer) else answer)
 

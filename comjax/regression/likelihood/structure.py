@@ -103,7 +103,11 @@ def log_chance(law: CountDistribution, y: Array, upper: Array | None) -> Array:
     """Of each row's count, or of its range."""
     if upper is None:
         return law.log_prob(y)
-    return xp.where(upper > y, run(_log_mass, law._recipe(), y, upper), law.log_prob(y))
+    return xp.where(upper > y, log_mass(law, y, upper), law.log_prob(y))
+
+
+def log_mass(law: CountDistribution, low: Array, high: Array) -> Array:
+    return run(_log_mass, law._recipe(), low, high)
 
 
 def _log_mass(recipe: Recipe, low: Array, high: Array) -> Array:

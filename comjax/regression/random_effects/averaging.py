@@ -1,4 +1,4 @@
-"""A row's law in a group or at a time that was not seen: its moments, mass or quantiles, averaged over the effects.
+"""A row's law in a group or at a time that was not seen: its moments or mass, averaged over the effects.
 
 The effects add a normal vector to the predictors. It is integrated one entry at a time, each given those before it, by
 the trapezoid rule, whose error on such integrands squares each time that its step is halved. Without limits the law is
@@ -26,7 +26,16 @@ def _root(variance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(variance, 0))
 
 
-def _mean_gate(logit: np.ndarray, deviation: Any) -> np.ndarray:
+def given(covariance: np.ndarray, part: int) -> tuple[np.ndarray, np.ndarray]:
+    """How far each predictor moves with one standard deviation of this one, and the covariance that is then left."""
+    deviation = _root(covariance[part, part])
+    shifts = covariance[part] / np.where(deviation > 0, deviation, np.inf)
+    rest = covariance - shifts * shifts[:, None]
+    rest[part] = rest[:, part] = 0
+    return shifts, rest
+
+
+def mean_gate(logit: np.ndarray, deviation: Any) -> np.ndarray:
     """The logit of the mean gate."""
     step, reach = 0.7 / max(np.max(deviation), 1), _REACH + min(np.max(deviation), 2 * _REACH)
     logs = [-np.inf, -np.inf]
@@ -84,17 +93,14 @@ def _step_for_counts(structure: Structure, linear: Linear, deviation: Any, count
 
 
 def _over_other(
-    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray, is_rough: bool
+    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray
 ) -> Any:
     """The mean over one predictor of a function of the means and the covariance of all of them given that one."""
     deviation = _root(covariance[part, part])
     if not deviation.any():
         return function(linear, covariance)
-    shifts = covariance[part] / np.where(deviation > 0, deviation, np.inf)
-    rest = covariance - shifts * shifts[:, None]
-    rest[part] = rest[:, part] = 0
+    shifts, rest = given(covariance, part)
     points = np.linspace(-_OTHER_REACH, _OTHER_REACH, int(np.clip(40 * np.abs(shifts).max(), 17, 161)))
-    points = points[np.abs(points) < 4.5][:: 1 + (len(points) > 20)] if is_rough else points
     weights = np.exp(-points * points / 2)
     moved = ([x + shift * z for x, shift in zip(linear, shifts, strict=False)] + linear[len(shifts) :] for z in points)
     return sum(weight * function(at, rest) for weight, at in zip(weights / weights.sum(), moved, strict=True))
@@ -102,14 +108,7 @@ def _over_other(
 
 @in_float64()
 def average(structure: Structure, covariance: np.ndarray, name: str, linear: Linear, *counts: np.ndarray) -> np.ndarray:
-    """As `ask`, for a moment, "log_prob" or "icdf". `covariance` is what the effects add to that of the predictors.
-
-    For a tail, "cdf" or "sf", each row's count and a chance follow its predictors. The result is the tail over that
-    chance, of which four digits are enough.
-    """
-    if name == "icdf":
-        return np.column_stack([_quantile(structure, covariance, [x[:, 0] for x in linear], q) for q in counts[0]])
-    is_tail = name in ("cdf", "sf")
+    """As `ask`, for a moment or "log_prob". `covariance` is what the effects add to that of the predictors."""
     if name == "variance":
         return average(structure, covariance, "square", linear) - average(structure, covariance, "mean", linear) ** 2
     covariance = covariance[..., None] if covariance.ndim == 1 + linear[0].ndim else covariance
@@ -117,59 +116,33 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
     is_lognormal, gate = is_mean and not structure.excludes_zero and not structure.has_limits, len(covariance) - 1
 
     def function(at: Linear) -> np.ndarray:
-        if is_tail:  # where the effects take a rate to 1 at shape 0, the count is past any bound
-            return np.nan_to_num(ask(structure, name, at[:-2], at[-2]), nan=name == "sf") / at[-1]
         if name == "square":
             return ask(structure, "variance", at) + ask(structure, "mean", at) ** 2
         return np.exp(ask(structure, name, at, *counts)) if name == "log_prob" else ask(structure, name, at)
 
     def given_location(at: Linear) -> np.ndarray:
         *own, slope, deviation = at
-        own[gate] = _mean_gate(own[gate] + slope * own[0], deviation)
+        own[gate] = mean_gate(own[gate] + slope * own[0], deviation)
         return function(own)
 
     def over_location(at: Linear, rest: np.ndarray, integrand: Callable[[Linear], Any] = function) -> np.ndarray:
         if is_lognormal or not (deviation := _root(rest[0, 0])).any():
             return integrand([at[0] + rest[0, 0] / 2, *at[1:]])
         step = _step_for_counts(structure, at, deviation, counts[0]) if name == "log_prob" else _STEP
-        return _over_location(integrand, at, deviation, step, 1e-14 if name == "log_prob" else 4e-4 * is_tail)
+        return _over_location(integrand, at, deviation, step, 1e-14 * (name == "log_prob"))
 
     def over_gate(at: Linear, rest: np.ndarray) -> np.ndarray:
         if structure.gate is None or not rest[gate, gate].any():
             return over_location(at, rest)
         if structure.has_limits:
-            return _over_other(over_location, gate, at, rest, is_tail)
+            return _over_other(over_location, gate, at, rest)
         if is_lognormal or not rest[0, gate].any():  # a lognormal factor shifts the gate by its covariance
-            at[gate] = _mean_gate(at[gate] + rest[0, gate], _root(rest[gate, gate]))
+            at[gate] = mean_gate(at[gate] + rest[0, gate], _root(rest[gate, gate]))
             return over_location(at, rest)
         slope = rest[0, gate] / np.where(rest[0, 0] > 0, rest[0, 0], np.inf)
         at[gate] = at[gate] - slope * at[0]
         return over_location([*at, slope, _root(rest[gate, gate] - slope * rest[0, gate])], rest, given_location)
 
     has_shape = structure.family.shape is not None and not is_lognormal
-    value = (
-        _over_other(over_gate, 1, list(linear), covariance, is_tail)
-        if has_shape
-        else over_gate(list(linear), covariance)
-    )
+    value = _over_other(over_gate, 1, list(linear), covariance) if has_shape else over_gate(list(linear), covariance)
     return np.log(value) if name == "log_prob" else value
-
-
-def _quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: float) -> np.ndarray:
-    """The least count whose averaged cdf reaches `level`, by steps that double from the quantile of a typical group."""
-    trial, chance = (
-        ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1]),
-        np.array([min(level, 1 - level)]),
-    )
-    is_open = np.isfinite(trial) & covariance.any((0, 1)) & (chance > 0)
-    below, above = np.full(len(trial), -np.inf), np.where(is_open, np.inf, trial)
-    rows, step = np.flatnonzero(is_open), 1 + np.floor(trial * np.minimum(covariance[0, 0], 1))
-    while rows.size:
-        own = [*(x if len(x) == 1 else x[rows] for x in linear), trial[rows], chance]
-        tail = average(structure, covariance[..., rows], "cdf" if level <= 0.5 else "sf", own)
-        reaches = (tail >= 1 if level <= 0.5 else tail <= 1) & (trial[rows] >= 0)
-        above[rows[reaches]], below[rows[~reaches]] = trial[rows[reaches]], trial[rows[~reaches]]
-        middle = np.where(below == -np.inf, np.maximum(above - step, -1), np.floor((below + above) / 2))
-        trial, rows = np.where(above == np.inf, below + step, middle), rows[above[rows] - below[rows] > 1]
-        step, rows = 2 * step, rows[trial[rows] < 2**53]
-    return above

@@ -83,14 +83,14 @@ class MixedResults(GLMResults):
         return self._spreads.autocorrelation(self._spreads.values(self._entries))
 
     def _bends(self, curve: str) -> float:
-        if self._has_failed:
+        if self._has_failed or not self._smooths.has_mode:
             return np.nan
         return self._smooths.edf(self._spreads.sds.index(curve)) if curve in self._spreads.sds else 0.0
 
     def _curve_test(self, curve: str) -> tuple[float, float, float]:
         if curve not in self._spreads.sds:
             return super()._curve_test(curve)
-        if self._has_failed or not self._has_error[lines := self._lines_of(curve)].all():
+        if np.isnan(self._bends(curve)) or not self._has_error[lines := self._lines_of(curve)].all():
             return np.nan, np.nan, np.nan
         return self._smooths.test(self._spreads.sds.index(curve), lines, self._robust_root)
 

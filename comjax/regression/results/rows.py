@@ -15,11 +15,10 @@ from comjax.regression.inference.effects import DeltaMethod
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
 from comjax.regression.inference.simulation import check_by_simulation
-from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors, means_and_gradients, scores
+from comjax.regression.likelihood.row_laws import draw, generator, linear_predictors, means_and_gradients, scores
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
-from comjax.regression.random_effects.averaging import average
 from comjax.regression.results.marginal import Marginal
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import to_jax
@@ -115,8 +114,7 @@ class RowResults(Marginal):
             given, covariance = self._one_law_each(predictors), np.zeros(0)
         else:
             given, covariance = self._given(predictors, which)
-        answer = partial(average, self._structure, covariance) if covariance.any() else partial(ask, self._structure)
-        return predict(self._structure, given, self._coefficients, which, counts, q, answer)
+        return predict(self._structure, given, self._coefficients, which, counts, q, covariance)
 
     def get_prediction(
         self,

@@ -8,6 +8,10 @@ from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 import comjax
+from comjax.estimation.families.catalogue import get_family
+from comjax.regression.likelihood.row_laws import draw
+from comjax.regression.likelihood.structure import Structure
+from comjax.regression.random_effects.quantiles import average_quantiles
 
 DAYS = {"g": ["a"] * 8 + ["b"] * 8, "y": [3, 4, 5, 3, 2, 6, 4, 5, 7, 7, 7, 7, 6, 7, 7, 7]}
 
@@ -84,3 +88,20 @@ def test_near_ahead_the_quantiles_agree_with_simulate_and_the_interval(series):
         np.testing.assert_allclose(result.get_prediction(new, new_groups=how).conf_int(obs=True)[1:], found[1:], atol=1)
     padded = comjax.glm("y ~ ar1(t)", series, family="poisson", weights=series.t != 70).fit()
     np.testing.assert_allclose(padded.predict(new, "variance"), result.predict(new, "variance"), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("level", "gate", "limits"), [(1, None, ()), (12, None, ()), (3, "hurdle", ()), (2, "zero_inflation", (0.0, 12.0))]
+)
+def test_quantiles_over_correlated_predictors_are_those_of_draws(level, gate, limits):
+    structure, rng = Structure(get_family("cmp_mean"), gate, False, bool(limits)), np.random.default_rng(0)
+    size, levels = len(structure.parts), np.array([0.025, 0.4, 0.975])
+    covariance, centre = (
+        np.array([[0.2, 0.1, -0.2], [0.1, 0.4, 0], [-0.2, 0, 1]])[:size, :size],
+        [level, 0.3, -1][:size],
+    )
+    linear, ends = rng.multivariate_normal(centre, covariance, 200_000).T, [np.array([x]) for x in limits]
+    found = average_quantiles(structure, covariance[..., None], [*np.array(centre)[:, None], *ends], levels)
+    draws = draw(structure, [*linear, *ends], rng)[:, None]
+    assert ((draws <= found).mean(0) > levels - 0.002).all()
+    assert ((draws < found).mean(0) < levels + 0.002).all()

@@ -31,16 +31,23 @@ class CurveTest(NamedTuple):
     pvalue: float
 
 
-def _test_at_rank(values: np.ndarray, root: np.ndarray, rank: float) -> CurveTest:
+def _test_at_rank(values: np.ndarray, root: np.ndarray, robust: np.ndarray, rank: float) -> CurveTest:
     """Wood's (2013a) Wald test on the leading directions of the covariance root @ root.T, as many as the curve uses.
 
     The last two directions share a fraction of one, so that the statistic has the mean `rank` and twice that variance.
     The sign of their product is arbitrary, so the p-values of both signs are averaged.
+
+    A `robust` root only scales the statistic, by its mean ratio in those directions (Rao and Scott, 1981). Inverting a
+    sandwich of many dimensions would reject too often.
     """
     vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)
     rank = min(rank, float(np.count_nonzero(sizes > 1e-7 * sizes[0])))
     whole = int(rank + _WHOLE)
     z, part, weights = values @ vectors[:, : whole + 1] / sizes[: whole + 1].clip(1e-300), rank - whole, np.ones(whole)
+    used = whole + (part > _WHOLE)
+    z = z / np.sqrt(
+        np.average(((robust.T @ vectors[:, :used] / sizes[:used]) ** 2).sum(0), weights=[*weights, part][:used])
+    )
     statistics = np.array([z[:whole] @ z[:whole]])
     if part > _WHOLE:
         link = np.sqrt(part * (1 - part) / 2)
@@ -75,7 +82,7 @@ class Smooths:
 
     @cached_property
     @in_float64()
-    def _mode(self) -> tuple[Joint, Mode]:
+    def _found(self) -> tuple[Joint, Mode | None]:
         joint, entries = Joint(self._structure, unscaled_data(self._design), self._layout), self._effects.entries.copy()
         mode = joint.mode(np.r_[entries, self._estimate.coefficients], self._effects.modes)
         if mode is not None and (straight := [(a, k) for a, k in self._entry_of.items() if not entries[k]]):
@@ -84,6 +91,15 @@ class Smooths:
                 information = self._layout.blocks[a].gather_squares(np.abs(mode.rows.hessian[part, part])).sum()
                 entries[k] = np.sqrt(_FAINT / max(information, _FAINT))
             mode = joint.mode(np.r_[entries, self._estimate.coefficients], mode.u)
+        return joint, mode
+
+    @property
+    def has_mode(self) -> bool:
+        return self._found[1] is not None
+
+    @property
+    def _mode(self) -> tuple[Joint, Mode]:
+        joint, mode = self._found
         if mode is None:
             raise ValueError("The smooths have no errors, because the fit did not reach a maximum.")
         return joint, mode
@@ -121,13 +137,18 @@ class Smooths:
         root, of_u = model if sandwich is None else sandwich[places], model[count:] @ model[count:].T
         if not count:
             return _test_of_variance(values, of_u, root @ root.T)
+        if sandwich is not None:
+            # The allowance for the penalty's bias grows with the counts' spread, as the sandwich's other part has.
+            squared = np.sum(of_u**2)
+            excess = (np.sum(root[count:] ** 2) - squared) / (np.trace(of_u) - squared) - 1
+            root = np.hstack([root, np.sqrt(np.fmax(excess, 0)) * model @ model[count:].T])
         part, block = self._layout.entries[self._entry_of[a]][1], self._layout.blocks[a]
         first = sum(len(x.names) for x in list(self._design.blocks.values())[:part])
         straight = list(self._design.blocks.values())[part].matrix[:, lines - first]
         columns = np.hstack([straight, mode.entries[self._entry_of[a]] * block.shares.T])
         curve = np.linalg.qr(columns * np.sqrt(self._design.weights)[:, None], "r")
         return _test_at_rank(
-            curve @ values, curve @ root, len(places) - np.sum(np.linalg.eigvalsh(of_u).clip(0, 1) ** 2)
+            curve @ values, curve @ model, curve @ root, len(places) - np.sum(np.linalg.eigvalsh(of_u).clip(0, 1) ** 2)
         )
 
     def sandwich_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

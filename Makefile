@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Two workers on two cores: threads of the linear algebra would only wait on each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo site test test-slow test-portable test-docs lint bench
+.PHONY: demo site test test-slow test-all levels crossed test-portable test-docs lint bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -17,16 +17,26 @@ test: $(VENV)/has-test
 	$(PYTEST) --dist loadfile -m "not slow and not docs"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow
+	$(PYTEST) --dist worksteal -m "slow and not exhaustive"
+
+test-all: $(VENV)/has-test
+	$(PYTEST) --dist worksteal -m "not docs"
+
+# The whole of the two suites of which test-slow has a share: simulated studies, and models that cross the features.
+levels: $(VENV)/has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.levels
+
+crossed: $(VENV)/has-test
+	OPENBLAS_NUM_THREADS=1 PYTHONWARNINGS=ignore $(BIN)/python -m tests.crossed
 
 # The reference tables and numpyro's contract, through the program that a GPU gets.
 test-portable: $(VENV)/has-test
-	COMJAX_PORTABLE=1 $(PYTEST) tests/test_accuracy.py tests/distributions/test_contract.py tests/distributions/test_modes.py \
-		-k "(jax and not negative and not poisson-) or vmapped_gradients or pytree_mask"
+	COMJAX_PORTABLE=1 $(PYTEST) --dist worksteal tests/test_accuracy.py tests/distributions/test_contract.py \
+		-m "not exhaustive" -k "(jax or vmapped_gradients) and not negative and not validation"
 
 # The manual's examples, the notebooks, the demo, and installation from a wheel and from git.
 test-docs: $(VENV)/has-all
-	$(PYTEST) -m docs
+	$(PYTEST) --dist worksteal -m docs
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,12 +1,31 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 from jax._src import compiler
 
+from tests.support import ROOT
+from tests.tiers import is_left_out
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# Programs that one test has compiled serve the others, the tests that run in processes of their own, and the next run.
+for name, value in {
+    "compilation_cache_dir": str(ROOT / ".jax_cache"),
+    "persistent_cache_min_compile_time_secs": 0.2,
+}.items():
+    if os.environ.setdefault(f"JAX_{name.upper()}", str(value)) == str(value):
+        jax.config.update(f"jax_{name}", value)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in filter(is_left_out, (item for item in items if isinstance(item, pytest.Function))):
+        item.add_marker("exhaustive")
 
 
 @pytest.fixture(autouse=True)

@@ -87,7 +87,10 @@ def output_of(process):
 
 @contextmanager
 def compilations():
-    """A list that gains an entry for each program that JAX compiles."""
+    """A list that gains an entry for each program that JAX compiles, or takes from its cache on disk.
+
+    It ends with a control, so that an empty list cannot come from a listener that hears nothing.
+    """
     seen = []
 
     def note(event, duration, **details):
@@ -97,5 +100,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
         yield seen
+        count = len(seen)
+        jax.jit(lambda x: x + 1)(np.float32(0))
+        assert len(seen) == count + 1, "compilations are no longer seen"
+        seen.pop()
     finally:
         jax.monitoring.unregister_event_duration_listener(note)

@@ -1,6 +1,7 @@
 """Accelerators, by lowering for them; several devices and processes, for real on the CPU."""
 
 import json
+import re
 import socket
 
 import jax
@@ -27,8 +28,10 @@ def test_export(platform):
 
     rows = jax.ShapeDtypeStruct((300_000,), np.float32)
     exported = jax.export.export(jax.jit(everything), platforms=[platform])(rows, rows, rows, jax.random.key(0))
-    assert exported.platforms == (platform,)
-    assert "custom_call" not in exported.mlir_module()  # so no host callback either
+    assert not re.search("custom_call|callback", exported.mlir_module())
+    # The control: a call that only a CPU has would have been refused.
+    with pytest.raises((ValueError, NotImplementedError)):
+        jax.export.export(jax.jit(lambda x: jax.pure_callback(np.exp, rows, x)), platforms=[platform])(rows)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The optional layer for CPUs: it changes no value, does what it is for, and comjax works without it."""
 
+import re
 from functools import partial
 
 import jax
@@ -42,11 +43,18 @@ def test_long_constants_are_not_reduced_while_compiling():
     assert " reduce(" in program.compile().as_text()
 
 
+def is_split(compiled):
+    return bool(re.search(r'outer_dimension_partitions"?[:=]\s*\["?\d', compiled.as_text()))
+
+
 def test_short_terms_are_not_shared_among_threads():
     matrix, x = np.random.default_rng(0).normal(size=(3, 48)), np.linspace(-9, 0, 48 * 126).reshape(48, 126)
     compiled = jax.jit(lambda x: product_on_one_thread(matrix, power_of_two(x * x[0] / 9))).lower(x).compile()
     np.testing.assert_allclose(compiled(x), matrix @ np.exp2(x * x[0] / 9), rtol=1e-11)
-    assert 'outer_dimension_partitions":["' not in compiled.as_text()
+    plain = jax.jit(lambda x: matrix @ power_of_two(x * x[0] / 9)).lower(x).compile()
+    if not is_split(plain):
+        pytest.skip("this XLA does not share the plain product among threads on this machine")
+    assert not is_split(compiled)
 
 
 def test_a_reduction_whose_results_are_all_unused_compiles():

@@ -12,7 +12,6 @@ import pandas as pd
 from comjax.estimation.counts import check_counts, check_weights, require
 from comjax.notices import warn_caller
 
-LOCATION, DISPERSION, ZERO = "location", "dispersion", "zero"
 INTERCEPT = "Intercept"
 MOST_COLUMNS, MOST_CELLS = 2000, 250_000_000  # of one design matrix; the second is 2 GB
 _IMPLAUSIBLE_SPAN = 10.0  # in the log of the mean: a factor of 22,000

@@ -9,7 +9,6 @@ import pandas as pd
 
 from comjax.design.blocks import (
     INTERCEPT,
-    LOCATION,
     Block,
     Design,
     Grouping,
@@ -35,6 +34,7 @@ from comjax.design.source import (
 from comjax.design.table import Table, common_index, unknown_column
 from comjax.design.variables import Variables
 from comjax.estimation.counts import as_numbers
+from comjax.estimation.likelihood.structure import LOCATION
 
 
 def _matrix(value: Any, name: str, index: pd.Index) -> tuple[list[str] | None, np.ndarray]:

@@ -9,15 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import (
-    LOCATION,
-    Design,
-    Grouping,
-    Predictors,
-    check_rows_remain,
-    make_design,
-    warn_of_unlogged,
-)
+from comjax.design.blocks import Design, Grouping, Predictors, check_rows_remain, make_design, warn_of_unlogged
 from comjax.design.formulas.expression import READING, Scope
 from comjax.design.formulas.reader import read_outcome, read_sides
 from comjax.design.formulas.sides import Bar
@@ -30,6 +22,7 @@ from comjax.design.ranges import LIMITS, NAMES, limits_for_new_data, limits_of, 
 from comjax.design.source import Source, as_vector, offsets_of, replaces_offsets, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column
 from comjax.estimation.counts import as_numbers, check_weights
+from comjax.estimation.likelihood.structure import LOCATION
 
 _MOST_REPEATED = 5_000_000  # rows, from which a transform learns its centre or its knots
 _OFFSETS = ("offset", "exposure")

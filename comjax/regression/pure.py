@@ -22,7 +22,7 @@ from comjax.estimation.counts import (
 from comjax.estimation.families.catalogue import get_family
 from comjax.estimation.families.family import Family
 from comjax.estimation.fit import FitResult
-from comjax.regression.likelihood.structure import Data
+from comjax.estimation.likelihood.structure import Data
 from comjax.regression.maximum.runs import MOST_STEPS
 from comjax.regression.maximum.traceable import maximum
 from comjax.series.arrays import own_rules, xp

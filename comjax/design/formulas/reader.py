@@ -15,12 +15,13 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
-from comjax.design.blocks import LOCATION, warn_of_formula
+from comjax.design.blocks import warn_of_formula
 from comjax.design.formulas.algebra import expand
 from comjax.design.formulas.arguments import series_arguments, smooth_arguments
 from comjax.design.formulas.expression import READING, Expression, Scope
 from comjax.design.formulas.sides import Autoregression, Bar, Curve, Side, spell
 from comjax.design.formulas.spelling import advice_on_name, read_code, refuse_other_structure
+from comjax.estimation.likelihood.structure import LOCATION
 from comjax.notices import quietly
 
 _NEEDS = "needs terms left of its bar and a column right of it, and no offset."

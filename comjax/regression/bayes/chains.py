@@ -14,9 +14,9 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.bayes.coordinates import Target, point_at, potential, stored_values
 from comjax.regression.likelihood.row_laws import generator
-from comjax.regression.likelihood.structure import Structure
 
 _STRETCH = 50  # iterations between updates of the progress bar
 _START_SPREAD = 1.5  # in posterior standard deviations, so that R-hat compares dispersed chains

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
+from comjax.estimation.likelihood.row_derivatives import row_derivatives
+from comjax.estimation.likelihood.structure import Data, Structure, log_chance
 from comjax.estimation.newton import Point
 from comjax.regression.bayes.hierarchy import Level, entries_of, parameters_of
 from comjax.regression.bayes.priors import Priors, uncentre
-from comjax.regression.likelihood.row_derivatives import row_derivatives
-from comjax.regression.likelihood.structure import Data, Structure, log_chance
 
 
 class Target(NamedTuple):

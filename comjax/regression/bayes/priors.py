@@ -11,8 +11,10 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, unused_name
+from comjax.design.blocks import Design, unused_name
 from comjax.estimation.counts import suggestion
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Data, Structure, log_chance
+from comjax.estimation.search.starts import pilot
 from comjax.regression.bayes.correlations import SymmetricBeta, UniformPower
 from comjax.regression.bayes.hierarchy import entries_of, parameters_of, prior_levels
 from comjax.regression.likelihood.scaling import (
@@ -22,8 +24,6 @@ from comjax.regression.likelihood.scaling import (
     term_names,
     unscaled_data,
 )
-from comjax.regression.likelihood.structure import Data, Structure, log_chance
-from comjax.regression.maximum.starts import pilot
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import Spreads
 

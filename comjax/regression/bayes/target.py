@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from comjax.design.blocks import DISPERSION, LOCATION
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Structure
 from comjax.estimation.newton import Point, newton
+from comjax.estimation.search.starts import fallback_points, pilot, starting_points
 from comjax.regression.bayes.coordinates import Target, constrain, point_at
 from comjax.regression.bayes.hierarchy import Level, entries_of, make_levels
 from comjax.regression.bayes.priors import Priors
 from comjax.regression.likelihood.scaling import Scaled, part_slices, unscaled_data
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.quasi_newton import quasi_newton
 from comjax.regression.maximum.solver import balanced_eigen, damped_step
-from comjax.regression.maximum.starts import fallback_points, pilot, starting_points
 from comjax.regression.maximum.variances import first_guess
 from comjax.regression.mixed.integral import Integral
 from comjax.regression.mixed.layout import Layout

@@ -10,11 +10,11 @@ from tqdm import tqdm
 
 from comjax.design.blocks import Design
 from comjax.design.count_table import CELLS_A_CHUNK
+from comjax.estimation.likelihood.structure import Structure
 from comjax.notices import in_turn
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.tables import as_text
 from comjax.regression.likelihood.scaling import coefficient_names
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.batch import Outcomes, design_of, estimate_batch
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.estimate import Estimate, estimate, finite_start

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Predictors
+from comjax.design.blocks import Predictors
 from comjax.estimation.counts import as_numbers, check_counts, check_table, suggestion
 from comjax.estimation.families.catalogue import WITH_LIMITS
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
 from comjax.regression.likelihood.row_laws import ask, in_float64, linear_predictors, with_slopes
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.random_effects.averaging import average
 from comjax.regression.random_effects.quantiles import average_quantiles
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from comjax.design.blocks import DISPERSION, Design
+from comjax.design.blocks import Design
+from comjax.estimation.likelihood.structure import DISPERSION, Structure
 from comjax.notices import warn_caller
 from comjax.regression.likelihood.row_laws import linear_predictors
 from comjax.regression.likelihood.scaling import part_slices
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.endings import ConvergenceWarning, Ending
 from comjax.regression.maximum.estimate import Estimate, estimate, finite_start
 from comjax.regression.maximum.runs import Options

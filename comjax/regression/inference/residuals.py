@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri_exp
 
-from comjax.design.blocks import DISPERSION, Design
+from comjax.design.blocks import Design
 from comjax.estimation.counts import suggestion
-from comjax.regression.likelihood.row_derivatives import row_derivatives
+from comjax.estimation.likelihood.row_derivatives import row_derivatives
+from comjax.estimation.likelihood.structure import DISPERSION, Structure
 from comjax.regression.likelihood.row_laws import (
     ask,
     generator,
@@ -18,7 +19,6 @@ from comjax.regression.likelihood.row_laws import (
     scores,
 )
 from comjax.regression.likelihood.scaling import part_slices
-from comjax.regression.likelihood.structure import Structure
 
 _RESIDUALS = ("raw", "pearson", "deviance", "quantile")
 _MOST_STEPS = 100  # toward a saturated row; three or four are usual

@@ -7,8 +7,8 @@ import pandas as pd
 
 from comjax.design.blocks import Design
 from comjax.design.ranges import bands_of
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.likelihood.row_laws import ask, draw
-from comjax.regression.likelihood.structure import Structure
 
 _CELLS_A_BATCH = 2**16  # rows times samples that are drawn at once
 

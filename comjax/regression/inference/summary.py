@@ -8,8 +8,8 @@ import pandas as pd
 
 from comjax.design.blocks import Design, RandomTerm
 from comjax.design.formulas.reader import right_side
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.inference import tables
-from comjax.regression.likelihood.structure import Structure
 
 _GATES = {"hurdle": "hurdle, gate = P(0)", "zero_inflation": "zero inflation, gate = P(an extra 0)"}
 _BEFORE_LIMITS = " before truncation, which is not its chance among the counts within the limits"

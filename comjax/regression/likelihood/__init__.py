@@ -1,1 +1,1 @@
-"""From linear predictors to each row's law, its log mass and its derivatives."""
+"""A design and a structure together: the model, its scaled form, and the laws of its rows in float64."""

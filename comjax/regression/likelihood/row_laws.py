@@ -15,9 +15,9 @@ from jax import Array
 from comjax.design.blocks import Design, Predictors
 from comjax.distributions.laws import sampling
 from comjax.distributions.laws.randomness import HostSource
-from comjax.regression.likelihood.row_derivatives import row_derivatives, row_means
+from comjax.estimation.likelihood.row_derivatives import row_derivatives, row_means
+from comjax.estimation.likelihood.structure import Structure, log_chance, log_mass
 from comjax.regression.likelihood.scaling import linear_predictor, part_slices
-from comjax.regression.likelihood.structure import Structure, log_chance, log_mass
 from comjax.series.arrays import own_rules
 from comjax.series.dispatch import MOST_ON_HOST
 

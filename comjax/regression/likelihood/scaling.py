@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from comjax.design.aliasing import find_aliases, refuse_aliased, triangular_factor
-from comjax.design.blocks import DISPERSION, INTERCEPT, Block, Design, Predictors
+from comjax.design.blocks import INTERCEPT, Block, Design, Predictors
 from comjax.estimation.counts import suggestion
-from comjax.regression.likelihood.structure import Data, Structure
+from comjax.estimation.likelihood.structure import DISPERSION, Data, Structure
 
 MOST_RANDOM_COLUMNS = 24  # the work on each row grows as their square
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO, Design, Grouping, Predictors, unused_name, warn_of_formula
+from comjax.design.blocks import Design, Grouping, Predictors, unused_name, warn_of_formula
 from comjax.design.formula_variables import formula_variables
 from comjax.design.formulas.expression import READING
 from comjax.design.formulas.reader import is_empty, right_side
@@ -17,9 +17,9 @@ from comjax.design.ranges import check_within_limits, read_truncated
 from comjax.design.variables import Variables
 from comjax.estimation.counts import require, suggestion
 from comjax.estimation.families.catalogue import get_family
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
 from comjax.notices import in_turn
 from comjax.regression.likelihood.scaling import check_random_terms, coefficient_names
-from comjax.regression.likelihood.structure import Structure
 
 _EFFECTS, _NEW_GROUPS = ("conditional", "zero", "average"), ("error", "zero", "average")
 _NO_ZEROS = "has nothing to model. Leave one of them out."

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtr, stdtr
 
-from comjax.design.blocks import DISPERSION
 from comjax.estimation.counts import suggestion
+from comjax.estimation.likelihood.structure import DISPERSION
 from comjax.regression.inference.hypotheses import interactions_over, q_values, warn_of_main_effects
 from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
 from comjax.regression.many.shrinkage import Shrunk, held_shape

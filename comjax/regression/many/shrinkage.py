@@ -13,7 +13,7 @@ import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 from scipy.special import softmax
 
-from comjax.design.blocks import DISPERSION, LOCATION
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION
 from comjax.regression.likelihood.scaling import part_slices, scale
 from comjax.regression.many.study import Study
 from comjax.regression.maximum.batch import Estimates, Outcomes, converged, estimate_batch

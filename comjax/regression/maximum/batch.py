@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, Design
+from comjax.design.blocks import Design
+from comjax.estimation.likelihood.row_derivatives import cross_product
+from comjax.estimation.likelihood.structure import DISPERSION, Data, Structure
 from comjax.estimation.newton import choose, put, take
-from comjax.regression.likelihood.row_derivatives import cross_product
+from comjax.estimation.search.starts import starting_points
 from comjax.regression.likelihood.row_laws import in_float64
 from comjax.regression.likelihood.scaling import Scaled, scale
-from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.boundary import held_at_limit, is_near_limit
 from comjax.regression.maximum.endings import ENDING_OF, PATIENCE, Cause, Ending, read_cause
 from comjax.regression.maximum.estimate import covariance_root, estimate, weight_gain
@@ -24,7 +25,6 @@ from comjax.regression.maximum.nested import simpler_models
 from comjax.regression.maximum.runs import MOST_STEPS, SAME_LIKELIHOOD, Options
 from comjax.regression.maximum.slices import Slices
 from comjax.regression.maximum.solver import TOLERANCE, Solution, minimise
-from comjax.regression.maximum.starts import starting_points
 
 _STATUS_OF = np.array([ENDING_OF[cause].value for cause in Cause], object)
 _CONVERGED, _BOUNDARY, _SEPARATION, _NOT_CONVERGED = (

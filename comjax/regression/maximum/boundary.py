@@ -5,9 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, LOCATION, Design, Predictors
+from comjax.design.blocks import Design, Predictors
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Structure
 from comjax.regression.likelihood.scaling import Scaled, linear_predictor, part_slices, scale
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.runs import SAME_LIKELIHOOD, Options, Run, best_run
 

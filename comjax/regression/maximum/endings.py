@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Data, Structure
 from comjax.estimation.newton import decrement
 from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
-from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.solver import Solution, balanced
 from comjax.series.arrays import Array, xp
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from comjax.design.blocks import Design
+from comjax.estimation.likelihood.structure import Structure
 from comjax.estimation.newton import Point
 from comjax.regression.likelihood.row_laws import in_float64
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.boundary import boundary_diagnosis
 from comjax.regression.maximum.endings import Diagnosis, Ending
 from comjax.regression.maximum.nested import search_above_simpler

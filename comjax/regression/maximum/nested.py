@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, ZERO, Block, Design
+from comjax.design.blocks import INTERCEPT, Block, Design
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
 from comjax.regression.likelihood.scaling import linear_predictor, part_slices
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.boundary import search
 from comjax.regression.maximum.runs import SAME_LIKELIHOOD, Options, Run
 from comjax.regression.maximum.variances import BROKEN_DOWN, takes_quadrature

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from comjax.design.blocks import LOCATION
+from comjax.estimation.likelihood.structure import LOCATION
+from comjax.estimation.search.starts import fallback_points, starting_points
 from comjax.regression.likelihood.scaling import Scaled
 from comjax.regression.maximum.endings import PATIENCE, Diagnosis, Ending, diagnose
 from comjax.regression.maximum.solver import TOLERANCE, Solution, put_on_devices, solve, solve_by_optax
-from comjax.regression.maximum.starts import fallback_points, starting_points
 from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Problem, Variances, takes_quadrature
 
 _OPTAX_TOLERANCE = 1e-5  # on the decrement: within 0.003 standard errors

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from comjax.estimation.likelihood.row_derivatives import loss_at
+from comjax.estimation.likelihood.structure import Data, Structure
 from comjax.estimation.newton import Point, take
-from comjax.regression.likelihood.row_derivatives import loss_at
-from comjax.regression.likelihood.structure import Data, Structure
 from comjax.series.arrays import Array
 
 _CELLS_IN_NUMPY = 2**15  # few enough that the temporaries stay in the cache

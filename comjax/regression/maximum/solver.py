@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from comjax.estimation.descent import descend
+from comjax.estimation.likelihood.row_derivatives import loss_at
+from comjax.estimation.likelihood.structure import Data, Structure, log_likelihood
 from comjax.estimation.newton import Point, newton
-from comjax.regression.likelihood.row_derivatives import loss_at
-from comjax.regression.likelihood.structure import Data, Structure, log_likelihood
 from comjax.series.arrays import Array, on_host, xp
 from comjax.series.dispatch import MOST_ON_HOST
 from comjax.series.elementary import is_double

@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, LOCATION
 from comjax.estimation.families.family import Derivatives, Family
 from comjax.estimation.fit import FitResult
+from comjax.estimation.likelihood.row_derivatives import loss_at, loss_of_rows, row_derivatives
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Data, Structure
 from comjax.estimation.newton import Point
+from comjax.estimation.search.starts import starting_points
 from comjax.estimation.status import Status
-from comjax.regression.likelihood.row_derivatives import loss_at, loss_of_rows, row_derivatives
-from comjax.regression.likelihood.structure import Data, Structure
 from comjax.regression.maximum.endings import Cause, read_cause
 from comjax.regression.maximum.solver import TOLERANCE, minimise
-from comjax.regression.maximum.starts import starting_points
 from comjax.series.arrays import Array, held_constant, on_host, own_rules, xp
 from comjax.series.elementary import is_double
 

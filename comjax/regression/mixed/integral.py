@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 from scipy.special import logsumexp, roots_hermitenorm
 
+from comjax.estimation.likelihood.row_derivatives import chain_to_coefficients, total_along
 from comjax.estimation.newton import Point
-from comjax.regression.likelihood.row_derivatives import chain_to_coefficients, total_along
 from comjax.regression.mixed.layout import along
 from comjax.regression.mixed.mode import Joint, Mode
 from comjax.regression.mixed.selected_inverse import SelectedInverse

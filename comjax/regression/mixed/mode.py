@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from comjax.estimation.families.family import Derivatives
-from comjax.regression.likelihood.row_derivatives import row_derivatives
-from comjax.regression.likelihood.structure import Data, Structure
+from comjax.estimation.likelihood.row_derivatives import row_derivatives
+from comjax.estimation.likelihood.structure import Data, Structure
 from comjax.regression.mixed.elimination import Factor
 from comjax.regression.mixed.layout import Layout, Loadings, along
 from comjax.regression.mixed.packing import Packed

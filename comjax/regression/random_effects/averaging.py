@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.special import log_expit
 
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.likelihood.row_laws import ask, in_float64
-from comjax.regression.likelihood.structure import Structure
 
 _STEP, _REACH, _FARTHEST = 0.8, 8.0, 38.0  # in standard deviations
 _OTHER_REACH = 6.5

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, ndtr, ndtri, roots_hermitenorm
 
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.likelihood.row_laws import ask, in_float64
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.random_effects.averaging import Linear, given, mean_gate
 
 _STEP, _MARGIN = 0.8, 3.0  # in standard deviations: the longest step, and the reach beyond the level's own quantile

@@ -10,8 +10,8 @@ import pandas as pd
 import scipy.linalg
 
 from comjax.design.blocks import Predictors
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.likelihood.scaling import effect_names, sd_names
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.mixed.layout import Layout
 
 

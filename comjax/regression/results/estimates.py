@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, LOCATION, Block
+from comjax.design.blocks import INTERCEPT, Block
 from comjax.design.ranges import bands_of
 from comjax.estimation.counts import MOST_REPEATS, check_count, check_table, suggestion
 from comjax.estimation.families.catalogue import get_family
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION
 from comjax.notices import in_turn, warn_caller
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import DISPERSION, INTERCEPT, Predictors, unused_name
+from comjax.design.blocks import INTERCEPT, Predictors, unused_name
 from comjax.design.ranges import bands_of
 from comjax.estimation.counts import check_table
+from comjax.estimation.likelihood.structure import DISPERSION
 from comjax.extras import import_extra
 from comjax.notices import warn_caller
 from comjax.regression.bayes.mixing import complaints, convergence_table

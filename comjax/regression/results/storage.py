@@ -23,9 +23,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO
 from comjax.design.formulas.expression import READING
 from comjax.design.from_formulas import FormulaSource
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO
 from comjax.notices import in_turn, quietly
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import Diagnosis, Ending

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 
 import comjax
 from comjax.estimation.families.catalogue import FAMILIES
-from comjax.regression.likelihood.row_derivatives import row_derivatives, row_means
-from comjax.regression.likelihood.structure import Structure
+from comjax.estimation.likelihood.row_derivatives import row_derivatives, row_means
+from comjax.estimation.likelihood.structure import Structure
 from tests.support import simulated
 
 pytestmark = pytest.mark.unoptimised

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from comjax.design.blocks import Design, Predictors
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.likelihood.row_laws import (
     ask,
     in_float64,
@@ -19,7 +20,6 @@ from comjax.regression.likelihood.row_laws import (
     with_slopes,
 )
 from comjax.regression.likelihood.scaling import unscaled_data
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.estimate import Effects, Estimate
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.mixed.mode import Joint, Mode

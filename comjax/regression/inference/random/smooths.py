@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from comjax.design.blocks import Design
+from comjax.estimation.likelihood.row_derivatives import chain_to_coefficients
+from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.inference.random.quadratic_forms import weighted_chi_squared_tail
-from comjax.regression.likelihood.row_derivatives import chain_to_coefficients
 from comjax.regression.likelihood.row_laws import in_float64, to_coefficients
 from comjax.regression.likelihood.scaling import unscaled_data
-from comjax.regression.likelihood.structure import Structure
 from comjax.regression.maximum.estimate import Effects, Estimate
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.mixed.mode import Joint, Mode

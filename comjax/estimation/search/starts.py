@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO
 from comjax.estimation.families.family import weighted_mean
-from comjax.regression.likelihood.row_derivatives import cross_product, total_along
-from comjax.regression.likelihood.structure import Data, Structure
+from comjax.estimation.likelihood.row_derivatives import cross_product, total_along
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Data, Structure
 from comjax.series.arrays import Array, special, while_loop, xp
 from comjax.series.elementary import is_double
 

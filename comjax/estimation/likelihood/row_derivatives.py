@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from comjax.estimation.families.family import Derivatives, RowLaws
+from comjax.estimation.likelihood.ranges import range_derivatives
+from comjax.estimation.likelihood.structure import Data, Structure
 from comjax.estimation.newton import Point
-from comjax.regression.likelihood.ranges import range_derivatives
-from comjax.regression.likelihood.structure import Data, Structure
 from comjax.series.arrays import Array, special, xp
 from comjax.series.elementary import epsilon, log_one_minus_exp
 

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from comjax.design.blocks import DISPERSION, LOCATION, ZERO
 from comjax.distributions.base import CountDistribution
 from comjax.distributions.queries import Recipe
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
 from comjax.estimation.families.family import Family
 from comjax.series.arrays import Array, xp
 from comjax.series.dispatch import cast, run
+
+LOCATION, DISPERSION, ZERO = "location", "dispersion", "zero"  # the parts of a model
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import comjax
 from comjax.regression.likelihood.scaling import scale
-from comjax.regression.maximum.solver import compiled_newton, put_on_devices
+from comjax.regression.maximum.slices import compiled_loss, spread_rows
 
 rng = np.random.default_rng(0)
 MEAN = np.exp(rng.normal(2, 1.5, 8000))
@@ -38,10 +38,10 @@ def regression(mesh):
     model = comjax.GLM(Y[1:], np.column_stack([np.ones(len(Y)), np.log(MEAN)])[1:], family="cmp_rate")
     spread, single = model.fit(mesh=mesh), model.fit()
     structure = model._specification.structure
-    data = put_on_devices(scale(structure, model._specification.design, np.full(3, np.nan)).data, mesh)
+    data = spread_rows(scale(structure, model._specification.design, np.full(3, np.nan)).data, mesh)
     assert len(data.y.sharding.device_set) == 4
     error = max((spread.params - single.params).abs().max(), (spread.bse - single.bse).abs().max())
-    return error, collectives(compiled_newton.lower(structure, data, np.zeros(3), 300, 1e-9).compile())
+    return error, collectives(compiled_loss.lower(structure, data, np.zeros(3)).compile())
 
 
 def outcomes(mesh):

@@ -61,7 +61,12 @@ def test_imports_point_down_the_layers():
 
 
 def test_only_the_families_know_which_family_it_is():
-    for path in [*(ROOT / "comjax" / "regression").rglob("*.py"), ROOT / "comjax" / "estimation" / "fit.py"]:
+    for path in (
+        x
+        for name in ("regression", "estimation")
+        for x in (ROOT / "comjax" / name).rglob("*.py")
+        if "families" not in x.parts
+    ):
         assert not re.search(r"family\.(name|location|title|shape) (==|!=|in) ", path.read_text()), path
         series = {module.split(".")[2] for module in imports(path) if module.startswith("comjax.series.")}
         assert series <= {"arrays", "dispatch", "elementary"}, path

@@ -1,4 +1,4 @@
-"""Damped Newton minimisation: the one loop behind `fit`, `regress`, `glm`, `glm_many` and the bootstrap.
+"""Damped Newton minimisation, which every search of a model without random terms uses.
 
 Every array may have a first axis of separate problems, the members of a batch. Under JAX that axis is `vmap`'s.
 """
@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from comjax.series.arrays import Array, while_loop, xp
-from comjax.series.elementary import epsilon
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _SHORTEST_STEP = 2.0**-40
@@ -36,19 +35,17 @@ class _State(NamedTuple):
     polished: Array
 
 
+class Solution(NamedTuple):
+    """The last accepted point, the step that would follow it, and the number of steps tried."""
+
+    point: Point
+    step: Array
+    steps: Array
+
+
 def decrement(point: Point, step: Array) -> Array:
     """Twice the fall that the quadratic model expects from a full Newton step."""
     return -(point.gradient * step).sum(-1)
-
-
-def bounded_step(point: Point, fixed_shape: bool) -> Array:
-    """For two parameters, the minimum of the quadratic model with the second at 0 or more."""
-    (along_first, along_shape), ((curve, cross), (_, shape_curve)) = point.gradient, point.hessian
-    lean = cross / curve
-    left_over = xp.maximum(xp.abs(shape_curve - lean * cross), epsilon(curve) * xp.abs(shape_curve))
-    d_shape = xp.clip((lean * along_first - along_shape) / left_over, -point.x[1], 10 * (point.x[1] + 1))
-    d_shape = xp.where(fixed_shape | xp.isnan(d_shape), 0.0, d_shape)
-    return xp.stack([-along_first / curve - lean * d_shape, d_shape])
 
 
 def choose(is_first: Array, first: _Tree, second: _Tree) -> _Tree:
@@ -75,8 +72,8 @@ def newton(
     start: Array,
     tolerance: Array | float,
     max_steps: Array | int,
-) -> tuple[Point, Array, Array]:
-    """Minimise, and return the last accepted point, the step that would follow it, and the number of steps tried.
+) -> Solution:
+    """Minimise.
 
     A step along `direction` is halved until the value falls. Once the decrement is below `tolerance` one more
     step is taken, which squares the error. There is one call of `evaluate`, so it is compiled once. The members of a
@@ -106,4 +103,4 @@ def newton(
         state = jax.tree.map(np.array, state)
         while (members := np.flatnonzero(goes_on(state))).size:
             put(state, members, attempt(take(state, members), partial(evaluate, members=members)))
-    return state.point, state.step, state.evaluations - 1
+    return Solution(state.point, state.step, state.evaluations - 1)

@@ -21,11 +21,34 @@ class Status(IntEnum):
     SEPARATION = 6
 
     @property
+    def converged(self) -> bool:
+        """Whether a maximum was reached, inside the parameter space or on its boundary."""
+        return self <= Status.BOUNDARY
+
+    @property
+    def words(self) -> str:
+        """The `status` that a regression's results give for it."""
+        return _WORDS[self]
+
+    @classmethod
+    def of_words(cls, words: str) -> "Status":
+        return next(status for status in reversed(cls) if status.words == words and status is not cls.INVALID_DATA)
+
+    @property
     def message(self) -> str:
         """What the code means, and the remedy."""
         return _MESSAGES[self]
 
 
+_WORDS = {
+    Status.CONVERGED: "converged",
+    Status.BOUNDARY: "boundary",
+    Status.ALL_ZERO: "separation",
+    Status.TOO_NARROW: "dispersion runs to infinity",
+    Status.NOT_CONVERGED: "not converged",
+    Status.INVALID_DATA: "not converged",
+    Status.SEPARATION: "separation",
+}
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.BOUNDARY: (
@@ -37,13 +60,16 @@ _MESSAGES = {
         "The counts take one value or two adjacent values, so nu or phi runs to infinity and no maximum exists. "
         "Use a Bernoulli model, or a prior."
     ),
-    Status.NOT_CONVERGED: "The optimizer stopped short of the maximum. Raise max_steps, or use Newton's method.",
+    Status.NOT_CONVERGED: (
+        "The optimizer stopped short of the maximum, or the likelihood is too flat for this precision. Raise "
+        "max_steps, use Newton's method or float64, or simplify the model."
+    ),
     Status.INVALID_DATA: (
         "Counts must be whole numbers, 0 or more, and weights finite, 0 or more and not all 0. A design must be "
         "finite, and its columns independent."
     ),
     Status.SEPARATION: (
         "Some combination of the columns picks out rows whose counts are all 0, so its coefficient runs to minus "
-        "infinity and no maximum exists. Merge levels, drop the column or use a prior."
+        "infinity and no maximum exists; or a gate runs to 0 or 1. Merge levels, drop the column or use a prior."
     ),
 }

@@ -21,7 +21,7 @@ from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, sc
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
 from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 from comjax.regression.maximum.estimate import estimate
-from comjax.regression.maximum.runs import Options
+from comjax.regression.maximum.options import Options
 from comjax.regression.maximum.variances import takes_quadrature
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import split_off_sds

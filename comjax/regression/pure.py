@@ -1,12 +1,11 @@
 """Regression as a JAX function."""
 
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec, auto_axes
 from jax.typing import ArrayLike
 
 from comjax.design.aliasing import find_aliases
@@ -20,25 +19,11 @@ from comjax.estimation.counts import (
     require,
 )
 from comjax.estimation.families.catalogue import get_family
-from comjax.estimation.families.family import Family
-from comjax.estimation.fit import FitResult
-from comjax.estimation.likelihood.structure import Data
-from comjax.regression.maximum.runs import MOST_STEPS
-from comjax.regression.maximum.traceable import maximum
-from comjax.series.arrays import own_rules, xp
-from comjax.series.dispatch import cast, fits_on_host, float_type, is_known, to_jax
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(family: Family, has_one_shape: bool, data: Data, max_steps: Any) -> FitResult:
-    """On a mesh with explicit axes, the compiler chooses the sharding of the steps, and the result is replicated."""
-    solve = partial(maximum, family, has_one_shape)
-    shardings = [jax.typeof(x).sharding for x in jax.tree.leaves(data)]
-    with jax.default_matmul_precision("highest"):
-        for sharding in (x for x in shardings if any(x.spec)):
-            with jax.sharding.use_abstract_mesh(sharding.mesh):
-                return auto_axes(solve, out_sharding=PartitionSpec())(data, max_steps)
-        return solve(data, max_steps)
+from comjax.estimation.fit import FitResult, as_result
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Data, Structure
+from comjax.estimation.traceable import maximum
+from comjax.series.arrays import held_constant, own_rules, xp
+from comjax.series.dispatch import as_array, cast, float_type, is_known
 
 
 def _read(values: Any, name: str, rank: int, rows: int | None = None) -> Any:
@@ -77,34 +62,57 @@ def _check_known(inputs: dict[str, Any], dtype: np.dtype) -> None:
             )
 
 
+def _read_start(start: Any, sizes: dict[str, int], dtype: np.dtype) -> Any:
+    """As one vector, with NaN for what is left out."""
+    is_named = isinstance(start, Mapping)
+    given, sizes = (
+        (dict(start), {DISPERSION: 0} | sizes) if is_named else ({"start": start}, {"start": sum(sizes.values())})
+    )
+    for name in given.keys() - sizes.keys():
+        raise ValueError(f"Unknown part {name!r} in start; the model has {[part for part in sizes if sizes[part]]}.")
+    found = {name: cast(as_array(given.get(name, np.full(size, np.nan))), dtype) for name, size in sizes.items()}
+    for name in (name for name, size in sizes.items() if found[name].shape != (size,)):
+        label = f"start[{name!r}]" if is_named else name
+        raise ValueError(f"{label} must be a vector of {sizes[name]} coefficients, but has shape {found[name].shape}.")
+    return xp.concatenate([found[name] for name in sorted(found, key=lambda name: name != LOCATION)])
+
+
 def regress(
     y: ArrayLike,
     X: ArrayLike,
     family: str = "cmp_mean",
     *,
     dispersion: ArrayLike | None = None,
+    zero_inflation: ArrayLike | None = None,
+    hurdle: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    start: Mapping[str, ArrayLike] | ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> FitResult:
     """Fit a count regression by maximum likelihood, as a pure function of arrays.
 
-    It works under `jit`, `vmap`, `scan` and sharding, in JAX's current precision, and has implicit derivatives in `X`,
-    `dispersion`, `offset` and `weights`. It needs no start, and the columns may be in any units. Bad values raise an
-    error if they are known. Traced ones, and data with no maximum, give a `Status` and NaN.
+    It works under `jit`, `vmap`, `scan` and sharding, in JAX's current precision, and has implicit derivatives in the
+    designs, `offset` and `weights`. It needs no start, and the columns may be in any units. Bad values raise an error
+    if they are known. Traced ones, and data with no maximum, give a `Status` and NaN, in the derivatives too.
 
     Args:
         y: The counts, of shape (rows,).
         X: The design of the log location, of shape (rows, columns). No intercept is added.
         family: As in `fit`.
         dispersion: The design of log nu, log phi or log theta. By default it is one constant.
+        zero_inflation: The design of the log odds of an extra zero.
+        hurdle: That of the log odds of any zero. A model has at most one gate.
         offset: Added to the log location, of shape (rows,).
         weights: How many times each row was seen. A row of weight 0 is left out, whatever it holds.
+        start: Coefficients to start from: a dict like the `params` of an earlier fit, or one vector of them all. A part
+            that is left out, or a value that is not finite, gets the usual start.
         max_steps: The most steps of Newton's method; by default 300.
 
     Returns:
-        A result whose `params` and `bse` each have the vectors "location" and "dispersion". On the boundary a constant
-            dispersion is infinite and has no standard error, and so are the coefficients of a log mu.
+        A result whose `params` and `bse` each have the vectors "location", "dispersion" and, with a gate, "zero". On
+            the boundary the dispersion's intercept is infinite and has no standard error, and so are the coefficients
+            of a log mu.
 
     Examples:
         >>> import jax, numpy as np, comjax
@@ -117,23 +125,47 @@ def regress(
     model = get_family(family)
     if dispersion is not None and model.shape is None:
         raise ValueError("The Poisson has no dispersion to model. Leave dispersion out, or choose another family.")
+    if zero_inflation is not None and hurdle is not None:
+        raise ValueError("Choose at most one of zero_inflation and hurdle.")
     if max_steps is not None and not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps", least=0)
-    arrays = [x for x in jax.tree.leaves((y, X, dispersion, offset, weights)) if isinstance(x, Array)]
+    structure = Structure(
+        model, "hurdle" if hurdle is not None else None if zero_inflation is None else "zero_inflation", False
+    )
+    designs = {"X": X, "dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle}
+    arrays = [x for x in jax.tree.leaves((y, designs, offset, weights)) if isinstance(x, Array)]
     dtype, rows = float_type(*arrays, 0.0), len(counts := _read(y, "y", 1))
-    inputs = {"y": counts, "X": _read(X, "X", 2, rows)}
+    inputs = {"y": counts} | {
+        name: _read(x, name, 2, rows) for name, x in designs.items() if x is not None or name == "X"
+    }
     inputs["weights"] = _read(1.0 if weights is None else weights, "weights", 1, rows)
     inputs["offset"] = _read(0.0 if offset is None else offset, "offset", 1, rows)
-    inputs |= {} if dispersion is None else {"dispersion": _read(dispersion, "dispersion", 2, rows)}
-    if not inputs["X"].shape[1]:
-        raise ValueError("X has no columns. For a constant, pass a column of ones.")
+    for name in (name for name in ("X", structure.gate) if name and not inputs[name].shape[1]):
+        raise ValueError(f"{name} has no columns. For a constant, pass a column of ones.")
     _check_known(inputs, dtype)
     inputs = {name: x.astype(dtype) if isinstance(x, Array) else cast(x, dtype) for name, x in inputs.items()}
-    parts = 1 if model.shape is None else 2
-    matrices = inputs["X"], inputs.get("dispersion", np.ones((1, 1), dtype))
-    data = Data(inputs["y"], inputs["weights"], matrices[:parts], (inputs["offset"], np.zeros(1, dtype))[:parts])
-    arguments = model, dispersion is None, data, MOST_STEPS if max_steps is None else max_steps
+    shape = inputs.get("dispersion", np.ones((1, 1), dtype))
+    shape = shape[:1] if isinstance(shape, np.ndarray) and (shape == shape[:1]).all() else shape
+    matrices = inputs["X"], *[shape] * (model.shape is not None), *([inputs[structure.gate]] if structure.gate else [])
+    data = Data(
+        inputs["y"], inputs["weights"], matrices, (inputs["offset"], *[np.zeros(1, dtype)] * (len(matrices) - 1))
+    )
     with own_rules():
-        if all(fits_on_host(x, shape=(rows,)) for x in (*arrays, inputs["y"], arguments[-1])):
-            return to_jax(maximum(*arguments[:-1], int(arguments[-1])))
-        return _compiled(*arguments)
+        first = (
+            None
+            if start is None
+            else _read_start(start, dict(zip(structure.parts, (x.shape[1] for x in matrices), strict=True)), dtype)
+        )
+        found = maximum(
+            structure,
+            data,
+            [*arrays, *(x for x in jax.tree.leaves(start) if isinstance(x, Array))],
+            None,
+            first,
+            max_steps,
+        )
+        params, bse = ({DISPERSION: own[0][:0]} | dict(zip(structure.parts, own, strict=True)) for own in found[:2])
+        if model.limit is not None:  # log mu = log rate / shape
+            params[LOCATION] = xp.where(found.at_limit, held_constant(params[LOCATION]) * np.inf, params[LOCATION])
+            bse[LOCATION] = xp.where(found.at_limit, np.nan, bse[LOCATION])
+        return as_result(structure.distribution(found.predictors), params, bse, found)

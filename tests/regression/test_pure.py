@@ -100,3 +100,84 @@ def test_it_lowers_with_no_callback(platform):
 def test_known_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+GATED = Y * (np.random.default_rng(0).random(80) > 0.2 + 0.2 * (DATA.x > 0).to_numpy())
+
+
+def flat(values):
+    return np.concatenate([values[part] for part in ("location", "dispersion", "zero")], -1)
+
+
+@pytest.mark.parametrize("gate", ["zero_inflation", "hurdle"])
+@pytest.mark.parametrize("family", ["cmp_mean", "cmp_rate", "double_poisson", "negative_binomial", "poisson"])
+def test_a_gate_gives_the_fit_of_glm(family, gate):
+    found = comjax.regress(GATED, X, family, **{gate: X}, **OPTIONS)
+    expected = comjax.GLM(GATED, X, family=family, **{gate: X}, **OPTIONS).fit()
+    np.testing.assert_allclose([flat(found.params), flat(found.bse)], [expected.params, expected.bse], rtol=1e-5)
+    assert OPTIONS["weights"] @ found.distribution.log_prob(GATED) == pytest.approx(expected.llf)
+    for start in (found.params, {"zero": np.zeros(2)}, flat(found.params)):
+        again = comjax.regress(GATED, X, family, **{gate: X}, **OPTIONS, start=start)
+        assert again.llf == pytest.approx(expected.llf)
+    assert again.steps <= 1 < found.steps
+
+
+@pytest.mark.slow
+def test_the_zero_inflated_cmp_under_vmap_and_grad():
+    def slope(weights, y):
+        found = comjax.regress(y, X, zero_inflation=X, weights=weights)
+        return found.params["zero"][1] * 300, found
+
+    weights, outcomes = OPTIONS["weights"], np.array([GATED, GATED[::-1], 0 * Y])
+    gradients, found = jax.jit(jax.vmap(jax.grad(slope, has_aux=True), (None, 0)))(weights, outcomes)
+    for y, params in zip(outcomes[:2], flat(found.params), strict=False):
+        np.testing.assert_allclose(params, comjax.GLM(y, X, zero_inflation=X, weights=weights).fit().params, rtol=1e-5)
+    step = 1e-6 * np.linspace(1, 2, 80)  # it also gives weight to the rows that had none
+    assert gradients[0] @ step == pytest.approx(
+        float(slope(weights + step, GATED)[0] - slope(weights, GATED)[0]), rel=1e-3
+    )
+    assert np.isnan(gradients[2]).all()
+
+
+@pytest.mark.slow
+def test_under_jit_a_row_of_no_weight_is_no_row_and_ones_are_the_default():
+    y, weights = wide(80, theta=0.3).y.to_numpy(), np.r_[0.0, 0, np.ones(78)]
+
+    @jax.jit
+    def fitted(x, shape):
+        found = comjax.regress(y, x, "cmp_mode", dispersion=shape, weights=weights)
+        return found.llf, found
+
+    expected = comjax.regress(y[2:], X[2:], "cmp_mode")
+    gradient, found = jax.grad(fitted, has_aux=True)(np.vstack([[1, -1e9], [np.nan, np.inf], X[2:]]), np.ones((80, 1)))
+    assert found.status == expected.status == Status.BOUNDARY
+    assert found.llf == pytest.approx(float(expected.llf))
+    np.testing.assert_array_equal(found.params["dispersion"], [-np.inf])
+    assert np.isfinite(gradient).all()
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("level", [5000, 300_000])
+@pytest.mark.parametrize("family", ["cmp_mean", "cmp_rate", "cmp_mode", "double_poisson"])
+def test_float32_keeps_the_errors_of_large_counts(family, level):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        design, offset = np.column_stack([np.ones(300), rng.normal(size=300)]), rng.normal(2, 0.001, 300)
+        y = rng.poisson(level * np.exp(0.1 * design[:, 1]))
+        found = comjax.regress(y, design, family, offset=offset)
+        expected = comjax.GLM(y, design, family=family, offset=offset).fit()
+        np.testing.assert_allclose(np.r_[found.bse["location"], found.bse["dispersion"]], expected.bse, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"zero_inflation": X, "hurdle": X}, "at most one"),
+        ({"hurdle": X[:5]}, "hurdle has 5 rows"),
+        ({"start": {"zero": [0.0]}}, "Unknown part 'zero'"),
+        ({"start": {"location": [0.0]}}, "vector of 2 coefficients"),
+    ],
+)
+def test_bad_gates_and_starts(options, words):
+    with pytest.raises(ValueError, match=words):
+        comjax.regress(Y, X, **options)

@@ -7,16 +7,15 @@ from comjax.distributions.com_poisson import COMPoissonLogRate, COMPoissonMean, 
 from comjax.estimation.families.family import Boundary, RowLaws
 from comjax.estimation.families.series import (
     SECOND_ORDER,
+    by_series,
     log_mu_at,
     log_rate_at,
     rows_by_mu,
     rows_by_rate,
     rows_of,
-    series_family,
 )
-from comjax.estimation.families.series_sample import Report, SeriesSample, shape_of
-from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
+from comjax.series.elementary import log_ratio
 from comjax.series.law import Law
 from comjax.series.request import UU, UUU, UUV, UV, UVV, VV, Rows, U, V
 from comjax.series.terms import CMP
@@ -40,31 +39,23 @@ def _tilt_of_mean(mean: Any, shape: Any, moment: dict[Any, Any]) -> tuple[Any, .
     )
 
 
-def _rows_by_mean(log_mean: Any, log_shape: Any) -> RowLaws:
+def _rows_by_mean(log_mean: Any, log_shape: Any, *limits: Any) -> RowLaws:
     mean = xp.exp(log_mean)
     frame, sums = Law(CMP, Rows(mean, xp.exp(log_shape)), by_mean=True).sums(*SECOND_ORDER, UUU, UUV, UVV)
-    rows = rows_of(CMP, frame, sums.log_total, sums.moments, _tilt_of_mean(mean, frame.shape, sums.moments))
+    by_location, by_shape, *bends = chain = _tilt_of_mean(mean, frame.shape, sums.moments)
+    if limits:  # the same tilt, at the pivot of the range
+        own, sums = Law(CMP, Rows(frame.tilt, frame.shape, frame.pivot, *limits)).sums(*SECOND_ORDER)
+        shift = frame.shape * log_ratio(own.pivot, frame.pivot)
+        return rows_of(
+            CMP, own, sums.log_total, sums.moments, (by_location, by_shape - shift, *bends[:2], bends[2] - shift)
+        )
+    rows = rows_of(CMP, frame, sums.log_total, sums.moments, chain)
     mean = mean + xp.zeros_like(frame.tilt)
     return rows._replace(mean=mean, mean_gradient=xp.array([mean, xp.zeros_like(mean)]))
 
 
-def _report_rate(sample: SeriesSample, point: Point) -> Report:
-    log_rate = sample.by_log_rate(point)
-    return {"log_rate": log_rate, "nu": shape_of(point)}, RATE.distribution(log_rate[0], point.x[1])
-
-
-def _report_mode(sample: SeriesSample, point: Point) -> Report:
-    law = COMPoissonMode._from_log_rate(sample.by_log_rate(point)[0], point.x[1])
-    return {"mu": sample.by_mu(point), "nu": shape_of(point)}, law
-
-
-def _report_mean(sample: SeriesSample, point: Point) -> Report:
-    mean = sample.by_mean(point)
-    return {"mean": mean, "nu": shape_of(point)}, COMPoissonMean(mean[0], point.x[1], validate_args=False)
-
-
 _ADVICE = "The counts may be more dispersed than any CMP; try family='negative_binomial'."
-_form = partial(series_family, shape="nu", boundary=Boundary(-1, "the geometric law", _ADVICE))
+_form = partial(by_series, shape="nu", boundary=Boundary(-1, "the geometric law", _ADVICE))
 
 RATE = _form(
     name="cmp_rate",
@@ -72,7 +63,6 @@ RATE = _form(
     location="rate",
     distribution=lambda log, nu: COMPoissonLogRate(log, nu, validate_args=False),
     rows=partial(rows_by_rate, CMP),
-    sample=partial(SeriesSample, CMP, _report_rate),
     predictor_at=log_rate_at,
     drift=1,
 )
@@ -82,7 +72,6 @@ MODE = _form(
     location="mu",
     distribution=lambda log, nu: COMPoissonMode._from_log_rate(nu * log, nu),
     rows=partial(rows_by_mu, CMP),
-    sample=partial(SeriesSample, CMP, _report_mode),
     predictor_at=log_mu_at,
     drift=-1,
     limit=RATE,
@@ -93,6 +82,5 @@ MEAN = _form(
     location="mean",
     distribution=lambda log, nu: COMPoissonMean(xp.exp(log), nu, validate_args=False),
     rows=_rows_by_mean,
-    sample=partial(SeriesSample, CMP, _report_mean),
     is_by_mean=True,
 )

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from comjax.distributions.base import CountDistribution
 from comjax.estimation.families import _by_name
-from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
 
 
@@ -39,22 +37,6 @@ class RowLaws(NamedTuple):
 def weighted_mean(values: Any, shares: Any) -> Any:
     """Over the last axis, which stays."""
     return (shares * values).sum(-1, keepdims=True)
-
-
-class Sample(Protocol):
-    """The likelihood of one sample in a vector x of two, whose second entry is 0 on the family's boundary."""
-
-    def from_free(self, free: Array) -> Array:
-        """Map the plane onto x, with a good start at 0 and a curvature near 1 there."""
-
-    def loss(self, x: Array) -> Array:
-        """Minus the mean log-likelihood."""
-
-    def evaluate(self, x: Array) -> Point:
-        """The loss with its gradient and Hessian."""
-
-    def report(self, point: Point) -> tuple[dict[str, tuple[Array, Array]], CountDistribution]:
-        """Each parameter with its gradient in x, by name, and the distribution."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +71,8 @@ class Family:
         shape: The name of the dispersion parameter, if there is one.
         distribution: Maps the log of the location, and the shape, to a distribution.
         rows: Maps the two linear predictors to `RowLaws`, on either array library.
-        sample: Maps counts, and their shares of the weight, to a `Sample`.
+        rows_within: The same for the laws given that they lie between two limits, which follow the predictors. A family
+            needs it if its chance of lying there can be so small that dividing by it would leave no digits.
         predictor_at: The location's predictor that gives about this mean at this shape.
         shape_at: A shape to start from, given rough means, the counts and their shares, which are on the last axis.
         is_by_mean: Whether the location is exactly the mean.
@@ -108,7 +91,7 @@ class Family:
     shape: str | None
     distribution: Callable[[Any, Any], CountDistribution]
     rows: Callable[[Any, Any], RowLaws]
-    sample: Callable[[Any, Any], Sample]
+    rows_within: Callable[[Any, Any, Any, Any], RowLaws] | None = None
     predictor_at: Callable[[Any, Any], Any] = lambda mean, shape: xp.log(mean)
     shape_at: Callable[[Any, Any, Any], Any] = lambda mean, y, shares: xp.ones_like(mean[..., :1])
     is_by_mean: bool = False

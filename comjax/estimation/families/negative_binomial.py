@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jax import Array
 from scipy.special import betainc
 
 from comjax.distributions.base import CountDistribution
@@ -20,9 +19,7 @@ from comjax.distributions.laws.negative_binomial import (
 )
 from comjax.distributions.negative_binomial import NegativeBinomial
 from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws, weighted_mean
-from comjax.estimation.newton import Point
 from comjax.series.arrays import on_host, xp
-from comjax.series.elementary import epsilon
 from comjax.series.stirling import gamma_remainder
 
 _STEP = 0.01  # in log theta
@@ -105,45 +102,6 @@ def _theta_at(power: int, mean: Any, y: Any, shares: Any) -> Any:
     return xp.maximum(weighted_mean(mean ** (2 - power), shares) / excess, 0.05 / level**power)
 
 
-class _Sample:
-    """x is the log of the mean over the sample's, and the sample's mean over theta, which is 0 for a Poisson."""
-
-    def __init__(self, power: int, y: Array, shares: Array) -> None:
-        self._power, self._y, self._shares = power, y, shares
-        self._mean = xp.sum(shares * y)
-        self._variance = xp.sum(shares * (y - self._mean) ** 2)
-
-    def _parameters(self, x: Array) -> tuple[Array, Array]:
-        safe = xp.where(x[1] == 0, 1.0, x[1])
-        return self._mean * xp.exp(x[0]), xp.where(x[1] == 0, np.inf, self._mean / safe)
-
-    def from_free(self, free: Array) -> Array:
-        excess = xp.maximum(self._variance / self._mean - 1, 0.1)
-        root = xp.sqrt(excess) + free[1] * 0.7 * (1 + excess) / xp.sqrt(excess + 0.5)
-        return xp.stack([free[0] * xp.minimum(xp.sqrt((1 + excess) / self._mean), 2), root * root])
-
-    def loss(self, x: Array) -> Array:
-        mean, theta = self._parameters(x)
-        return -xp.sum(self._shares * log_mass_at(self._y, mean, finite_theta(theta)))
-
-    def evaluate(self, x: Array) -> Point:
-        # Derivatives in log theta vanish at the Poisson, so near it they are taken just inside and carried on.
-        inside = xp.maximum(x[1], xp.minimum(self._mean, 1) * epsilon(x) ** (1 / 3))
-        _, slopes, curves = _derivatives(self._mean * xp.exp(x[0]), self._mean / inside, self._y)
-        (by_mean, by_theta), ((curve, cross), (_, bend)) = (xp.sum(self._shares * d, -1) for d in (slopes, curves))
-        hessian = xp.array([[-curve, cross / inside], [cross / inside, -(bend + by_theta) / inside**2]])
-        gradient = xp.stack([-by_mean, by_theta / inside]) + hessian[1] * (x[1] - inside)
-        value = self.loss(x)
-        return Point(x, value, gradient, hessian, 64 * epsilon(x) * (1 + xp.abs(value)))
-
-    def report(self, point: Point) -> tuple[dict[str, tuple[Array, Array]], CountDistribution]:
-        mean, size = self._parameters(point.x)
-        theta = size / mean**self._power
-        slopes = xp.stack([mean, 0 * mean]), xp.stack([-self._power * theta, -theta / point.x[1]])
-        law = NegativeBinomial(mean, size, validate_args=False)
-        return {"mean": (mean, slopes[0]), "theta": (theta, slopes[1])}, law
-
-
 def _form(name: str, variance: str, power: int) -> Family:
     return Family(
         name=name,
@@ -152,7 +110,6 @@ def _form(name: str, variance: str, power: int) -> Family:
         shape="theta",
         distribution=partial(_distribution, power),
         rows=partial(_rows, power),
-        sample=partial(_Sample, power),
         shape_at=partial(_theta_at, power),
         is_by_mean=True,
         boundary=Boundary(

@@ -1,6 +1,5 @@
 """The Poisson, which has no shape."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,6 @@ import numpy as np
 from comjax.distributions.poisson import Poisson
 from comjax.estimation.families.family import Derivatives, Family, RowLaws
 from comjax.estimation.families.series import rows_by_rate
-from comjax.estimation.families.series_sample import Report, SeriesSample
-from comjax.estimation.newton import Point
 from comjax.series.arrays import xp
 from comjax.series.stirling import log_poisson_kernel
 from comjax.series.terms import CMP
@@ -28,11 +25,6 @@ def _rows(log_mean: Any, _: Any) -> RowLaws:
     return RowLaws(at, mean, mean[None], within)
 
 
-def _report(sample: SeriesSample, point: Point) -> Report:
-    mean = sample.by_mean(point)
-    return {"mean": mean}, Poisson(mean[0], validate_args=False)
-
-
 POISSON = Family(
     name="poisson",
     title="Poisson",
@@ -40,6 +32,5 @@ POISSON = Family(
     shape=None,
     distribution=lambda log, _: Poisson(xp.exp(log), validate_args=False),
     rows=_rows,
-    sample=partial(SeriesSample, CMP, _report, fixed_shape=True),
     is_by_mean=True,
 )

@@ -5,7 +5,6 @@ form of the location adds its own chain rule.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from comjax.estimation.families.family import Derivatives, Family, RowLaws, weighted_mean
@@ -53,15 +52,15 @@ def rows_of(kind: Terms, frame: Frame, log_total: Any, moment: dict[Power, Any],
     return RowLaws(at, frame.anchor + moment[U], xp.array([variance * by_location, cross]), within)
 
 
-def rows_by_rate(kind: Terms, log_rate: Any, log_shape: Any) -> RowLaws:
-    frame, sums = Law(kind, Rows(log_rate, xp.exp(log_shape))).sums(*SECOND_ORDER)
+def rows_by_rate(kind: Terms, log_rate: Any, log_shape: Any, *limits: Any) -> RowLaws:
+    frame, sums = Law(kind, Rows(log_rate, xp.exp(log_shape), None, *limits)).sums(*SECOND_ORDER)
     by_shape = -frame.shape * logarithm(frame.pivot)
     return rows_of(kind, frame, sums.log_total, sums.moments, (1.0, by_shape, 0.0, 0.0, by_shape))
 
 
-def rows_by_mu(kind: Terms, log_mu: Any, log_shape: Any) -> RowLaws:
+def rows_by_mu(kind: Terms, log_mu: Any, log_shape: Any, *limits: Any) -> RowLaws:
     shape = xp.exp(log_shape)
-    frame, sums = Law(kind, Rows(log_mu * shape, shape)).sums(*SECOND_ORDER)
+    frame, sums = Law(kind, Rows(log_mu * shape, shape, None, *limits)).sums(*SECOND_ORDER)
     return rows_of(kind, frame, sums.log_total, sums.moments, (shape, frame.tilt, 0.0, shape, frame.tilt))
 
 
@@ -87,11 +86,15 @@ def _shape_at(mean: Any, y: Any, shares: Any) -> Any:
     return xp.maximum(level / (variance + 0.1 * xp.minimum(level, 1.0)), xp.minimum(0.3, 3 / level))
 
 
-series_family: Callable[..., Family] = partial(
-    Family,
-    shape_at=_shape_at,
-    reading="Above 1 is narrower than a Poisson, and below 1 wider.",
-    collapse="given the covariates, the counts of some rows take one value or two adjacent ones. "
-    "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
-    collapsed_at=lambda y: _SHARP * xp.maximum(y, 1),
-)
+def by_series(rows: Callable[..., RowLaws], **fields: Any) -> Family:
+    """`rows` takes the two predictors, and perhaps two limits."""
+    return Family(
+        rows=rows,
+        rows_within=rows,
+        shape_at=_shape_at,
+        reading="Above 1 is narrower than a Poisson, and below 1 wider.",
+        collapse="given the covariates, the counts of some rows take one value or two adjacent ones. "
+        "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
+        collapsed_at=lambda y: _SHARP * xp.maximum(y, 1),
+        **fields,
+    )

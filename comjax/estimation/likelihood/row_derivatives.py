@@ -14,14 +14,16 @@ from comjax.estimation.families.family import Derivatives, RowLaws
 from comjax.estimation.likelihood.ranges import range_derivatives
 from comjax.estimation.likelihood.structure import Data, Structure
 from comjax.estimation.newton import Point
-from comjax.series.arrays import Array, special, xp
+from comjax.series.arrays import Array, on_host, special, xp
 from comjax.series.elementary import epsilon, log_one_minus_exp
 
 
-def family_rows(structure: Structure, predictors: Sequence[Any], like: Any) -> RowLaws:
-    """A predictor of one row stands for all, and a shape of one row is summed as a shared one."""
-    has_shape = structure.family.shape is not None
-    return structure.family.rows(predictors[0] + xp.zeros_like(like), predictors[1] if has_shape else None)
+def family_rows(structure: Structure, predictors: Sequence[Any]) -> RowLaws:
+    """A predictor of one row stands for all. A shape of one row is summed as a shared one, and with a location of one
+    row too there is a single sum."""
+    if structure.family.shape is None:
+        return structure.family.rows(predictors[0], None)
+    return structure.family.rows(predictors[0] + xp.zeros_like(predictors[1]), predictors[1])
 
 
 def given_positive(count: Derivatives, zero: Derivatives) -> Derivatives:
@@ -51,12 +53,21 @@ def _gated(base: Derivatives, logit: Any, has_zero: Any, is_gate_alone: Any) -> 
 
 
 def _given(event: Derivatives, condition: Derivatives) -> Derivatives:
-    return Derivatives(*(a - b for a, b in zip(event, condition, strict=True)))
+    """It has no value where the two logs are so large that their difference would keep few digits."""
+    value, *others = (a - b for a, b in zip(event, condition, strict=True))
+    return Derivatives(xp.where(condition.value < -(epsilon(value) ** -0.5), np.nan, value), *others)
+
+
+def _is_unlimited(high: Any) -> bool:
+    return on_host(high) and bool(np.all(high == np.inf))
 
 
 def _of_ranges(structure: Structure, predictors: Sequence[Any], y: Any, upper: Any) -> Derivatives:
     """The chance of each row's range, over the chance of lying within its limits."""
     family, zero = structure.family, xp.zeros_like(y)
+    if structure.has_limits and structure.gate is None and family.rows_within and not _is_unlimited(predictors[-1]):
+        laws = family.rows_within(predictors[0] + zero, predictors[1], *predictors[-2:])
+        return laws.at(y) if upper is y else laws.within(y, xp.minimum(upper, predictors[-1]))
     chance = partial(range_derivatives, family, predictors[0] + zero, predictors[1] if family.shape else None)
     positive = chance(zero + 1, zero + np.inf) if structure.excludes_zero else None
 
@@ -78,7 +89,7 @@ def row_derivatives(structure: Structure, predictors: Sequence[Any], y: Any, upp
     """`upper` is the most that each count may be, if some are censored."""
     if upper is not None or structure.has_limits:
         return _of_ranges(structure, predictors, y, y if upper is None else upper)
-    at = family_rows(structure, predictors, y).at
+    at = family_rows(structure, predictors).at
     rows = given_positive(at(y), at(xp.zeros_like(y))) if structure.excludes_zero else at(y)
     return rows if structure.gate is None else _gated(rows, predictors[-1], y == 0, structure.gate == "hurdle")
 
@@ -86,7 +97,7 @@ def row_derivatives(structure: Structure, predictors: Sequence[Any], y: Any, upp
 def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any]:
     """Each row's mean count, and its gradient with the predictors on the first axis. The rows have no limits."""
     zeros = xp.zeros_like(sum(predictors))
-    at, mean, gradient, _ = family_rows(structure, predictors, zeros)
+    at, mean, gradient, _ = family_rows(structure, [predictors[0] + zeros, *predictors[1:]])
     if structure.excludes_zero:
         zero = at(zeros)
         positive = -xp.expm1(zero.value)
@@ -118,13 +129,25 @@ def chain_to_coefficients(data: Data, slope: Array, curve: Array) -> tuple[Array
     return gradient, xp.concatenate(rows, -2)
 
 
-def loss_of_rows(data: Data, coefficients: Array, location: Array, rows: Derivatives) -> Point:
-    """Minus the log-likelihood, with its gradient and Hessian. `location` is the first predictor."""
-    value, slope, curve = (-data.weights * x for x in rows)
-    size = (xp.abs(value) + xp.abs(slope[0]) * (1 + xp.abs(location))).sum(-1)
-    return Point(coefficients, value.sum(-1), *chain_to_coefficients(data, slope, curve), 16 * epsilon(size) * size)
+def _with_offset_of_rate(rows: Derivatives, offset: Array) -> Derivatives:
+    """The location holds an `offset` that is divided by the shape, and so moves against the log shape."""
+    slope, curve, parts = rows.gradient, rows.hessian, range(len(rows.gradient))
+    row = [curve[1, j] - offset * curve[0, j] for j in parts]
+    row[1] = row[1] + offset * (slope[0] - row[0])
+    hessian = [[row[j] if i == 1 else row[i] if j == 1 else curve[i, j] for j in parts] for i in parts]
+    return Derivatives(
+        rows.value, xp.array([slope[i] - offset * slope[0] * (i == 1) for i in parts]), xp.array(hessian)
+    )
 
 
 def loss_at(structure: Structure, data: Data, coefficients: Array) -> Point:
-    predictors = data.predictors(coefficients)
-    return loss_of_rows(data, coefficients, predictors[0], row_derivatives(structure, predictors, data.y, data.upper))
+    """Minus the log-likelihood, with its gradient and Hessian."""
+    location, *others = data.predictors(coefficients)
+    if data.rate_offset is None:
+        rows = row_derivatives(structure, [location, *others], data.y, data.upper)
+    else:
+        location = location + (offset := data.rate_offset * xp.exp(-others[0]))
+        rows = _with_offset_of_rate(row_derivatives(structure, [location, *others], data.y, data.upper), offset)
+    value, slope, curve = (-data.weights * x for x in rows)
+    size = (xp.abs(value) + xp.abs(slope[0]) * (1 + xp.abs(location))).sum(-1)
+    return Point(coefficients, value.sum(-1), *chain_to_coefficients(data, slope, curve), 16 * epsilon(size) * size)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from comjax.distributions.base import CountDistribution
+from comjax.distributions.base import CountDistribution, at_hand
 from comjax.distributions.queries import Recipe
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
 from comjax.estimation.families.family import Family
@@ -71,6 +71,7 @@ class Data(NamedTuple):
     Attributes:
         upper: If some counts are censored, the most that each may be. `y` is then the least.
         limits: For a structure that has them, the lowest and the highest count that each row could have shown.
+        rate_offset: For a family by mu, an offset of the log rate. `predictors` leaves it out.
     """
 
     y: Array
@@ -79,6 +80,7 @@ class Data(NamedTuple):
     offsets: tuple[Array, ...]
     upper: Array | None = None
     limits: tuple[Array, ...] = ()
+    rate_offset: Array | None = None
 
     def split(self, coefficients: Array) -> list[Array]:
         sizes = [matrix.shape[1] for matrix in self.matrices]
@@ -104,7 +106,7 @@ def log_chance(law: CountDistribution, y: Array, upper: Array | None) -> Array:
     """Of each row's count, or of its range."""
     if upper is None:
         return law.log_prob(y)
-    return xp.where(upper > y, log_mass(law, y, upper), law.log_prob(y))
+    return xp.where(upper > y, *map(at_hand, (log_mass(law, y, upper), law.log_prob(y))))
 
 
 def log_mass(law: CountDistribution, low: Array, high: Array) -> Array:
@@ -114,7 +116,3 @@ def log_mass(law: CountDistribution, low: Array, high: Array) -> Array:
 def _log_mass(recipe: Recipe, low: Array, high: Array) -> Array:
     law = recipe()
     return law.log_mass(cast(low, law.dtype), cast(high, law.dtype))
-
-
-def log_likelihood(structure: Structure, data: Data, coefficients: Array) -> Array:
-    return jnp.sum(data.weights * log_chance(structure.distribution(data.predictors(coefficients)), data.y, data.upper))

@@ -1,8 +1,9 @@
 """Starting values, from a Poisson regression and the method of moments.
 
-The columns of the data are orthonormal under its weights. All but `fallback_points` take a batch, and either library.
+The columns of the data are orthonormal under its weights. All of it takes a batch, and either array library.
 """
 
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,9 @@ def pilot(structure: Structure, data: Data, positives_only: bool = False) -> Pil
     y, matrix, offset = _typical_counts(data), data.matrices[0], data.offsets[0]
     shares = _shares(xp.where(y == 0, 1e-3 * data.weights, data.weights) if positives_only else data.weights)
     level, ridge = weighted_mean(y, shares), _RIDGE[is_double(y)] * np.eye(matrix.shape[1], dtype=y.dtype)
+    if len(matrix) == offset.shape[-1] == matrix.shape[1] == 1:  # a constant, which the mean count gives at once
+        mean = xp.maximum(level, 1e-3 * shares.max(-1, keepdims=True))
+        return Pilot(mean, structure.family.shape_at(mean, y, shares))
     floor = 0.1 * xp.minimum(level, 5.0) + 1e-3
     lowest, highest = xp.log(floor) - 5, xp.log(y.max(-1, keepdims=True) + 1) + 2
 
@@ -57,7 +61,7 @@ def pilot(structure: Structure, data: Data, positives_only: bool = False) -> Pil
     return Pilot(mean, structure.family.shape_at(mean, y, shares))
 
 
-def _nearest(data: Data, shares: Array, part: int, target: Array) -> Array:
+def nearest(data: Data, shares: Array, part: int, target: Array) -> Array:
     """The part's coefficients whose predictor is nearest to `target`. An infinite offset has only fixed ones."""
     offset = xp.where(xp.isfinite(data.offsets[part]), data.offsets[part], 0.0)
     return total_along(shares * (target - offset), data.matrices[part])
@@ -66,42 +70,52 @@ def _nearest(data: Data, shares: Array, part: int, target: Array) -> Array:
 def _start(structure: Structure, data: Data, shares: Array, mean: Array, shape: Array, logits: Array) -> Array:
     parts, shapes = {}, 1.0
     if DISPERSION in structure.parts:
-        parts[DISPERSION] = _nearest(data, shares, 1, xp.log(shape))
+        parts[DISPERSION] = nearest(data, shares, 1, xp.log(shape))
         shapes = xp.exp(parts[DISPERSION] @ data.matrices[1].T + data.offsets[1])
     if ZERO in structure.parts:
-        parts[ZERO] = _nearest(data, shares, -1, logits)
-    parts[LOCATION] = _nearest(data, shares, 0, structure.family.predictor_at(mean, shapes))
+        parts[ZERO] = nearest(data, shares, -1, logits)
+    parts[LOCATION] = nearest(data, shares, 0, structure.family.predictor_at(mean, shapes))
     return xp.concatenate([parts[part] for part in structure.parts], -1)
 
 
-def _share_of_zeros(data: Data) -> Array:
-    return xp.clip(weighted_mean(data.y == 0, _shares(data.weights)), 0.02, 0.98)
+class Starts:
+    """`weights` are those under which the columns are orthonormal, if some members of a batch have others."""
 
+    def __init__(self, structure: Structure, data: Data, weights: Array | None = None) -> None:
+        self._structure, self._data = structure, data
+        self._at = partial(_start, structure, data, _shares(data.weights if weights is None else weights))
+        self._zeros = xp.clip(weighted_mean(data.y == 0, _shares(data.weights)), 0.02, 0.98)
 
-def starting_points(structure: Structure, data: Data, weights: Array | None = None) -> list[Array]:
-    """Starts that are all tried, since zero inflation can have two maxima.
+    @cached_property
+    def _pilot(self) -> Pilot:
+        return pilot(self._structure, self._data, positives_only=self._structure.gate is not None)
 
-    `weights` are those under which the columns are orthonormal, if some members of a batch have others.
-    """
-    shares, gate, logits = _shares(data.weights if weights is None else weights), structure.gate, None
-    if gate is not None:  # one scoring step of a logistic regression for the zeros
-        zeros = _share_of_zeros(data)
-        logits = special.logit(zeros) + (data.weights > 0) * ((data.y == 0) - zeros) / xp.maximum(
-            zeros * (1 - zeros), 0.1
-        )
-        logits = logits - 0.5 * (gate == "zero_inflation")
-    first = [_start(structure, data, shares, *pilot(structure, data, positives_only=gate is not None), logits)]
-    if gate == "zero_inflation":
-        mean, shape = pilot(structure, data)
-        first.append(_start(structure, data, shares, mean, xp.maximum(shape, 0.3), special.logit(zeros) - 2))
-    return first
+    @cached_property
+    def _pilot_of_all(self) -> Pilot:
+        return pilot(self._structure, self._data) if self._structure.gate == "zero_inflation" else self._pilot
 
+    def usual(self) -> list[Array]:
+        """Starts that are all tried, since zero inflation can have two maxima."""
+        data, gate, zeros, logits = self._data, self._structure.gate, self._zeros, None
+        if gate is not None:  # one scoring step of a logistic regression for the zeros
+            logits = special.logit(zeros) + (data.weights > 0) * ((data.y == 0) - zeros) / xp.maximum(
+                zeros * (1 - zeros), 0.1
+            )
+            logits = logits - 0.5 * (gate == "zero_inflation")
+        first = [self._at(*self._pilot, logits)]
+        if gate == "zero_inflation":
+            mean, shape = self._pilot_of_all
+            first.append(self._at(mean, xp.maximum(shape, 0.3), special.logit(zeros) - 2))
+        return first
 
-def fallback_points(structure: Structure, data: Data) -> list[np.ndarray]:
-    """Starts for when those lead to no maximum."""
-    shares, logits, offset = _shares(data.weights), special.logit(_share_of_zeros(data)), data.offsets[0]
-    mean = pilot(structure, data, positives_only=structure.gate == "hurdle").mean
-    flat = _start(structure, data, shares, weighted_mean(data.y, shares) + 0.1, 1.0, logits)
-    below = flat.copy()  # at shape 0 only negative log rates have a likelihood at all
-    below[: data.matrices[0].shape[1]] = _nearest(data, shares, 0, offset - offset.max() - 1)
-    return [_start(structure, data, shares, mean, 1.0, logits), flat, below]
+    def at_shape(self, shape: float) -> Array:
+        return self._at(self._pilot_of_all.mean, shape + 0 * self._zeros, special.logit(self._zeros))
+
+    def fallbacks(self) -> list[Array]:
+        """Starts for when the usual ones lead to no maximum."""
+        data, offset = self._data, self._data.offsets[0]
+        level = weighted_mean(data.y, _shares(data.weights)) + 0.1
+        flat = self._at(level, 1 + 0 * level, special.logit(self._zeros))
+        # At shape 0 only negative log rates have a likelihood at all.
+        below = nearest(data, self._at.args[-1], 0, offset - offset.max() - 1 + 0 * level)
+        return [self.at_shape(1.0), flat, xp.concatenate([below, flat[..., below.shape[-1] :]], -1)]

@@ -12,13 +12,13 @@ from numpyro.distributions import biject_to, constraints
 
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Structure
 from comjax.estimation.newton import Point, newton
-from comjax.estimation.search.starts import fallback_points, pilot, starting_points
+from comjax.estimation.search.curvature import balanced_eigen, damped_step
+from comjax.estimation.search.starts import Starts, pilot
 from comjax.regression.bayes.coordinates import Target, constrain, point_at
 from comjax.regression.bayes.hierarchy import Level, entries_of, make_levels
 from comjax.regression.bayes.priors import Priors
 from comjax.regression.likelihood.scaling import Scaled, part_slices, unscaled_data
 from comjax.regression.maximum.quasi_newton import quasi_newton
-from comjax.regression.maximum.solver import balanced_eigen, damped_step
 from comjax.regression.maximum.variances import first_guess
 from comjax.regression.mixed.integral import Integral
 from comjax.regression.mixed.layout import Layout
@@ -118,8 +118,8 @@ def _shear(scaled: Scaled, to_values: np.ndarray, mode: np.ndarray, rows: int) -
 
 def _best_mode(scaled: Scaled, flat: Target, free: np.ndarray, integrated: _Integrated | None) -> Point:
     direction = partial(damped_step, location_size=int(scaled.free[part_slices(scaled.design)[LOCATION]].sum()))
-    first, best = starting_points(scaled.structure, scaled.data), None
-    for tried, theta in enumerate(first + fallback_points(scaled.structure, scaled.data)):
+    first, best = (starts := Starts(scaled.structure, scaled.data)).usual(), None
+    for tried, theta in enumerate(first + starts.fallbacks()):
         if best is not None and tried >= len(first):
             break
         values = np.r_[scaled.coefficients(theta), integrated.first_spreads(theta) if integrated else []]

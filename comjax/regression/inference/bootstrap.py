@@ -11,13 +11,14 @@ from tqdm import tqdm
 from comjax.design.blocks import Design
 from comjax.design.count_table import CELLS_A_CHUNK
 from comjax.estimation.likelihood.structure import Structure
+from comjax.estimation.status import Status
 from comjax.notices import in_turn
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.tables import as_text
 from comjax.regression.likelihood.scaling import coefficient_names
 from comjax.regression.maximum.batch import Outcomes, design_of, estimate_batch
-from comjax.regression.maximum.endings import Diagnosis, Ending
-from comjax.regression.maximum.estimate import Estimate, estimate, finite_start
+from comjax.regression.maximum.boundary import finite_start
+from comjax.regression.maximum.estimate import Estimate, estimate
 from comjax.regression.maximum.slices import Slices
 from comjax.regression.random_effects.spreads import Spreads
 
@@ -41,7 +42,7 @@ class Bootstrap:
     @property
     def failed(self) -> pd.Series:
         """The cause for each replicate that found no maximum. These are left out of `bse` and `conf_int`."""
-        return self.status[~self.status.isin([Ending.CONVERGED.value, Ending.BOUNDARY.value])]
+        return self.status[~self.status.isin([Status.CONVERGED.words, Status.BOUNDARY.words])]
 
     @property
     @in_turn()
@@ -83,15 +84,15 @@ def bootstrap(
         for done in range(0, replicates, size):
             found = estimate_batch(structure, design, fit.fixed, outcomes(min(size, replicates - done)), slices, start)
             for values, status, at_limit in zip(found.coefficients, found.status, found.at_limit, strict=True):
-                yield _replicate(values, Ending(status), at_limit)
+                yield _replicate(values, Status.of_words(status), at_limit)
 
     return _collect(refits(), coefficient_names(structure, design), replicates, progress)
 
 
-def _replicate(values: np.ndarray, ending: Ending, at_limit: bool) -> tuple[np.ndarray, str]:
+def _replicate(values: np.ndarray, status: Status, at_limit: bool) -> tuple[np.ndarray, str]:
     if at_limit:
         return values * np.nan, _NO_LOG_MU
-    return values if Diagnosis(ending).converged else values * np.nan, ending.value
+    return values if status.converged else values * np.nan, status.words
 
 
 def bootstrap_mixed(
@@ -112,7 +113,7 @@ def bootstrap_mixed(
         found = estimate(structure, design_of(design, outcome()), fit.fixed, start, options)
         assert found.effects is not None
         values = np.r_[found.coefficients, spreads.random_sd(spreads.values(found.effects.entries))]
-        return _replicate(values, found.diagnosis.ending, found.at_limit)
+        return _replicate(values, found.diagnosis.status, found.at_limit)
 
     both = _collect(map(refit, range(replicates)), names + spreads.shown_sds, replicates, progress)
     return Bootstrap(both.params.iloc[:, : len(names)], both.status, both.params.iloc[:, len(names) :])

@@ -39,6 +39,12 @@ def wald_test(
     return _wald(matrix, values, coefficients, root, estimated)
 
 
+def wald_statistic(gaps: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """For estimates that are `gaps` from the hypothesis, and a root of their covariance. It takes a batch."""
+    errors = np.linalg.norm(root, axis=-1, keepdims=True)
+    return ((np.linalg.pinv(root / errors) @ (gaps[..., None] / errors)) ** 2).sum((-2, -1))
+
+
 def _wald(
     matrix: np.ndarray, values: Any, coefficients: np.ndarray, root: np.ndarray, estimated: np.ndarray
 ) -> ChiSquaredTest:
@@ -50,9 +56,9 @@ def _wald(
         raise ValueError(
             "The restrictions are not independent, or there are more of them than the covariance has dimensions."
         )
-    gap = (matrix[:, estimated] @ coefficients[estimated] - values) / sizes
-    standard = np.linalg.lstsq(spread / sizes[:, None], gap, rcond=None)[0]
-    return chi_squared(standard @ standard, len(matrix))
+    return chi_squared(
+        float(wald_statistic(matrix[:, estimated] @ coefficients[estimated] - values, spread)), len(matrix)
+    )
 
 
 def _factors(term: str) -> frozenset[str]:

@@ -137,7 +137,10 @@ class CountLaws(NamedTuple):
         structure, linear, covariance = self._structure, list(self.linear), self.covariance.copy()
         errors = relative_errors[self.kept] if self.relative_errors is None else self.relative_errors
         mean, slopes = with_slopes(structure, "mean", linear)
-        if structure.family.drift > 0 and (linear[1] == -np.inf).all() and not covariance[0, 0].any():
+        has_top = (
+            structure.has_limits and not structure.gate and np.isfinite(linear[-1]).all()
+        )  # then any rate has a law
+        if structure.family.drift > 0 and (linear[1] == -np.inf).all() and not has_top and not covariance[0, 0].any():
             structure, slopes[0], linear[0] = (
                 _by_log_of_log_rate(structure),
                 -linear[0] * slopes[0],

@@ -11,12 +11,14 @@ from scipy.optimize import brentq
 
 from comjax.design.blocks import Design
 from comjax.estimation.likelihood.structure import DISPERSION, Structure
+from comjax.estimation.status import Status
 from comjax.notices import warn_caller
 from comjax.regression.likelihood.row_laws import linear_predictors
 from comjax.regression.likelihood.scaling import part_slices
-from comjax.regression.maximum.endings import ConvergenceWarning, Ending
-from comjax.regression.maximum.estimate import Estimate, estimate, finite_start
-from comjax.regression.maximum.runs import Options
+from comjax.regression.maximum.boundary import finite_start
+from comjax.regression.maximum.endings import ConvergenceWarning
+from comjax.regression.maximum.estimate import Estimate, estimate
+from comjax.regression.maximum.options import Options
 from comjax.regression.maximum.variances import BROKEN_DOWN
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import Spreads
@@ -64,7 +66,7 @@ class Profile:
     def _at(self, value: float) -> Estimate:
         if value not in self._fits:
             near = self._fits[min(self._fits, key=lambda x: abs(x - value))]
-            is_warm = near.effects is not None and near.diagnosis.ending is Ending.CONVERGED
+            is_warm = near.effects is not None and near.diagnosis.status is Status.CONVERGED
             found = self._refit(value, near if is_warm else None)
             if not found.diagnosis.converged and not near.at_limit:
                 again = self._refit(value, None if is_warm else near)
@@ -118,7 +120,7 @@ class Profile:
                 ConvergenceWarning,
             )
             return limit
-        elif end != limit and self._at(end).diagnosis.ending is Ending.NOT_CONVERGED:
+        elif end != limit and self._at(end).diagnosis.status is Status.NOT_CONVERGED:
             cause = f"the refit with it held at {end:.4g} does not converge"
         elif end != limit and abs(self._distance(end) - quantile) > _JUMP:
             cause = f"the refits jump from one maximum to another at {end:.4g}"

@@ -12,6 +12,7 @@ from comjax.design.blocks import MissingDataWarning, unused_name
 from comjax.design.count_table import CountTable, read_counts
 from comjax.design.formulas.reader import has_outcome, right_side
 from comjax.design.table import Table
+from comjax.estimation.status import Status
 from comjax.notices import in_turn, warn_caller
 from comjax.regression.likelihood.row_laws import in_float64
 from comjax.regression.likelihood.specification import from_formulas
@@ -19,11 +20,11 @@ from comjax.regression.many import shrinkage
 from comjax.regression.many.results import ManyResults
 from comjax.regression.many.study import Study
 from comjax.regression.maximum.batch import Outcomes, converged
-from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning, Ending
+from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 
 
 def _warn_of_endings(status: np.ndarray) -> None:
-    endings = Counter(status[status != Ending.CONVERGED.value]).most_common()
+    endings = Counter(status[status != Status.CONVERGED.words]).most_common()
     if endings:
         warn_caller(
             f"Of {len(status):,} outcomes, {sum(count for _, count in endings):,} have no ordinary maximum: "

@@ -8,14 +8,14 @@ from scipy.special import chdtrc, fdtrc, ndtr, stdtr
 
 from comjax.estimation.counts import suggestion
 from comjax.estimation.likelihood.structure import DISPERSION
-from comjax.regression.inference.hypotheses import interactions_over, q_values, warn_of_main_effects
+from comjax.estimation.status import Status
+from comjax.regression.inference.hypotheses import interactions_over, q_values, wald_statistic, warn_of_main_effects
 from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
 from comjax.regression.many.shrinkage import Shrunk, held_shape
 from comjax.regression.many.study import Study
 from comjax.regression.maximum.batch import Estimates, converged
-from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import estimate
-from comjax.regression.maximum.runs import Options
+from comjax.regression.maximum.options import Options
 from comjax.regression.random_effects.spreads import Spreads
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.mixed import MixedResults
@@ -118,9 +118,9 @@ class ManyResults:
         covariance, found = self._found.covariance[:, columns[:, None], columns], np.full(len(self), np.nan)
         good = converged(self._found.status) & np.isfinite(covariance).all((1, 2))
         errors = np.sqrt(np.diagonal(covariance[good], 0, 1, 2))
-        z = self._found.coefficients[good][:, columns] / errors
-        inverse = np.linalg.pinv(covariance[good] / errors[:, None] / errors[..., None], hermitian=True)
-        found[good] = np.einsum("ki,kij,kj->k", z, inverse, z)
+        values, vectors = np.linalg.eigh(covariance[good] / errors[:, None] / errors[..., None])
+        root = errors[..., None] * vectors * np.sqrt(values.clip(0))[:, None]
+        found[good] = wald_statistic(self._found.coefficients[good][:, columns], root)
         return found
 
     def _likelihood_ratio(self, columns: np.ndarray, shrunk: Shrunk) -> np.ndarray:
@@ -129,7 +129,7 @@ class ManyResults:
             raise ValueError("The dispersion was shrunk, so it cannot be tested.")
         fixed[columns] = 0.0
         smaller = self._study.estimates(fixed, shrunk.value, self._study.slices(), "Testing", progress=False)
-        good = np.all([converged(x.status) | (x.status == Ending.SEPARATION.value) for x in (smaller, self._found)], 0)
+        good = np.all([converged(x.status) | (x.status == Status.SEPARATION.words) for x in (smaller, self._found)], 0)
         return np.where(good & (self._mean_counts > 0), 2 * np.maximum(self._found.llf - smaller.llf, 0), np.nan)
 
     def test(self, term: str) -> pd.DataFrame:

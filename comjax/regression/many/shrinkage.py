@@ -80,7 +80,7 @@ def _profiles(study: Study, centres: np.ndarray, slices: Slices, progress: bool)
     to_scaled = np.linalg.inv(scale(structure, design, fixed).transform[np.ix_(free, free)])
 
     def at(outcomes: Outcomes, log_shape: np.ndarray) -> list[np.ndarray]:
-        fit = estimate_batch(structure, design, fixed, outcomes._replace(log_shape=log_shape), slices, retries=False)
+        fit = estimate_batch(structure, design, fixed, outcomes._replace(log_shape=log_shape), slices, is_hidden=True)
         covariance = to_scaled @ fit.covariance[:, free][..., free] @ to_scaled.T
         information = 1 / np.maximum(np.linalg.eigvalsh(np.nan_to_num(covariance)), 1e-300) + _RIDGE
         # The adjustment wants coefficients orthogonal to the shape. Those of a log rate are the shape times such.

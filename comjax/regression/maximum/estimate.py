@@ -8,16 +8,18 @@ import numpy as np
 
 from comjax.design.blocks import Design
 from comjax.estimation.likelihood.structure import Structure
-from comjax.estimation.newton import Point
+from comjax.estimation.search.curvature import covariance_root
+from comjax.estimation.status import Status
 from comjax.regression.likelihood.row_laws import in_float64
-from comjax.regression.maximum.boundary import boundary_diagnosis
-from comjax.regression.maximum.endings import Diagnosis, Ending
-from comjax.regression.maximum.nested import search_above_simpler
-from comjax.regression.maximum.runs import Options, Run
+from comjax.regression.likelihood.scaling import Scaled, scale
+from comjax.regression.maximum.endings import UNVERIFIED, Diagnosis
+from comjax.regression.maximum.mixed import search_mixed
+from comjax.regression.maximum.options import Options
+from comjax.regression.maximum.plain import search_plain
+from comjax.regression.maximum.slices import loss_of_one
 from comjax.regression.maximum.variances import BROKEN_DOWN, takes_quadrature
 
 _NODES = 25  # of the quadrature that takes over from Laplace's approximation
-_OFF_THE_BOUNDARY = 8.0  # the size of the log shape from which refits of a boundary fit start
 
 
 class Effects(NamedTuple):
@@ -67,53 +69,47 @@ class Estimate:
         )
 
 
-def finite_start(coefficients: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(coefficients, posinf=_OFF_THE_BOUNDARY, neginf=-_OFF_THE_BOUNDARY)
-
-
-def covariance_root(point: Point, free: np.ndarray) -> np.ndarray:
-    """That of the free, scaled coefficients. It takes a batch."""
-    hessian = np.asarray(point.hessian)[..., free, :][..., free]
-    balance = 1 / np.sqrt(np.abs(np.diagonal(hessian, 0, -2, -1)))
-    balance = np.where(np.isfinite(balance), balance, 1e150)
-    values, vectors = np.linalg.eigh(hessian * balance[..., None, :] * balance[..., None])
-    # A direction that is flat to rounding gets a huge variance. One that curves the wrong way gets NaN.
-    values = np.where((values > -1e-6) & np.isfinite(point.value)[..., None], np.maximum(values, 1e-15), np.nan)
-    return vectors * balance[..., None] / np.sqrt(values)[..., None, :]
-
-
 def weight_gain(design: Design) -> float:
     """The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
     In a mixed model their total matters, beside the law of the effects."""
     return 1.0 if design.random else max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
 
 
-def _needs_quadrature(run: Run, options: Options) -> bool:
-    if options.quadrature is not None or not takes_quadrature(run.scaled.design):
-        return False
-    return run.diagnosis == BROKEN_DOWN or (run.diagnosis.ending is Ending.NOT_CONVERGED and options.max_steps is None)
+def _mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Estimate:
+    found = search_mixed(scaled, start, options)
+    diagnosis, variances, free = found.diagnosis, found.variances, found.scaled.free
+    has_failed = diagnosis == BROKEN_DOWN or (diagnosis.status is Status.NOT_CONVERGED and options.max_steps is None)
+    if has_failed and options.quadrature is None and takes_quadrature(scaled.design):
+        again = _mixed(scaled, start, replace(options, quadrature=_NODES))
+        return replace(again, effects=again.effects and again.effects._replace(is_fallback=True))
+    assert variances is not None and found.problem is not None
+    point, steps = found.solution.point, int(found.solution.steps)
+    if diagnosis.converged and not options.is_hidden and not found.problem.is_verified(point, variances):
+        diagnosis = UNVERIFIED
+    inner = covariance_root(point.hessian[np.ix_(free, free)]) * (1 if np.isfinite(point.value) else np.nan)
+    root = np.pad(
+        np.where(free[:, None], found.scaled.transform[:, free] @ inner, 0.0), ((0, 0), (0, variances.root.shape[1]))
+    )
+    own_root = np.hstack([variances.follow[:, free] @ inner, variances.root])
+    effects = Effects(variances.entries, own_root, variances.modes, options.quadrature or 1, held=dict(options.held))
+    if diagnosis.converged and variances.diagnosis.message:
+        diagnosis = Diagnosis(Status.BOUNDARY, f"{diagnosis.message} {variances.diagnosis.message}".strip())
+    is_by_rate = found.scaled.structure != scaled.structure
+    return Estimate(found.coefficients, scaled.fixed, root, -float(point.value), steps, diagnosis, is_by_rate, effects)
 
 
 @in_float64()
 def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
     """`fixed` and `start` have NaN where nothing is given."""
     gain = weight_gain(design)
-    design = replace(design, weights=design.weights * gain)
-    run, limit = search_above_simpler(structure, design, fixed, start, options)
-    if _needs_quadrature(limit or run, options):
-        again = estimate(structure, design, fixed, start, replace(options, quadrature=_NODES))
-        return replace(again, effects=again.effects and again.effects._replace(is_fallback=True))
-    final, diagnosis, steps = limit or run, run.diagnosis, int(run.solution.steps)
-    if limit is not None:
-        diagnosis, steps = boundary_diagnosis(structure, limit), steps + int(limit.solution.steps)
-    at_limit = final.scaled.structure != structure
-    free, effects = final.scaled.free, None
-    scaled_root = covariance_root(final.solution.point, free) * np.sqrt(gain)
-    root = np.where(free[:, None], final.scaled.transform[:, free] @ scaled_root, 0.0)
-    if (found := final.variances) is not None:
-        own_root = np.hstack([found.follow[:, free] @ scaled_root, found.root])
-        root = np.hstack([root, np.zeros((len(root), found.root.shape[1]))])
-        effects = Effects(found.entries, own_root, found.modes, options.quadrature or 1, held=dict(options.held))
-        if diagnosis.converged and found.diagnosis.message:
-            diagnosis = Diagnosis(Ending.BOUNDARY, f"{diagnosis.message} {found.diagnosis.message}".strip())
-    return Estimate(final.coefficients, fixed, root, -final.loss / gain, steps, diagnosis, at_limit, effects)
+    scaled = scale(structure, replace(design, weights=design.weights * gain), fixed)
+    if design.random:
+        return _mixed(scaled, start, options)
+    plain = search_plain(scaled, scaled.data, start, options, loss_of_one(len(scaled.data.y), options.mesh))
+    run, has_error = plain.found.run, plain.root.any(1)
+    root = np.zeros((len(fixed), has_error.sum()))  # as many columns as there are estimates
+    root[has_error] = (
+        plain.root[has_error] if has_error.all() else np.transpose(np.linalg.qr(plain.root[has_error].T, "r"))
+    )
+    numbers = plain.coefficients, fixed, root * np.sqrt(gain), -float(run.loss) / gain, int(run.solution.steps)
+    return Estimate(*numbers, plain.diagnosis(scaled), bool(plain.is_by_rate))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 
-from comjax.estimation.newton import Point, decrement
-from comjax.regression.maximum.solver import Solution, balanced_eigen
+from comjax.estimation.newton import Point, Solution, decrement
+from comjax.estimation.search.curvature import balanced_eigen
 
 _MEMORY = 8  # steps whose change of gradient corrects the rough Hessian
 _STEPS_BETWEEN_MEASUREMENTS = 25

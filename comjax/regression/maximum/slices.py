@@ -1,11 +1,12 @@
-"""The loss of some members of a batch, a slice at a time: in NumPy, compiled, or spread over devices.
+"""Where the loss is computed: in NumPy a slice at a time, compiled, or spread over devices.
 
-Newton's loop stays on the host, where it can drop the members that have finished. Only the loss is compiled, for one
-size of slice, and all that comes back from the devices is each member's value, gradient and Hessian.
+Newton's loop stays on the host, where it can drop the members of a batch that have finished. Only the loss is compiled,
+and all that comes back from the devices is each member's value, gradient and Hessian.
 """
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from comjax.estimation.likelihood.row_derivatives import loss_at
 from comjax.estimation.likelihood.structure import Data, Structure
 from comjax.estimation.newton import Point, take
+from comjax.estimation.search.climb import Loss
 from comjax.series.arrays import Array
+from comjax.series.dispatch import MOST_ON_HOST
 
 _CELLS_IN_NUMPY = 2**15  # few enough that the temporaries stay in the cache
 _CELLS_COMPILED = 2**15  # on each device
@@ -62,13 +65,44 @@ class Slices:
         with jax.set_mesh(mesh):
             return _compiled(structure, mesh, *jax.tree.map(put, (data, x), (_specs(data), PartitionSpec(_AXIS))))
 
-    def loss(self, structure: Structure, data: Data, x: np.ndarray, members: np.ndarray) -> Point:
-        rows, count = data.y.shape[-1], len(members)
+    def __call__(self, structure: Structure, data: Data, x: np.ndarray) -> Point:
+        rows, count = data.y.shape[-1], len(x)
         size = max(_CELLS_COMPILED // rows, 1) * (1 if self.mesh is None else self.mesh.size)
         if self.mesh is not None or (self.compiles and 8 * count > size):  # a short last slice repeats members
             slices = [np.arange(first, first + size) % count for first in range(0, count, size)]
-            points = jax.device_get([self._on_devices(structure, data.take(members[i]), x[i]) for i in slices])
+            points = jax.device_get([self._on_devices(structure, data.take(i), x[i]) for i in slices])
         else:
             slices = np.array_split(np.arange(count), min(-(-count * rows // _CELLS_IN_NUMPY), count))
-            points = [loss_at(structure, data.take(members[i]), x[i]) for i in slices]
+            points = [loss_at(structure, data.take(i), x[i]) for i in slices]
         return take(jax.tree.map(lambda *parts: np.concatenate(parts), *points), slice(count))
+
+
+def spread_rows(data: Data, mesh: Mesh) -> Data:
+    """Over all devices of a mesh. The rows that fill up the last device repeat the first, with weight 0."""
+    mesh, rows = Mesh(mesh.devices.ravel(), ("rows",), axis_types=(AxisType.Auto,)), len(data.y)
+    padding = np.zeros(-rows % mesh.size, int)
+    padded = jax.tree.map(lambda x: np.concatenate([x, x[padding]]) if len(x) == rows else x, data)
+    padded = padded._replace(weights=np.concatenate([data.weights, padding]))
+
+    def put(x: np.ndarray) -> Array:
+        spec = PartitionSpec("rows" if len(x) == len(padded.y) else None)
+        return jax.make_array_from_callback(x.shape, NamedSharding(mesh, spec), x.__getitem__)
+
+    return jax.tree.map(put, padded)
+
+
+compiled_loss = jax.jit(loss_at, static_argnums=0)
+
+
+def loss_of_one(rows: int, mesh: Mesh | None) -> Loss:
+    """For a single fit. Without a mesh, only data too large for NumPy go to a device."""
+    if mesh is None and rows <= MOST_ON_HOST:
+        return loss_at
+    on_devices: dict[Any, Data] = {}
+
+    def loss(structure: Structure, data: Data, x: Array) -> Point:
+        if (key := tuple(matrix.shape for matrix in data.matrices)) not in on_devices:  # a simpler model's may be less
+            on_devices[key] = jax.device_put(data) if mesh is None else spread_rows(data, mesh)
+        return jax.device_get(compiled_loss(structure, on_devices[key], x))
+
+    return loss

@@ -8,16 +8,19 @@ import numpy as np
 import scipy.linalg
 
 from comjax.design.blocks import Design, Pace
-from comjax.estimation.newton import Point
+from comjax.estimation.newton import Point, Solution
+from comjax.estimation.search.curvature import balanced_eigen, damped_step
+from comjax.estimation.search.verification import is_verified
+from comjax.estimation.status import Status
 from comjax.regression.likelihood.scaling import Scaled, term_names
-from comjax.regression.maximum.endings import Diagnosis, Ending
+from comjax.regression.maximum.endings import Diagnosis
 from comjax.regression.maximum.quasi_newton import Pieces, quasi_newton
-from comjax.regression.maximum.solver import Solution, balanced_eigen, damped_step
 from comjax.regression.mixed.coordinates import Coordinates
 from comjax.regression.mixed.integral import Integral
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.mixed.mode import Joint
 from comjax.regression.mixed.precision import Precision
+from comjax.regression.mixed.smoothness import other_maximum
 from comjax.regression.mixed.tridiagonal import Root
 from comjax.regression.random_effects.spreads import Spreads
 
@@ -25,7 +28,7 @@ MIXED_TOLERANCE = 1e-8  # on the decrement: within 1e-4 standard errors
 _NULL = 3e-3  # a column of a factor that is fewer standard errors than this from 0 is 0
 _FLAT = 1e-4  # the least curvature that measurement can tell from none, on a unit diagonal
 BROKEN_DOWN = Diagnosis(
-    Ending.NOT_CONVERGED,
+    Status.NOT_CONVERGED,
     "The fit did not converge: it reached values at which the random effects have no single clear mode, so that "
     "Laplace's approximation fails. That is usual with zero inflation in small groups. Try a single random intercept, "
     "which quadrature can fit, a hurdle, family='cmp_mean', or GLM.sample, which only starts from the approximation.",
@@ -98,7 +101,10 @@ class Problem:
     def __init__(self, scaled: Scaled, nodes: int, held: Mapping[str, float], first: Mapping[str, float]) -> None:
         design, spreads = scaled.design, Spreads(scaled.structure, scaled.design)
         self._scaled, self._nodes, self._joint = scaled, nodes, Joint(scaled.structure, scaled.data, Layout(design))
-        values = np.array([held.get(name, np.nan) for name in spreads.sds + spreads.names[len(spreads.sds) :]])
+        self._spreads = spreads
+        self._held = values = np.array(
+            [held.get(name, np.nan) for name in spreads.sds + spreads.names[len(spreads.sds) :]]
+        )
         self._first = np.array([first.get(name, np.nan) for name in spreads.sds])
         self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), values)
         self._count = len(self._coordinates.blocks)
@@ -137,13 +143,13 @@ class Problem:
         places, sentences = np.flatnonzero(kept), list(self._boundaries(entries, kept))
         vectors, values = balanced_eigen(hessian[np.ix_(places, places)])
         if values.min(initial=1) > _FLAT:
-            return Diagnosis(Ending.BOUNDARY if sentences else Ending.CONVERGED, " ".join(sentences))
+            return Diagnosis(Status.BOUNDARY if sentences else Status.CONVERGED, " ".join(sentences))
         shares = np.abs(vectors[:, values.argmin()]) * np.sqrt(np.abs(np.diag(hessian)[places]))
         groups = dict.fromkeys(
             self._joint.by_term.blocks[a].group for a in self._coordinates.blocks[places][shares > 0.2]
         )
         return Diagnosis(
-            Ending.NOT_CONVERGED,
+            Status.NOT_CONVERGED,
             f"The fit did not converge: the likelihood is flat in the variances by {', '.join(map(repr, groups))}, so "
             "these data cannot tell them apart. Is a slope the same throughout each group, or are two factors one?",
         )
@@ -165,6 +171,34 @@ class Problem:
         basis = scipy.linalg.block_diag(np.eye(self._count), np.linalg.inv(scaled.transform + np.diag(~scaled.free)))
         return Pieces(basis, np.array([own[0] if len(own) == 1 else -1 for own in reached]))
 
+    def is_verified(self, point: Point, found: Variances) -> bool:
+        """Whether the mode is found again, and the public distribution has the rows' likelihood there."""
+        joint, mode = self._joint, self._joint.mode(np.r_[found.entries, point.x], found.modes)
+        return mode is not None and bool(
+            is_verified(joint.structure, joint.data, mode.linear, mode.rows.value.sum(), point.noise)
+        )
+
+    def other_maxima(self, theta: np.ndarray, found: Variances) -> dict[str, float]:
+        """Standard deviations to start again from, if the variance of a smooth may have a higher maximum elsewhere."""
+        joint, layout = self._joint, self._joint.by_term
+        smooths = [(k, part, a) for k, (_, part, a) in enumerate(layout.entries) if layout.blocks[a].is_dense]
+        if not smooths or (mode := joint.mode(np.r_[found.entries, theta], found.modes)) is None:
+            return {}
+        roots, others = np.sqrt(np.abs(np.diagonal(mode.rows.hessian).T) + 1e-300), {}
+        fixed = {
+            part: scipy.linalg.orth(roots[part][:, None] * joint.data.matrices[part])
+            for part in {x[1] for x in smooths}
+        }
+        for k, part, a in (x for x in smooths if np.isnan(self._held[x[2]])):
+            block, residuals = layout.blocks[a], -mode.rows.gradient[part] / roots[part]
+            u = mode.u[block.place] * np.sign(found.entries[k])
+            if sd := other_maximum(
+                roots[part][:, None] * block.basis, fixed[part], residuals, u, abs(found.entries[k])
+            ):
+                others[self._spreads.sds[a]] = sd
+        fitted = zip(self._spreads.sds, self._spreads.values(found.entries), strict=False)
+        return others and {name: sd for name, sd in fitted if sd > 0} | others
+
     def solve(self, theta: np.ndarray, max_steps: int, shrink: Any) -> tuple[Solution, Variances]:
         """The solution is that of the coefficients, with the variances profiled out. `shrink` scales their start,
         by one factor or by one for each part."""
@@ -183,7 +217,7 @@ class Problem:
         mode, diagnosis = integral.mode(np.r_[entries, x[count:]]), self._diagnosis(entries, kept, hessian)
         if not gain <= MIXED_TOLERANCE + 4 * point.noise or mode is None:
             diagnosis = Diagnosis(
-                Ending.NOT_CONVERGED,
+                Status.NOT_CONVERGED,
                 f"The fit did not converge in {steps} steps: the log-likelihood can still rise, by about "
                 f"{gain / 2:.2g}. Raise max_steps, or simplify the random terms.",
             )

@@ -15,6 +15,7 @@ from comjax.design.ranges import bands_of
 from comjax.estimation.counts import MOST_REPEATS, check_count, check_table, suggestion
 from comjax.estimation.families.catalogue import get_family
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION
+from comjax.estimation.status import Status
 from comjax.notices import in_turn, warn_caller
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
@@ -29,9 +30,8 @@ from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.batch import Outcomes
 from comjax.regression.maximum.boundary import limit_model
-from comjax.regression.maximum.endings import Ending
 from comjax.regression.maximum.estimate import Estimate, estimate
-from comjax.regression.maximum.runs import Options
+from comjax.regression.maximum.options import Options
 from comjax.regression.results import storage
 from comjax.regression.results.rows import RowResults
 
@@ -187,7 +187,7 @@ class GLMResults(RowResults):
     @property
     def status(self) -> str:
         """One of "converged", "boundary", "separation", "dispersion runs to infinity" and "not converged"."""
-        return self._estimate.diagnosis.ending.value
+        return self._estimate.diagnosis.status.words
 
     @property
     def llf(self) -> float:
@@ -201,7 +201,9 @@ class GLMResults(RowResults):
         blocks = {part: Block((INTERCEPT,), np.ones((1, 1)), x.offset) for part, x in design.blocks.items()}
         free = np.full(len(blocks), np.nan)
         null = estimate(structure, replace(design, blocks=blocks), free, free, Options())
-        return null.llf if null.diagnosis.converged or null.diagnosis.ending is Ending.SEPARATION else np.nan
+        return (
+            null.llf if null.diagnosis.converged or null.diagnosis.status.words == Status.SEPARATION.words else np.nan
+        )
 
     @property
     def nobs(self) -> float:
@@ -317,7 +319,7 @@ class GLMResults(RowResults):
     @property
     def _has_failed(self) -> bool:
         """Whether the likelihood is no maximum. Under separation it is the supremum, to rounding."""
-        return not self.converged and self._estimate.diagnosis.ending is not Ending.SEPARATION
+        return not self.converged and self.status != Status.SEPARATION.words
 
     def lr_test(self, other: "GLMResults") -> ChiSquaredTest:
         """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
@@ -362,7 +364,7 @@ class GLMResults(RowResults):
     def _why_poisson_cannot_be_compared(self) -> str | None:
         if self._has_failed:
             return f"the fit has the status {self.status!r}"
-        if self._poisson.diagnosis.ending is Ending.NOT_CONVERGED:
+        if self._poisson.diagnosis.status is Status.NOT_CONVERGED:
             by = f" by {self._approximation}; for one scalar effect try quadrature=25" * bool(self._approximation)
             return f"the same model with a Poisson law does not converge{by}"
         return None

@@ -26,9 +26,10 @@ import pandas as pd
 from comjax.design.formulas.expression import READING
 from comjax.design.from_formulas import FormulaSource
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO
+from comjax.estimation.status import Status
 from comjax.notices import in_turn, quietly
 from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
-from comjax.regression.maximum.endings import Diagnosis, Ending
+from comjax.regression.maximum.endings import Diagnosis
 from comjax.regression.maximum.estimate import Effects, Estimate
 
 FORMAT = 4
@@ -152,10 +153,10 @@ def load_specification(state: Mapping[str, Any]) -> Specification:
 
 def store_estimate(estimate: Estimate) -> dict[str, Any]:
     diagnosis, effects = estimate.diagnosis, estimate.effects and estimate.effects._asdict()
-    return vars(estimate) | {"diagnosis": (diagnosis.ending.value, diagnosis.message), "effects": effects}
+    return vars(estimate) | {"diagnosis": (diagnosis.status.words, diagnosis.message), "effects": effects}
 
 
 def load_estimate(state: Mapping[str, Any]) -> Estimate:
     (ending, message), effects = state["diagnosis"], state.get("effects")
-    own = {"diagnosis": Diagnosis(Ending(ending), message), "effects": effects and Effects(**effects)}
+    own = {"diagnosis": Diagnosis(Status.of_words(ending), message), "effects": effects and Effects(**effects)}
     return Estimate(**{**state, **own})

@@ -1,0 +1,28 @@
+"""What a caller may ask of a search."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jax.sharding import Mesh
+
+
+@dataclass(frozen=True)
+class Options:
+    """
+    Attributes:
+        quadrature: The nodes for a mixed model. None is Laplace's approximation where that holds.
+        is_hidden: Whether the fit is only made to be compared with, so that a mixed one takes the first start that
+            works.
+        held, first_sds: The spreads of random terms by name, to fix or to start from.
+        shrink: Scales the standard deviations that a mixed model starts from, by one factor or by one for each part.
+    """
+
+    optimizer: Any = None
+    max_steps: int | None = None
+    mesh: Mesh | None = None
+    quadrature: int | None = None
+    is_hidden: bool = False
+    held: Mapping[str, float] = field(default_factory=dict)
+    first_sds: Mapping[str, float] = field(default_factory=dict)
+    shrink: Any = 1.0

@@ -112,7 +112,9 @@ def _stages(
     count = 1 + (surface.structure.gate == "zero_inflation")
     goes_on = _Stage(lambda found: is_tired(found) & ~found.is_near, lambda found: found.run.x, resumes=True)
     if effort.start is None:
-        stages = [from_start(lambda found: np.True_, "usual", i) for i in range(count)]
+        # The second start differs only in its gate.
+        stages = [from_start(lambda _: np.True_, "usual", 0)]
+        stages += [from_start(lambda _: model.gate != ABSENT, "usual", 1)] * (count - 1)
     else:
         stages = [
             _Stage(lambda found: np.True_, lambda _: effort.start),
@@ -220,7 +222,14 @@ def search(surface: Surface, climb: Climb, effort: Effort, is_possible: Any = np
         ]
         inner = reduce(lambda a, b: choose(b.loss < a.loss, b, a), inside) if inside else None
         stages = _stages(surface, effort, starts, model, inner)
-        stages = [x._replace(wanted=lambda found, x=x: x.wanted(found) & exists & is_possible) for x in stages]  # type: ignore[misc]
+
+        def is_wanted(stage: _Stage, found: Found) -> Array:
+            """A simpler model serves only as a start, and is given up if its approximation breaks down."""
+            return (
+                stage.wanted(found) & exists & is_possible & ((found.run.loss != NO_LOSS) | (place == len(models) - 1))
+            )
+
+        stages = [stage._replace(wanted=partial(is_wanted, stage)) for stage in stages]
         found = (_in_numpy if on_host(x) else _in_jax)(surface, climb, effort, model, stages, nothing)
         return found, [choose((place == i) | no, found.run, run) for i, run in enumerate(done)]
 

@@ -12,6 +12,7 @@ from scipy.special import expit, ndtri
 from comjax.design.blocks import Predictors
 from comjax.estimation.counts import as_numbers, check_counts, check_table, suggestion
 from comjax.estimation.families.catalogue import WITH_LIMITS
+from comjax.estimation.families.family import RowLaws
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
 from comjax.regression.likelihood.row_laws import ask, in_float64, linear_predictors, with_slopes
 from comjax.regression.random_effects.averaging import average
@@ -97,9 +98,19 @@ def _by_log_of_log_rate(structure: Structure) -> Structure:
     """At shape 0 only a negative log rate has a law, and the mean goes as its inverse. So the location that can take a
     normal error is -log(-log rate)."""
     family = structure.family
-    return replace(
-        structure, family=replace(family, distribution=lambda x, shape: family.distribution(-np.exp(-x), shape))
+
+    def rows(x: np.ndarray, log_shape: np.ndarray) -> RowLaws:
+        """Only the curvature in the location is changed, since the search for a quantile reads no more."""
+        laws = family.rows(-np.exp(-x), log_shape)
+        return laws._replace(at=lambda count: (own := laws.at(count))._replace(hessian=own.hessian * np.exp(-2 * x)))
+
+    relocated = replace(
+        family,
+        distribution=lambda x, shape: family.distribution(-np.exp(-x), shape),
+        predictor_at=lambda mean, shape: -np.log(-family.predictor_at(mean, shape)),
+        rows=rows,
     )
+    return replace(structure, family=relocated)
 
 
 class CountLaws(NamedTuple):

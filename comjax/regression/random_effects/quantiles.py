@@ -27,7 +27,7 @@ def _location_nodes(
     family, deviation = structure.family, np.sqrt(covariance[0, 0])
     log_shape = linear[1] + 2 * np.sqrt(covariance[1, 1]) if family.shape else 0 * counts
     middle = family.predictor_at(counts + 0.5, np.exp(log_shape))
-    width = np.abs(family.rows(middle, log_shape).at(counts).hessian[0, 0]) ** -0.5
+    width = np.abs(family.rows(middle, log_shape).at(counts).hessian[0, 0]) ** -0.5  # the law's, in its location
     step = np.fmin(width / deviation, _STEP).clip(reach / _EACH_SIDE[True] * structure.has_limits + 1e-12)
     count = int(min(np.ceil(reach / step.min()), _EACH_SIDE[structure.has_limits]))
     own = family.predictor_at(counts + 0.5, np.exp(linear[1] if family.shape else log_shape))

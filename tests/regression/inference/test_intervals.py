@@ -56,6 +56,16 @@ def test_prediction_intervals_on_the_boundary_hold_the_fitted_quantiles(family):
     assert ends[1].between(own[0.975], 5 * own[0.975]).all()
 
 
+def test_the_largest_row_of_a_geometric_fit_has_its_interval():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=100)
+    data = {"x": x, "y": rng.negative_binomial(0.6, 0.6 / (0.6 + np.exp(1 + 0.3 * x)))}
+    with pytest.warns(comjax.BoundaryWarning):
+        result = comjax.glm("y ~ x", data, family="cmp_rate").fit()
+    own = result.predict(which="quantile", q=0.975).max()
+    assert own < result.get_prediction().conf_int(obs=True)[1].max() < 3 * own
+
+
 @pytest.fixture(scope="module")
 def series():
     rng = np.random.default_rng(0)

@@ -104,8 +104,9 @@ def test_weights_are_repeated_rows():
     )
 
 
+@pytest.mark.slow
 @both_precisions
-@pytest.mark.parametrize("family", ["cmp_mode", pytest.param("double_poisson", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("family", ["cmp_mode", "double_poisson"])
 def test_thousands_of_samples_each_with_its_own_status(family):
     rng = np.random.default_rng(0)
     mean, size = np.exp(rng.uniform(-1, 12, (2000, 1))), np.exp(rng.uniform(-2, 8, (2000, 1)))

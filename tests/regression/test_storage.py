@@ -73,6 +73,13 @@ def test_format_3_opens():
     assert stored["regress"].params["location"].tolist() == numbers["regress"]
 
 
+def test_format_4_opens():
+    stored = pickle.loads(STORED.with_name("format_4.pickle").read_bytes())
+    result, new = stored["result"], pd.DataFrame(stored["new"])
+    np.testing.assert_allclose(result.get_prediction(new).summary_frame(), stored["prediction"], rtol=1e-6)
+    np.testing.assert_allclose(result.wald_test_terms().pvalue, stored["pvalues"], rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_stored_prediction_keeps_its_intervals_for_counts():
     stored = pickle.loads(STORED.with_name("format_3.pickle").read_bytes())

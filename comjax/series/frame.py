@@ -115,7 +115,8 @@ def retilt(tilt: Array, shape: Array, pivot: Array | None, anchor: Array) -> Arr
 def locate(kind: Terms, tilt: Array, shape: Array, pivot: Array | None, low: Array | None, high: Array | None) -> Frame:
     """The frame of the peak, or of the nearest count to it from `low` to `high`. The peak may be infinite.
 
-    A CMP on two counts that is given at the upper one stays there, since the tilt at the lower would lose their odds.
+    A very narrow CMP has its mass on two adjacent counts. If its `pivot` is the upper one, the frame stays there even
+    where the lower is the peak, because the tilt at the lower count is so large that rounding hides their odds.
     """
     mu = xp.exp(xp.where((shape == 0) & (tilt == 0), np.inf, tilt / xp.abs(shape)))
     mu = xp.where(tilt < 0, xp.minimum(mu, 1 - epsilon(mu)), mu)

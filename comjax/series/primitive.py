@@ -61,7 +61,8 @@ def _sums_jvp(request: Request, rows: Rows, d_location: Array, d_shape: Array) -
     sums = summarise(replace(request, powers=ordered(needed + [UU, UV] * request.by_mean)), rows)
     # An infinite sum gets slope 0: inf * 0 would turn a row that is masked out into NaN for all rows.
     moment = {power: jnp.where(sums.log_total == np.inf, 0.0, value) for power, value in sums.moments.items()}
-    # A location of 0 has the moments of one just above, so that they cancel the slope of its log.
+    # At a location of 0 all the moments are 0 and the slope of the log location is infinite, though their product is
+    # finite. So both are taken at a tiny location, where only the term after the lowest count adds to the moments.
     lowest = jnp.zeros((), d_shape.dtype) if rows.low is None else rows.low
     at = statistics(request.kind, lowest, lowest + 1, jnp.ones_like(lowest))
     next_term: Any = near_zero(lowest)

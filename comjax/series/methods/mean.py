@@ -38,8 +38,10 @@ def _fitted_lag(mean: Array, nu: Array) -> Array:
 def first_guess(mean: Array, nu: Array) -> Frame:
     """A frame at a count next to the mean, with about the right tilt."""
     anchor = xp.round(mean)
-    # A law on two counts has a tilt as large as nu / mean at the lower one, whose rounding would swamp the odds.
-    # The upper one costs a tiny excess its digits, so it serves that only once the tilt loses half its own.
+    # A very narrow law lives on the two counts around its mean. Anchored at the lower one, its tilt is as large as
+    # nu / mean, and rounding that would swamp the odds of the two. Anchored at the upper one, a mean just above the
+    # lower count loses the digits of its excess. So for such a mean the anchor moves up only when the tilt is so large
+    # that it would lose half of its own digits.
     excess = xp.maximum(mean - anchor, TWO_COUNTS * epsilon(mean) ** 0.5)
     anchor = xp.where((anchor > 0) & (mean > anchor) & (nu * excess > TWO_COUNTS * anchor), anchor + 1, anchor)
     offset, pivot = mean - anchor, pivot_of(anchor)

@@ -17,7 +17,7 @@ from comjax.estimation.search.ridge import Ridge
 from comjax.estimation.search.surface import Hold, Surface
 from comjax.estimation.search.verification import is_verified
 from comjax.estimation.status import Status
-from comjax.series.arrays import Array, held_constant, look_up, on_host, own_rules, xp
+from comjax.series.arrays import Array, held_constant, is_fixed, look_up, on_host, own_rules, xp
 from comjax.series.dispatch import fits_on_host
 from comjax.series.elementary import is_double
 
@@ -46,9 +46,9 @@ class Maximum(NamedTuple):
 def _whitening(matrix: Array, shares: Array) -> tuple[Array, Array]:
     """The T for which matrix @ T has orthonormal columns, and whether the columns are independent."""
     identity = np.eye(matrix.shape[1], dtype=matrix.dtype)
-    if len(matrix) < matrix.shape[1] or not matrix.size:
+    if is_fixed(matrix.shape) and (len(matrix) < matrix.shape[1] or not matrix.size):
         return identity, np.bool_(not matrix.size)
-    weighted = matrix if len(matrix) == 1 else matrix * xp.sqrt(shares)[:, None]
+    weighted = matrix if matrix.shape[0] == 1 else matrix * xp.sqrt(shares)[:, None]
     sizes = xp.abs(weighted).max(0)
     weighted = weighted / xp.where(sizes > 0, sizes, 1.0)
     if len(identity) == 1:
@@ -82,7 +82,7 @@ def _only_rows(data: Data, rows: Array) -> Data:
     heaviest = xp.argmax(xp.where(rows, data.weights, 0.0))
 
     def replaced(x: Array) -> Array:
-        return choose(rows, x, held_constant(look_up(x, heaviest))) if len(x) == len(rows) else x
+        return choose(rows, x, held_constant(look_up(x, heaviest))) if x.shape[0] == rows.shape[0] else x
 
     found = jax.tree.map(replaced, data)
     return found._replace(weights=xp.where(rows, data.weights, 0.0))

@@ -110,14 +110,14 @@ def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any
 
 def total_along(weights: Array, matrix: Array) -> Array:
     """weights @ matrix, where a matrix of one row stands for all rows."""
-    return weights.sum(-1, keepdims=True) * matrix[0] if len(matrix) == 1 else weights @ matrix
+    return weights.sum(-1, keepdims=True) * matrix[0] if matrix.shape[0] == 1 else weights @ matrix
 
 
 def cross_product(left: Array, weights: Array, right: Array) -> Array:
     """left' diag(weights) right, for the same matrices. The weights may have the axis of a batch."""
-    if len(left) == 1:
+    if left.shape[0] == 1:
         return left.T * total_along(weights, right)[..., None, :]
-    return cross_product(right, weights, left).mT if len(right) == 1 else (left.T * weights[..., None, :]) @ right
+    return cross_product(right, weights, left).mT if right.shape[0] == 1 else (left.T * weights[..., None, :]) @ right
 
 
 def chain_to_coefficients(data: Data, slope: Array, curve: Array) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ def pilot(structure: Structure, data: Data, positives_only: bool = False) -> Pil
     y, matrix, offset = _typical_counts(data), data.matrices[0], data.offsets[0]
     shares = _shares(xp.where(y == 0, 1e-3 * data.weights, data.weights) if positives_only else data.weights)
     level, ridge = weighted_mean(y, shares), _RIDGE[is_double(y)] * np.eye(matrix.shape[1], dtype=y.dtype)
-    if len(matrix) == offset.shape[-1] == matrix.shape[1] == 1:  # a constant, which the mean count gives at once
+    if matrix.shape[0] == offset.shape[-1] == matrix.shape[1] == 1:  # a constant, which the mean count gives at once
         mean = xp.maximum(level, 1e-3 * shares.max(-1, keepdims=True))
         return Pilot(mean, structure.family.shape_at(mean, y, shares))
     floor = 0.1 * xp.minimum(level, 5.0) + 1e-3

@@ -26,7 +26,7 @@ def test_a_series_and_a_smooth_agree_with_the_fit():
     new = pd.concat([NEW, NEW.tail(1).assign(g=9)], ignore_index=True)
     logs, found = np.log(posterior.predict(new, new_groups="average")), result.get_prediction(new, new_groups="average")
     errors = found.se_mean / found.predicted_mean
-    assert ((logs.mean(axis=1) - np.log(found.predicted_mean)).abs() < 0.4 * errors).all()
+    assert ((np.log(np.exp(logs).mean(axis=1)) - np.log(found.predicted_mean)).abs() < 0.4 * errors).all()
     np.testing.assert_allclose(logs.std(axis=1), errors, rtol=0.2)
     assert posterior.predict(new, "counts", seed=0, new_groups="zero").shape == (9, 1200)
     assert posterior.to_arviz().posterior["ar1(t | g)"].shape[-1] == len(result.random_effects["ar1(t | g)"])

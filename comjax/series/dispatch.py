@@ -15,6 +15,14 @@ from comjax.series.arrays import is_fixed, own_rules
 MOST_ON_HOST = 2**18  # numbers in one result; around here compiling a long sum starts to repay itself
 
 
+class Compiled:
+    """A node of a pytree that only JAX can run, such as a user's function. NumPy takes no call that holds one."""
+
+
+def is_compiled(*trees: Any) -> bool:
+    return any(isinstance(x, Compiled) for x in jax.tree.leaves(trees, lambda x: isinstance(x, Compiled)))
+
+
 def as_array(value: Any) -> Any:
     """Lists and data frame columns as arrays; numbers and arrays, traced or not, as they are."""
     if isinstance(value, Array | np.ndarray | np.generic | int | float):
@@ -60,13 +68,13 @@ def as_floats(*values: Any) -> list[Any]:
 def _is_at_hand(value: Any) -> bool:
     """Whether the value is known, and neither on an accelerator nor put on a device on purpose."""
     if not isinstance(value, Array):
-        return True
+        return not isinstance(value, Compiled)
     return is_known(value) and value.devices() == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
 
 
 def fits_on_host(*trees: Any, shape: tuple[int, ...] = ()) -> bool:
     """Whether NumPy should compute on these arrays, for a result that is then broadcast to `shape`."""
-    leaves = jax.tree.leaves(trees)
+    leaves = jax.tree.leaves(trees, lambda x: isinstance(x, Compiled))
     if not (all(map(_is_at_hand, leaves)) and is_fixed(shape)):
         return False
     return max(math.prod(shape), math.prod(np.broadcast_shapes(*map(np.shape, leaves)))) <= MOST_ON_HOST

@@ -1,0 +1,6 @@
+"""Sums of any series, from a function that gives its log terms.
+
+`windows.py` finds the counts that matter, `nodes.py` chooses whole counts there with weights, and `panels.py` serves
+the rows that one even lattice cannot. All that is held constant, so JAX differentiates the weighted sum as it stands.
+The rows are never gathered, and so a term may close over arrays of their shape.
+"""

@@ -1,11 +1,9 @@
 """The Conway-Maxwell-Poisson law, P(X = k) = rate^k / (k!)^nu / Z, in its three forms."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints, kl_divergence
+from numpyro.distributions import constraints
 
 from comjax.distributions import queries
 from comjax.distributions.base import ByMean, CountDistribution, derived
@@ -147,13 +145,3 @@ class COMPoissonMean(ByMean, COMPoissonBase):
 
     def _recipe(self) -> Recipe:
         return Recipe(_law_by_mean, self.__dict__["mean"], self.nu)
-
-
-def _divergence(p: Recipe, q: Recipe) -> Array:
-    leaves, laws = jax.tree.flatten((p(), q()))
-    return Law.divergence_from(*jax.tree.unflatten(laws, as_floats(*leaves)))
-
-
-@kl_divergence.register(COMPoissonBase, COMPoissonBase)
-def _kl_divergence(p: COMPoissonBase, q: COMPoissonBase) -> Array:
-    return run(_divergence, p._recipe(), q._recipe(), shape=jnp.broadcast_shapes(p.batch_shape, q.batch_shape))

@@ -26,8 +26,12 @@ class PoissonLaw:
 
     rate: Array
 
+    @property
+    def series(self) -> Law:
+        return Law.from_mu(CMP, self.rate, np.ones((), self.rate.dtype))
+
     def __getattr__(self, name: str) -> Any:
-        return getattr(Law.from_mu(CMP, self.rate, np.ones((), self.rate.dtype)), name)
+        return getattr(self.series, name)
 
     @property
     def dtype(self) -> np.dtype:

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from comjax.series.arrays import own_rules
 from comjax.series.cpu.barrier import computed_once
+from comjax.series.dispatch import is_compiled
 
 
 def row_by_row(function: Callable[..., Array], *trees: Any) -> Array:
@@ -19,7 +20,8 @@ def row_by_row(function: Callable[..., Array], *trees: Any) -> Array:
     product for each leaf, where it would have a sum over the rows for each use of a shared parameter.
     """
     leaves, layout = jax.tree.flatten(trees)
-    if not any(isinstance(x, jax.core.Tracer) for x in leaves):
+    # Another library's law may have leaves that are not elementwise, such as the chances of a categorical law.
+    if is_compiled(trees) or not any(isinstance(x, jax.core.Tracer) for x in leaves):
         return function(*trees)
 
     @jax.custom_jvp

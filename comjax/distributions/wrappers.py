@@ -1,7 +1,5 @@
 """Laws made from another: extra zeros, a hurdle, a limited range."""
 
-import hashlib
-from functools import cache
 from typing import Any
 
 import jax
@@ -11,50 +9,22 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from comjax.distributions.base import CountDistribution, Derived, as_counts, at_hand, derived
+from comjax.distributions.base import Derived, as_counts, at_hand, derived
+from comjax.distributions.general.foreign import as_count_distribution
 from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
-from comjax.distributions.poisson import Poisson
 from comjax.distributions.queries import Recipe
+from comjax.distributions.supports import support_between
 from comjax.series.arrays import held_constant, own_rules, special, xp
 from comjax.series.dispatch import as_array, as_floats, cast, float_type, is_known, run
 from comjax.series.elementary import log_one_plus, logarithm
 
-
-def _as_base(base: dist.Distribution) -> CountDistribution:
-    if isinstance(base, CountDistribution):
-        return base
-    inner = base.base_dist if isinstance(base, dist.ExpandedDistribution) else base
-    if isinstance(inner, dist.Poisson):
-        return _as_base(Poisson(inner.rate).expand(base.batch_shape))
-    raise TypeError(f"base must be a comjax distribution or numpyro's Poisson; got {type(base).__name__}.")
-
-
-class _Range(constraints.integer_interval):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _support, (self.lower_bound, self.upper_bound)
-
-
-@cache
-def _type_of_range(limits: bytes, is_common: bool) -> type:
-    """numpyro's mixtures take supports of one type to be equal, and then use the first. So each range has its own
-    type. A mixture of one family also asks for the mark of a range that is common to the whole batch."""
-    return type("_IntegerInterval", (_Range, *[constraints.ParameterFreeConstraint] * is_common), {})
-
-
-def _support(low: Any, high: Any) -> constraints.Constraint:
-    """Traced limits are left to `log_prob`, which is -inf beyond them."""
-    if not is_known(low, high) or (isinstance(low, int) and isinstance(high, float)):
-        return constraints.nonnegative_integer
-    is_common = np.size(low) == np.size(high) == 1
-    low, high = (np.squeeze(np.asarray(x)) if is_common else np.asarray(x) for x in (low, high))
-    digest = hashlib.blake2b(np.array(np.broadcast_arrays(low, high), float).tobytes()).digest()
-    return _type_of_range(digest, is_common)(low, high)
+_support = support_between  # the name by which stored supports are rebuilt
 
 
 class _Wrapper(Derived):
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return _support(*self._limits())
+        return support_between(*self._limits())
 
 
 def _mixed_by_logits(base: Recipe, logits: Any) -> ZeroMixture:
@@ -114,7 +84,7 @@ class _Gated(_Wrapper):
     ) -> None:
         if (gate is None) == (gate_logits is None):
             raise ValueError(f"{type(self).__name__} takes exactly one of gate and gate_logits.")
-        self.base_dist, self._by_logits = _as_base(base), gate is None
+        self.base_dist, self._by_logits = as_count_distribution(base), gate is None
         self._set_parameters(validate_args, _gate=gate_logits if gate is None else gate)
 
     def get_args(self) -> dict[str, Any]:
@@ -149,7 +119,7 @@ class ZeroInflated(_Gated):
     """0 with probability `gate`, and otherwise a draw from `base`, which may be 0 as well.
 
     Args:
-        base: Any comjax distribution, or numpyro's Poisson.
+        base: Any count distribution, of comjax or of numpyro.
         gate: A probability, which broadcasts with the base's batch shape.
         gate_logits: Its log odds. Give one of the two.
         validate_args: As in numpyro.
@@ -168,7 +138,7 @@ class Hurdle(_Gated):
     """0 with probability `gate`, and otherwise a draw from `base` given that it is positive.
 
     Args:
-        base: Any comjax distribution, or numpyro's Poisson.
+        base: Any count distribution, of comjax or of numpyro.
         gate: A probability, which broadcasts with the base's batch shape.
         gate_logits: Its log odds. Give one of the two.
         validate_args: As in numpyro.
@@ -187,7 +157,7 @@ class Truncated(_Wrapper):
     """`base` given that it lies from `low` to `high`, both included. `high=None` sets no upper limit.
 
     Args:
-        base: Any comjax distribution, or numpyro's Poisson.
+        base: Any count distribution, of comjax or of numpyro.
         low: The least count. Both limits broadcast with the base's batch shape.
         high: The greatest count. If it is known, the law can be enumerated.
         validate_args: As in numpyro.
@@ -210,7 +180,7 @@ class Truncated(_Wrapper):
         high: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.base_dist, self.high = _as_base(base), None
+        self.base_dist, self.high = as_count_distribution(base), None
         limits = {"low": as_array(low)} | ({} if high is None else {"high": as_array(high)})
         self._set_parameters(validate_args, **limits)
 

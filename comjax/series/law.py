@@ -93,8 +93,8 @@ class Law:
         # Far enough out both parts of the log term overflow, and the second is always the larger.
         return xp.where(~(log_prob > -np.inf) & (sums.log_total > -np.inf), -np.inf, log_prob)
 
-    def log_prob(self, count: Array) -> Array:
-        (frame, sums), (low, high) = self.sums(), self.limits()
+    def log_prob(self, count: Array, summed: tuple[Frame, Sums] | None = None) -> Array:
+        (frame, sums), (low, high) = summed or self.sums(), self.limits()
         inside = (count >= low) & (count <= high) & in_range(count)
         log_prob = self._log_prob(frame, sums, held_constant(xp.where(inside, count, 0.0)))
         return xp.where(inside | xp.isnan(log_prob), log_prob, -np.inf)
@@ -184,7 +184,8 @@ class Law:
         their_tilt = retilt(their_frame.tilt, their_frame.shape, their_frame.pivot, frame.anchor)
         at_anchor = -sums.log_total - other._log_prob(their_frame, their_sums, frame.anchor)
         slope = xp.where(frame.tilt == -np.inf, 0.0, frame.tilt - their_tilt)
-        return at_anchor + slope * sums.moments[U] - (frame.shape - their_frame.shape) * sums.moments[V]
+        found = at_anchor + slope * sums.moments[U] - (frame.shape - their_frame.shape) * sums.moments[V]
+        return xp.where((their_frame.tilt == -np.inf) & (frame.tilt > -np.inf), np.inf, found)
 
     def peak_frame(self) -> Frame:
         """The frame in which tilt * u - shape * v is at most `Frame.rise`. It takes no sum, except for a mean."""

@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING, Any
 from comjax import approximations
 from comjax.distributions.com_poisson import COMPoisson, COMPoissonLogRate, COMPoissonMean, COMPoissonMode
 from comjax.distributions.double_poisson import DoublePoisson
+from comjax.distributions.general import divergence as _divergence  # noqa: F401 - it registers with numpyro
+from comjax.distributions.general.series import SeriesDistribution
 from comjax.distributions.negative_binomial import NegativeBinomial
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
+from comjax.estimation.families.by_weights import series_family
 from comjax.estimation.fit import FitResult, fit
 from comjax.estimation.status import Status
 from comjax.series.bounds import log_normalizer_bounds
+from comjax.series.general.log_sum import log_sum
 from comjax.series.normalizer import log_normalizer
 
 if TYPE_CHECKING:
@@ -45,6 +49,7 @@ __all__ = [
     "NegativeBinomial",
     "Posterior",
     "SamplingWarning",
+    "SeriesDistribution",
     "Status",
     "Truncated",
     "ZeroInflated",
@@ -55,8 +60,10 @@ __all__ = [
     "glm_many",
     "log_normalizer",
     "log_normalizer_bounds",
+    "log_sum",
     "plots",
     "regress",
+    "series_family",
 ]
 
 # Imported on first use, so that a program with only the distributions does not wait for pandas and formulaic.

@@ -104,7 +104,7 @@ def as_result(law: CountDistribution, params: dict[str, Array], bse: dict[str, A
 
 def fit(
     y: ArrayLike,
-    family: str = "cmp_mean",
+    family: str | Family = "cmp_mean",
     *,
     weights: ArrayLike | None = None,
     optimizer: Any = None,

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from comjax.design.blocks import warn_of_formula
 from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
 from comjax.estimation.descent import check_optimizer
+from comjax.estimation.families.family import Family
 from comjax.notices import warn_caller
 from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
@@ -93,7 +94,7 @@ class GLM:
         y: Any,
         X: Any,
         *,
-        family: str = "cmp_mean",
+        family: str | Family = "cmp_mean",
         dispersion: Any = None,
         zero_inflation: Any = None,
         hurdle: Any = None,
@@ -280,7 +281,7 @@ def glm(
     formula: str,
     data: Any,
     *,
-    family: str = "cmp_mean",
+    family: str | Family = "cmp_mean",
     dispersion: str = "~ 1",
     zero_inflation: str | None = None,
     hurdle: str | None = None,

@@ -19,6 +19,7 @@ from comjax.estimation.counts import (
     require,
 )
 from comjax.estimation.families.catalogue import get_family
+from comjax.estimation.families.family import Family
 from comjax.estimation.fit import FitResult, as_result
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Data, Structure
 from comjax.estimation.traceable import maximum
@@ -80,7 +81,7 @@ def _read_start(start: Any, sizes: dict[str, int], dtype: np.dtype) -> Any:
 def regress(
     y: ArrayLike,
     X: ArrayLike,
-    family: str = "cmp_mean",
+    family: str | Family = "cmp_mean",
     *,
     dispersion: ArrayLike | None = None,
     zero_inflation: ArrayLike | None = None,

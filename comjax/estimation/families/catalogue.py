@@ -17,7 +17,9 @@ FAMILIES = {family.name: family for family in _LISTED}
 WITH_LIMITS = FAMILIES | {family.limit.name: family.limit for family in FAMILIES.values() if family.limit}
 
 
-def get_family(name: str) -> Family:
+def get_family(name: str | Family) -> Family:
+    if isinstance(name, Family):
+        return name
     if name == "cmp":
         raise ValueError(
             "There is no family 'cmp', because its three forms give different coefficients. Choose 'cmp_mean' "
@@ -25,6 +27,7 @@ def get_family(name: str) -> Family:
         )
     if not isinstance(name, str) or name not in FAMILIES:
         raise ValueError(
-            f"Unknown family {name!r}; the families are {', '.join(FAMILIES)}.{suggestion(name, FAMILIES)}"
+            f"Unknown family {name!r}; the families are {', '.join(FAMILIES)}, and those of series_family."
+            f"{suggestion(name, FAMILIES)}"
         )
     return FAMILIES[name]

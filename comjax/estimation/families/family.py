@@ -79,7 +79,7 @@ class Family:
         drift: At a fixed mean, the location's predictor goes as the shape to this power.
         limit: The family to use on the boundary, if this one's location has no finite value there. Its
             coefficients are the shape times this one's.
-        poisson_shape: The shape at which the law is a Poisson.
+        poisson_shape: The shape at which the law is a Poisson, or NaN if none is known.
         reading: A sentence on what values of the shape mean.
         collapse: Why the shape can run away from the boundary, where no maximum exists.
         collapsed_at: For counts, the shape beyond which their laws are all but on two values.
@@ -103,5 +103,15 @@ class Family:
     collapse: str = ""
     collapsed_at: Callable[[Any], Any] | None = None
 
-    def __reduce__(self) -> tuple[Callable[[str], "Family"], tuple[str]]:
+    @property
+    def stored(self) -> "str | Family":
+        """What a stored model holds of its family."""
+        return self.name
+
+    @property
+    def has_boundary(self) -> bool:
+        """Whether the law is known at an end of the shape's range. If not, a shape that goes there runs away."""
+        return bool(self.boundary.law)
+
+    def __reduce__(self) -> tuple[Any, ...]:
         return _by_name, (self.name,)

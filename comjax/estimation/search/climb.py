@@ -94,9 +94,10 @@ class Climber:
         coefficients arrive with the first such step, so the shape leaps ahead."""
         surface = self.surface
         step = damped_step(point, surface.data.matrices[0].shape[1]) @ projector
-        if not surface.is_free[DISPERSION] or (surface.structure.family.limit is not None and surface.ridge is None):
+        family = surface.structure.family
+        if not (surface.is_free[DISPERSION] and family.has_boundary) or (family.limit and surface.ridge is None):
             return step
-        outward = surface.structure.family.boundary.sign * surface.unit(DISPERSION)
+        outward = family.boundary.sign * surface.unit(DISPERSION)
         is_linear = dot(gap := step * surface.within[DISPERSION] - outward, gap) < 0.1**2
         return step + _LEAP * outward * (is_linear & (dot(point.x, outward) > 3))
 

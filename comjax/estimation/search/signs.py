@@ -19,6 +19,7 @@ from comjax.series.elementary import epsilon
 
 MOVING = 2e-3  # a step in a linear predictor, far above what is left at a maximum
 PATIENCE = 40  # Newton steps; an ordinary fit takes 5 to 10, and an ordinary separation 30
+_FAR = 7.0  # the size of a log shape from which one that still moves outward has run away
 _VANISHED = 1e-7  # a shape, or its inverse, times a count below this is 0 to the likelihood
 
 
@@ -29,6 +30,7 @@ class Signs(NamedTuple):
     all_extreme: Array
     only_zeros: Array
     collapses: Array
+    shape_falls: Array
     outgrows_limit: Array
     stopped_short: Array
     location_runs: Array
@@ -46,6 +48,7 @@ _STATUSES = Signs(
     all_extreme=Status.ALL_ZERO,
     only_zeros=Status.SEPARATION,
     collapses=Status.TOO_NARROW,
+    shape_falls=Status.NOT_CONVERGED,
     outgrows_limit=Status.NOT_CONVERGED,
     stopped_short=Status.NOT_CONVERGED,
     location_runs=Status.SEPARATION,
@@ -80,7 +83,7 @@ def read_signs(
     is_lowest, is_highest = y <= low, (y if data.upper is None else data.upper) >= high
 
     vanishing, collapses = xp.zeros_like(used), xp.zeros_like(arrived[..., 0])
-    outgrows = collapses
+    outgrows = falls = collapses
     if family.shape is not None:
         inward, move = (
             -sign * data.predictors(point.x)[1],
@@ -91,7 +94,13 @@ def read_signs(
         collapses = ((rising & used).any(-1) | ((excess > np.log(3)) | ~used).all(-1)) & moves_shape
         vanishing = arrived & (move < -moving) & (inward < -5)
         vanishing = used & (vanishing | (inward < xp.log(_VANISHED / (_largest(y, used) + 1)))) & moves_shape
-        if data.limits and family.is_by_mean and sign < 0:  # at shape 0 a rate above 1 has no mean
+        if not family.has_boundary:  # its weights may lose their digits, and stop the climb, before it arrives
+            is_far = (
+                used & (xp.abs(inward) > xp.where(arrived, 3, _FAR)) & ~(move * xp.sign(inward) <= moving * arrived)
+            )
+            collapses, falls = ((is_far & (side * inward > 0)).any(-1) & moves_shape for side in (1, -1))
+            vanishing = xp.zeros_like(used)
+        elif data.limits and family.is_by_mean and sign < 0:  # at shape 0 a rate above 1 has no mean
             is_beyond = (data.predictors(point.x)[0] > xp.log(high + 1) + 10) & (inward < -2) & ~is_highest & used
             outgrows = is_beyond.any(-1) & moves_shape & (~arrived[..., 0] | (xp.abs(move) > moving).any(-1))
 
@@ -114,6 +123,7 @@ def read_signs(
         all_extreme,
         only_zeros,
         collapses,
+        falls,
         outgrows,
         stopped_short,
         runs[0],

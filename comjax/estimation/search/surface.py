@@ -68,9 +68,12 @@ class Surface:
             structure.family,
         )
         self.can_reach_limit = (
-            has_intercept & self.is_free[DISPERSION] & (family.limit is None or self.is_free[LOCATION])
+            has_intercept
+            & self.is_free[DISPERSION]
+            & family.has_boundary
+            & (family.limit is None or self.is_free[LOCATION])
         )
-        self.has_one_shape = family.shape is not None and len(data.matrices[1]) == data.offsets[1].shape[-1] == 1
+        self.has_one_shape = family.shape is not None and data.matrices[1].shape[0] == data.offsets[1].shape[-1] == 1
         self.ridge = (
             self._ridge() if bends and family.drift and self.is_free[LOCATION] and self.is_free[DISPERSION] else None
         )

@@ -121,7 +121,7 @@ class CountLaws(NamedTuple):
         relative_errors: Those of the laws' means, if they are not the prediction's own.
     """
 
-    family: str
+    family: Any
     options: tuple[Any, ...]
     linear: list[np.ndarray]
     covariance: np.ndarray
@@ -130,11 +130,11 @@ class CountLaws(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, *others: Any) -> "CountLaws":
-        return cls(structure.family.name, (structure.gate, structure.truncated, structure.has_limits), *others)
+        return cls(structure.family.stored, (structure.gate, structure.truncated, structure.has_limits), *others)
 
     @property
     def _structure(self) -> Structure:
-        return Structure(WITH_LIMITS[self.family], *self.options)
+        return Structure(WITH_LIMITS.get(self.family, self.family), *self.options)
 
     def ends(self) -> np.ndarray:
         """The lowest and the highest count of each row of the input."""

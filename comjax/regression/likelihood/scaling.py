@@ -134,6 +134,8 @@ def read_fixed(fixed: Mapping[str, float] | None, structure: Structure, design: 
         given[constant] = np.log(value) if value > 0 else -np.inf
     values = by_name(given, names, "fixed")
     for name, value in zip(names, values, strict=True):
+        if np.isinf(value) and shape and not structure.family.has_boundary:
+            raise ValueError(f"{name!r} is fixed at {value}, where family {structure.family.name!r} has no known law.")
         if np.isinf(value) and (name != constant or value != edge.log_shape):
             raise ValueError(
                 f"{name!r} is fixed at {value}. Only a constant dispersion may be fixed at {edge.log_shape}, "

@@ -17,6 +17,7 @@ from comjax.design.ranges import check_within_limits, read_truncated
 from comjax.design.variables import Variables
 from comjax.estimation.counts import require, suggestion
 from comjax.estimation.families.catalogue import get_family
+from comjax.estimation.families.family import Family
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
 from comjax.notices import in_turn
 from comjax.regression.likelihood.scaling import check_random_terms, coefficient_names
@@ -101,7 +102,12 @@ def _grouping(effects: str, new_groups: str) -> Grouping:
 
 
 def _structure(
-    family: str, dispersion: bool, zero_inflation: Any, hurdle: Any, truncated: bool, vectors: Mapping[str, Any]
+    family: str | Family,
+    dispersion: bool,
+    zero_inflation: Any,
+    hurdle: Any,
+    truncated: bool,
+    vectors: Mapping[str, Any],
 ) -> Structure:
     model = get_family(family)
     if (zero_inflation is not None) + (hurdle is not None) + bool(truncated) > 1:
@@ -134,7 +140,7 @@ def _specify(
 def from_formulas(
     formula: str,
     data: Any,
-    family: str,
+    family: str | Family,
     dispersion: str | None,
     zero_inflation: str | None,
     hurdle: str | None,
@@ -166,7 +172,9 @@ def from_formulas(
 
 
 @in_turn()
-def from_arrays(family: str, truncated: Any, inputs: Mapping[str, Any], drop_aliased: bool = False) -> Specification:
+def from_arrays(
+    family: str | Family, truncated: Any, inputs: Mapping[str, Any], drop_aliased: bool = False
+) -> Specification:
     if inputs.get("y") is None or inputs.get("X") is None:
         raise TypeError("GLM needs both the counts y and the design matrix X.")
     truncated, limits = read_truncated(truncated)

@@ -12,6 +12,7 @@ from comjax.design.blocks import MissingDataWarning, unused_name
 from comjax.design.count_table import CountTable, read_counts
 from comjax.design.formulas.reader import has_outcome, right_side
 from comjax.design.table import Table
+from comjax.estimation.families.family import Family
 from comjax.estimation.status import Status
 from comjax.notices import in_turn, warn_caller
 from comjax.regression.likelihood.row_laws import in_float64
@@ -122,7 +123,7 @@ def glm_many(
     counts: Any,
     data: Any,
     *,
-    family: str = "cmp_mean",
+    family: str | Family = "cmp_mean",
     dispersion: str = "~ 1",
     zero_inflation: str | None = None,
     hurdle: str | None = None,

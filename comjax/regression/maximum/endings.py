@@ -87,6 +87,11 @@ def _cause(signs: Signs, scaled: Scaled, solution: Solution) -> str:
             "columns have only zeros, and under a hurdle a zero says nothing of the positive counts. Those "
             "coefficients and their errors mean nothing. Move the term to the hurdle's formula, or merge levels."
         )
+    if not family.has_boundary and (signs.collapses or signs.shape_falls):
+        return (
+            f"{family.shape} runs to {'infinity' if signs.collapses else 0}, so no maximum exists: the counts are "
+            f"narrower or wider than this family allows. Fix {family.shape}, or use another family or priors."
+        )
     if signs.collapses:
         end = "infinity" if family.boundary.sign < 0 else "0"
         return f"{family.shape} runs to {end}, so no maximum exists: {family.collapse}"

@@ -342,6 +342,8 @@ class GLMResults(RowResults):
         place = part_slices(self._design).get(DISPERSION)
         if place is None or place.start == place.stop:
             return "the model has no dispersion coefficients"
+        if np.isnan(self._structure.family.poisson_shape):
+            return "no shape is known to make this family a Poisson; compare the fit with a Poisson's by AIC"
         if not np.isnan(self._estimate.fixed[place]).all():
             return "a dispersion coefficient is fixed"
         if self._specification.design.blocks[DISPERSION].random:
@@ -413,7 +415,7 @@ class GLMResults(RowResults):
             value = f"= {shape[0]:.5g}{interval if spread > 0 else ''}"
         else:
             value = f"runs from {shape.min():.5g} to {shape.max():.5g}"
-        return f"{self._structure.family.shape} {value}. {self._structure.family.reading}"
+        return f"{self._structure.family.shape} {value}. {self._structure.family.reading}".rstrip()
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The model, the fit and the coefficients, as text and as HTML.

@@ -75,7 +75,7 @@ def store_specification(specification: Specification) -> dict[str, Any]:
     structure, source = specification.structure, specification.source
     state = {
         "format": FORMAT,
-        "family": structure.family.name,
+        "family": structure.family.stored,
         "gate": structure.gate,
         "truncated": structure.truncated,
         "drop_aliased": source.drops_aliased,

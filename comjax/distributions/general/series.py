@@ -32,8 +32,8 @@ def _rows(parameters: Sequence[Any], low: Any, high: Any) -> tuple[tuple[Array, 
 
 
 def _law(function: UserFunction, parameters: Sequence[Any], low: Any, high: Any) -> TermsLaw:
-    values, *others = _rows(parameters, low, high)
-    return TermsLaw(Partial(term_of, function, values), *others)
+    values, low, high, poison = _rows(parameters, low, high)
+    return TermsLaw(Partial(term_of, function, values), low, high, poison)
 
 
 def law_by_mean(function: UserFunction, parameters: Sequence[Any], low: Any, high: Any) -> TermsLaw:
@@ -47,7 +47,7 @@ def _doubt(recipe: Recipe) -> Array:
 
 
 def _log_normalizer(recipe: Recipe) -> Array:
-    return sum(recipe().log_total)
+    return jnp.add(*recipe().log_total)
 
 
 class SeriesDistribution(CountDistribution):

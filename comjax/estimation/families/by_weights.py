@@ -127,7 +127,7 @@ def _on_rows(compute: Callable[..., Any], function: UserFunction, *rows: Any) ->
     with own_rules(*leaves):
         shape, dtype = jnp.broadcast_shapes(*map(np.shape, leaves)), leaves[0].dtype
         if not on_host(leaves):
-            rows = layout.unflatten([jnp.broadcast_to(jnp.asarray(x, dtype), shape) for x in leaves])
+            rows = jax.tree.unflatten(layout, [jnp.broadcast_to(jnp.asarray(x, dtype), shape) for x in leaves])
             return _compiled(compute, function, *rows)
         size, length = int(np.prod(shape)), _LEAST_PADDED
         while length < min(size, _MOST_PADDED):
@@ -137,7 +137,9 @@ def _on_rows(compute: Callable[..., Any], function: UserFunction, *rows: Any) ->
         ]
         # A search in NumPy may be asked for from inside a trace, as by `fit` of known counts under `jit`.
         with jax.core.eval_context():
-            parts = [_compiled(compute, function, *layout.unflatten(part)) for part in zip(*padded, strict=True)]
+            parts = [
+                _compiled(compute, function, *jax.tree.unflatten(layout, part)) for part in zip(*padded, strict=True)
+            ]
     return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., :size].reshape((*x[0].shape[:-1], *shape)), *parts)
 
 

@@ -104,8 +104,8 @@ class Family:
     collapsed_at: Callable[[Any], Any] | None = None
 
     @property
-    def stored(self) -> "str | Family":
-        """What a stored model holds of its family."""
+    def stored(self) -> Any:
+        """What a stored model holds of its family: a name, or a user's family itself."""
         return self.name
 
     @property

@@ -65,7 +65,10 @@ _compiled = jax.jit(_by_sum)
 
 def divergence(p: dist.Distribution, q: dist.Distribution) -> Array:
     """Two CMP laws, of which the Poisson is one, have it from their moments."""
-    p, q = as_count_distribution(p), as_count_distribution(q)
+    try:
+        p, q = as_count_distribution(p), as_count_distribution(q)
+    except TypeError as error:  # numpyro's ELBO falls back on sampling where there is no rule
+        raise NotImplementedError(str(error)) from error
     shape = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
     if all(isinstance(x.base_dist if isinstance(x, ExpandedCounts) else x, COMPoissonBase) for x in (p, q)):
         return run(_by_moments, p._recipe(), q._recipe(), shape=shape)
@@ -74,8 +77,14 @@ def divergence(p: dist.Distribution, q: dist.Distribution) -> Array:
         return _compiled(p._recipe(), q._recipe(), rows)
 
 
-# numpyro has rules for any expanded law, so each pair with one needs a rule that is more specific than those.
-_OURS = CountDistribution, ExpandedCounts
-for _ours, _other in product(_OURS, (*_OURS, dist.Distribution, dist.ExpandedDistribution)):
-    dist.kl_divergence.register(_ours, _other)(divergence)
-    dist.kl_divergence.register(_other, _ours)(divergence)
+def _register() -> None:
+    """numpyro has rules for any expanded law and for a `Delta`, so each such pair needs one that is more specific."""
+    rules, ours = dist.kl_divergence, (CountDistribution, ExpandedCounts)
+    for own in ours:
+        rules.register(dist.Delta, own)(rules.funcs[dist.Delta, dist.Distribution])
+    for own, other in product(ours, (*ours, dist.Distribution, dist.ExpandedDistribution)):
+        rules.register(own, other)(divergence)
+        rules.register(other, own)(divergence)
+
+
+_register()

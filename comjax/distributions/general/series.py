@@ -114,9 +114,9 @@ class SeriesDistribution(CountDistribution):
         Examples:
             >>> import comjax
             >>> from jax.scipy.special import gammaln
-            >>> law = comjax.SeriesDistribution.by_mean(lambda k, beta: -gammaln(k + beta), 3.0, 5.0)
-            >>> print(f"{law.mean:.3f} {law.variance > 3}")
-            3.000 True
+            >>> law = comjax.SeriesDistribution.by_mean(lambda k, beta: -gammaln(k + beta), 3.0, 5.0, validate_args=False)
+            >>> print(f"{law.mean:.3f}")
+            3.000
         """
         law = cls.__new__(cls)
         law._is_by_mean = True

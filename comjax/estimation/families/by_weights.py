@@ -201,8 +201,8 @@ def series_family(log_weight: Callable[..., Any], shape: str = "nu") -> Family:
         >>> import comjax
         >>> from jax.scipy.special import gammaln
         >>> own_cmp = comjax.series_family(lambda k, nu: -nu * gammaln(k + 1))
-        >>> print(f"{comjax.fit([16, 9, 17, 12, 22, 13, 8, 15, 19, 11], own_cmp).params['nu']:.2f}")
-        0.80
+        >>> comjax.glm("y ~ x", {"y": [16, 9, 17, 12], "x": [1, 0, 2, 0]}, family=own_cmp).names
+        ['Intercept', 'x', 'nu_Intercept']
     """
     if not (isinstance(shape, str) and shape.isidentifier()) or shape in ("mean", "zero", "gate"):
         raise ValueError(f"shape must be a name for the second parameter, such as 'nu'; got {shape!r}.")

@@ -95,9 +95,8 @@ def read_signs(
         vanishing = arrived & (move < -moving) & (inward < -5)
         vanishing = used & (vanishing | (inward < xp.log(_VANISHED / (_largest(y, used) + 1)))) & moves_shape
         if not family.has_boundary:  # its weights may lose their digits, and stop the climb, before it arrives
-            is_far = (
-                used & (xp.abs(inward) > xp.where(arrived, 3, _FAR)) & ~(move * xp.sign(inward) <= moving * arrived)
-            )
+            goes_out = (move * xp.sign(inward) > moving * arrived) & (xp.abs(inward) > xp.where(arrived, 3, _FAR))
+            is_far = used & (goes_out | (~arrived & (xp.abs(inward) > 2 * _FAR)))
             collapses, falls = ((is_far & (side * inward > 0)).any(-1) & moves_shape for side in (1, -1))
             vanishing = xp.zeros_like(used)
         elif data.limits and family.is_by_mean and sign < 0:  # at shape 0 a rate above 1 has no mean

@@ -33,8 +33,10 @@ IN_CI = {
     "test_a_row_does_not_depend_on_its_neighbours": "COMPoissonMean-float32|DoublePoisson-float64",
     "test_derivatives": "cmp_rate-truncated|cmp_mode-plain|cmp_mean-hurdle|double_poisson-inflated|"
     "negative_binomial-(hurdle|inflated)|poisson-plain",
-    "test_optax_agrees_with_newton": "(cmp_mode|cmp_mean|poisson)-.*",
-    "test_thousands_of_samples_each_with_its_own_status": "cmp_mode-float32|double_poisson-float64",
+    "test_optax_agrees_with_newton": "(cmp_mode|poisson)-.*",
+    "test_thousands_of_samples_each_with_its_own_status": "cmp_mode-float32",
+    "test_a_cmp_by_its_weights_is_the_cmp": "float64",
+    "test_invariances": r"\d|1[0134]",
     "test_real_models_sample_without_divergences": ".*options[02]",
     "test_real_data_sample_at_the_defaults": ".*(options[01]-cmp_mean|options[23]-cmp_rate)",
 }

@@ -37,7 +37,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Laws and JAX: [laws.md, numpyro.md, functions.md]
+  - Laws and JAX: [laws.md, numpyro.md, functions.md, sums.md]
   - Regression: [fitting.md, formulas.md, endings.md, checking.md, reporting.md, storing.md]
   - Other models: [ranges.md, mixed.md, structured.md, bayesian.md, many.md]
   - Reference: [api.md, translation.md, accuracy.md, performance.md, architecture.md, changelog.md]

@@ -15,10 +15,11 @@ from benchmarks.ranges import ranges
 from benchmarks.real_regimes import real_regimes
 from benchmarks.regression import regression
 from benchmarks.series import series
+from benchmarks.sums import sums
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}. This takes about 40 minutes.", flush=True)
-    engine = real_regimes, inner_loop, other_data, portable, cases, sampling, scaling
+    engine = real_regimes, inner_loop, other_data, portable, cases, sampling, scaling, sums
     analyses = first_calls, nuts, posterior, regression, ranges, mixed, series, many
     report(line for lines in (*engine, *analyses) for line in lines())

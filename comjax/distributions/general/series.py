@@ -114,7 +114,7 @@ class SeriesDistribution(CountDistribution):
         Examples:
             >>> import comjax
             >>> from jax.scipy.special import gammaln
-            >>> law = comjax.SeriesDistribution.by_mean(lambda k, beta: -gammaln(k + beta), 3.0, 5.0, validate_args=False)
+            >>> law = comjax.SeriesDistribution.by_mean(lambda k, b: -gammaln(k + b), 3.0, 5.0, validate_args=False)
             >>> print(f"{law.mean:.3f}")
             3.000
         """

@@ -17,7 +17,7 @@ from comjax.series.general.nodes import nodes_within
 from comjax.series.general.windows import Doubt
 
 _CAUSES = {
-    Doubt.UNDEFINED: "a log term is NaN or +inf. Check the parameters, and that the term is defined from low to high",
+    Doubt.UNDEFINED: "a log term is NaN or +inf. A parameter may be invalid, or the term undefined from low to high",
     Doubt.ENDLESS: "it diverges, or its terms fall so slowly that they still matter at k = 4e15",
     Doubt.ROUGH: "its terms are too rough or have too many peaks, and are too many to add one by one. If they have a "
     "period, sum each residue by itself; in float32, rounding alone does this at large counts",

@@ -1,8 +1,8 @@
 """The negative binomial law, on all counts or on a range of them. It has the methods of `Law`, and needs no series.
 
 The mass is in the saddle-point form of Loader (2000): two half deviances and Stirling's remainders, none larger than
-the result, so it is exact up to the Poisson limit. Tails, and the moments of a range, are the general sum of that
-mass, over a window that is known from its form.
+the result, so it is exact up to the Poisson limit. Tails, and the moments of a range, add up that mass on the nodes
+of the general method. The nodes are constants, so JAX differentiates the sums as they stand.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from jax.tree_util import Partial
 from scipy.special import betainc, betaincc
 
 from comjax.distributions.laws.quantile import quantile
 from comjax.distributions.laws.randomness import Source
 from comjax.distributions.laws.sampling import INVALID, as_integers, draw
-from comjax.series.arrays import Array, held_constant, on_host, only_if, traced_once, with_slopes, xp
+from comjax.series.arrays import Array, held_constant, on_host, only_if, repeat_at_most, traced_once, with_slopes, xp
 from comjax.series.elementary import (
     epsilon,
     largest,
@@ -29,15 +28,15 @@ from comjax.series.elementary import (
     reciprocal,
 )
 from comjax.series.frame import depth, in_range
-from comjax.series.general.nodes import Nodes
-from comjax.series.general.windows import Windows
 from comjax.series.law import Law, Tails, positive_range, shifted_moments
+from comjax.series.methods.euler_maclaurin import JUNCTION, block_nodes, route_over
 from comjax.series.stirling import gamma_remainder, stirling_part
 from comjax.series.terms import CMP
 
 _LEAVES_ENOUGH = -0.1  # a log lower tail below which the upper one is exact as the rest
-_PLAIN = 1e4
+_PLAIN = 1e4  # the largest count and theta for the incomplete beta function
 _ROWS_A_CHUNK = 512  # whose terms stay in the cache, in NumPy
+_MOST_BLOCKS = 48  # enough for a window of 1e20 counts; a longer one gives NaN
 
 
 def finite_theta(theta: Array) -> Array:
@@ -109,19 +108,28 @@ def _log_tail(low: np.ndarray, high: np.ndarray, mean: np.ndarray, theta: np.nda
     return np.where(tail > 1e-100, np.log(tail), np.nan).astype(mean.dtype)
 
 
-def _log_term(mean: Array, theta: Array, counts: Array) -> Array:
-    return log_mass_at(counts, mean, theta)
-
-
 def _add_up(
-    function: Callable[..., list[Array]], peak: Array, low: Array, high: Array, mean: Array, theta: Array
+    function: Callable[..., list[Array]], size: int, peak: Array, low: Array, high: Array, mean: Array, theta: Array
 ) -> list[Array]:
     back, ahead = (_reach(peak, *side, *held_constant((mean, theta))) for side in ((-1, peak - low), (1, high - peak)))
-    top = log_mass_at(peak, mean, theta)
-    window = Windows((peak - back)[None], (peak + ahead)[None], held_constant(top), peak, xp.zeros_like(peak, np.int32))
-    nodes = Nodes.of(Partial(_log_term, mean, theta), low, high, window)
-    log_total, *means = nodes.add_up(lambda k, logs: function(k, k - peak, logs + (nodes.top - top), mean, theta))
-    return [nodes.top + log_total, *means]
+    route = route_over(peak - back, back, back + ahead, two_ends=True)
+    top, affordable = log_mass_at(peak, mean, theta), route.blocks <= _MOST_BLOCKS
+
+    def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        distance, weight, position = block_nodes(route, block, state[0], two_ends=True)
+        u = xp.where(weight == 0, 0.0, distance - back)
+        count = xp.where(weight == 0, peak, route.first + distance)
+        log = log_mass_at(count, mean, theta) - top
+        weight = weight * xp.exp(log)
+        return position, state[1] + xp.stack([weight, *(weight * x for x in function(count, u, log, mean, theta))]).sum(
+            1
+        )
+
+    blocks = xp.max(xp.where(affordable, route.blocks, 0.0), initial=0).astype(np.int32)
+    start = xp.full_like(peak, JUNCTION), xp.zeros_like(top, shape=(1 + size, peak.size))
+    total, *totals = repeat_at_most(_MOST_BLOCKS, blocks, step, start)[1]
+    log_total = top + xp.log(total * xp.where(route.integrates, route.length, 1.0))
+    return [xp.where(affordable, x, np.nan) for x in (log_total, *(x / total for x in totals))]
 
 
 @with_slopes(
@@ -196,11 +204,11 @@ class NegativeBinomialLaw:
         peak = self._peak(low, high)
         rows = [xp.broadcast_to(x, peak.shape).ravel() for x in (peak, low, high, *self._safe)]
         if not on_host(rows) or peak.size <= _ROWS_A_CHUNK:
-            return [x.reshape(peak.shape) for x in _add_up(function, *rows)]
+            return [x.reshape(peak.shape) for x in _add_up(function, size, *rows)]
         order = np.argsort(np.minimum(rows[2] - rows[1], 1e3 + rows[3]))
         sums = np.empty((1 + size, peak.size), self.dtype)
         for chunk in np.array_split(order, peak.size // _ROWS_A_CHUNK):  # rows of like length go together
-            sums[:, chunk] = _add_up(function, *(x[chunk] for x in rows))
+            sums[:, chunk] = _add_up(function, size, *(x[chunk] for x in rows))
         return list(sums.reshape(-1, *peak.shape))
 
     def _log_sum(self, low: Any, high: Any) -> Array:

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from comjax.series.arrays import Array, held_constant, look_up, on_host, only_if, repeat_at_most, xp
 from comjax.series.elementary import epsilon
 from comjax.series.general.panels import MOST_PANELS, Panels, lay_panels, panel_nodes
-from comjax.series.general.windows import LATTICE, Doubt, Term, Windows, depth, down_rows, find_windows, most_rounding
+from comjax.series.general.windows import LATTICE, Doubt, Term, depth, down_rows, find_windows, most_rounding
 
 Features = Callable[[Array, Array], Sequence[Array]]  # of the counts, and of their log terms less the largest
 _PROBED, _ORDER = 16, 6  # consecutive counts that are looked at for roughness, and the order of their differences
@@ -71,14 +71,10 @@ class Nodes:
     tilt: Array = 0.0
 
     @classmethod
-    def of(cls, term: Term, low: Array, high: Array, windows: Windows | None = None) -> Self:
-        """For the whole counts from `low` to `high`, which have the shape of the rows and hold at least one.
-
-        A law that knows its `windows` gives them, and so vouches that its terms are smooth at every count above 0.
-        """
+    def of(cls, term: Term, low: Array, high: Array) -> Self:
+        """For the whole counts from `low` to `high`, which have the shape of the rows and hold at least one."""
         fixed = held_constant(term)
-        ends = (low, high) if windows is None else (0.0, np.inf)
-        windows = windows or find_windows(fixed, low, high)
+        windows = find_windows(fixed, low, high)
         first, last = windows.firsts.min(0), windows.lasts.max(0)
         stride = xp.maximum(xp.ceil((last - first) / (LATTICE - 1)), 1)
         spare = xp.floor((stride * (LATTICE - 1) - (last - first)) / 2)
@@ -89,7 +85,7 @@ class Nodes:
         is_bell = (stride > 1) & is_inside[-1] & ((windows.firsts < np.inf).sum(0) == 1) & (windows.doubt == 0)
         is_bell = is_bell & only_if(most_of(is_bell) > 0, lambda: _bell_holds(fixed, counts, known), is_bell)
         is_done = (stride == 1) | is_bell
-        panels = lay_panels(fixed, windows, ends, high, ~is_done & (windows.doubt == 0))
+        panels = lay_panels(fixed, windows, low, high, ~is_done & (windows.doubt == 0))
         top = xp.maximum(known.max(0), panels.top)
         peak = xp.where(
             known.max(0) > windows.top, xp.where(known == known.max(0), counts, np.inf).min(0), windows.peak

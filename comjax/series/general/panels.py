@@ -88,11 +88,8 @@ def _error(logs: Array, terms: Array, level: Array, counts: Array) -> Array:
     return sum(xp.abs((x * terms).sum(0)) for x in checks[-2:]) - rounding * terms.max(0)
 
 
-def lay_panels(term: Term, windows: Windows, ends: tuple[Any, Any], high: Array, is_wanted: Array) -> Panels:
-    """From left to right. A panel that fails is halved, and after two that pass the next is twice as long.
-
-    The terms may be singular just beyond the two `ends`.
-    """
+def lay_panels(term: Term, windows: Windows, low: Array, high: Array, is_wanted: Array) -> Panels:
+    """From left to right. A panel that fails is halved, and after two that pass the next is twice as long."""
     firsts, lasts, slots = windows.firsts, windows.lasts, down_rows(np.arange(MOST_PANELS), high)
 
     has_several = (firsts < np.inf).sum(0) > 1
@@ -108,9 +105,7 @@ def lay_panels(term: Term, windows: Windows, ends: tuple[Any, Any], high: Array,
         start = xp.where(goes_on, march.position, windows.peak)
         span = xp.where((firsts <= start) & (lasts >= start), lasts - firsts, 0.0).max(0)
         room = xp.minimum(xp.where(firsts > start, firsts, np.inf).min(0) - start, span / 3)
-        room = xp.minimum(
-            xp.minimum(room, high + 1 - start), 2 * xp.minimum(start - ends[0], (ends[1] + 1 - start) / 3)
-        )
+        room = xp.minimum(room, 2 * xp.minimum(start - low, (high + 1 - start) / 3))
         level = xp.clip(xp.minimum(march.level, xp.floor(xp.log2(xp.maximum(room / NODES, 1)))), 0, _LEVELS - 1)
         (counts, weights), length = panel_nodes(start, level, high), NODES * xp.round(xp.exp2(level))
         # A panel of level 0 needs no test. It is looked at only where it may hold a peak that was not closed in on.

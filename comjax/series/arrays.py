@@ -36,6 +36,12 @@ def on_host(*values: Any) -> bool:
     return True
 
 
+def once_if_shared(values: np.ndarray) -> np.ndarray:
+    """Known values that are all the same as one, which broadcasts, so that what depends on it is computed once."""
+    first = values[(slice(1),) * values.ndim]
+    return first if (values == first).all() else values
+
+
 def is_fixed(shape: Sequence[Any]) -> bool:
     """Whether no size is symbolic, as `jax.export` can leave one."""
     return not any(map(is_symbolic_dim, shape))

@@ -2,5 +2,6 @@
 
 `windows.py` finds the counts that matter, `nodes.py` chooses whole counts there with weights, and `panels.py` serves
 the rows that one even lattice cannot. All that is held constant, so JAX differentiates the weighted sum as it stands.
-The rows are never gathered, and so a term may close over arrays of their shape.
+Under JAX the rows are never gathered, and so a term may close over arrays of their shape. `short.py` has what known
+rows take in NumPy, and `tilt.py` finds the tilt that gives a mean.
 """

@@ -5,9 +5,9 @@ longer one it is the trapezoid rule, whose error on a smooth bell is at most the
 its even and its odd nodes. The other rows take panels.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jax.custom_batching import custom_vmap
@@ -15,9 +15,9 @@ from jax.custom_batching import custom_vmap
 from comjax.series.arrays import Array, held_constant, look_up, on_host, only_if, repeat_at_most, xp
 from comjax.series.elementary import epsilon
 from comjax.series.general.panels import MOST_PANELS, Panels, lay_panels, panel_nodes
+from comjax.series.general.short import EveryCount, Features, is_short
 from comjax.series.general.windows import LATTICE, Doubt, Term, depth, down_rows, find_windows, most_rounding
 
-Features = Callable[[Array, Array], Sequence[Array]]  # of the counts, and of their log terms less the largest
 _PROBED, _ORDER = 16, 6  # consecutive counts that are looked at for roughness, and the order of their differences
 
 
@@ -99,6 +99,11 @@ class Nodes:
         )
         return cls(term, high, counts, weights, logs, panels, xp.where(top > -np.inf, top, 0.0), peak, doubt)
 
+    @property
+    def at_peak(self) -> Array:
+        """The log term of `peak`, less `top`."""
+        return self.term(self.peak[None])[0] - self.top
+
     def tilted(self, slope: Array) -> Self:
         """With each log term raised by `slope` times its distance from the peak. It must be small: the nodes stay."""
 
@@ -129,8 +134,16 @@ class Nodes:
         return [x * poison for x in (xp.where(is_empty, -np.inf, xp.log(total)), *(x / total for x in others))]
 
 
-def nodes_within(term: Term, low: Array, high: Array) -> Nodes:
+def with_log_peak(nodes: Any, features: Features = lambda *_: ()) -> list[Array]:
+    """As `add_up`, but first comes the log of the peak's share of the sum, which keeps its digits even near 0."""
+    log_total, others, *means = nodes.add_up(lambda k, logs: [(k != nodes.peak).astype(k.dtype), *features(k, logs)])
+    return [xp.where(others < 0.1, xp.log1p(-xp.minimum(others, 0.5)), nodes.at_peak - log_total), *means]
+
+
+def nodes_within(term: Term, low: Array, high: Array) -> Any:
     """The nodes for any limits of the rows' shape. An empty range has a sum of 0."""
+    if is_short(low, high):
+        return EveryCount.of(term, low, high)
     low, high = held_constant((xp.ceil(low), xp.floor(high)))
     is_bad, has_counts = ~(low > -np.inf) | xp.isnan(high), (low <= high) & (xp.abs(low) < np.inf)
     stand_in = xp.where(xp.isfinite(low), xp.minimum(low, xp.where(high >= 0, high, low)), 0.0)

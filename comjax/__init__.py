@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from comjax import approximations
+from comjax.distributions.binomial import COMBinomial
 from comjax.distributions.com_poisson import COMPoisson, COMPoissonLogRate, COMPoissonMean, COMPoissonMode
 from comjax.distributions.double_poisson import DoublePoisson
 from comjax.distributions.general import divergence as _divergence  # noqa: F401 - it registers with numpyro
@@ -33,6 +34,7 @@ __version__ = "0.3.0"
 __all__ = [
     "GLM",
     "BoundaryWarning",
+    "COMBinomial",
     "COMPoisson",
     "COMPoissonLogRate",
     "COMPoissonMean",

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import brentq
 from scipy.special import gammaln, logsumexp, xlogy
 
 ROOT = Path(__file__).parents[1]
@@ -41,6 +42,13 @@ def cmp_log_mass(log_rate, nu, size=2000):
 def double_poisson_log_mass(mu, phi, size=2000):
     k = np.arange(size).reshape(-1, *[1] * np.broadcast(mu, phi).ndim)
     return normalised(-phi * (xlogy(k, k / mu) - k + mu) + xlogy(k, k) - k - gammaln(k + 1))
+
+
+def com_binomial_log_mass(trials, share, nu):
+    k = np.arange(trials + 1)
+    weights = -nu * (gammaln(k + 1) + gammaln(trials - k + 1))
+    tilt = brentq(lambda t: np.exp(normalised(t * k + weights)) @ k - trials * share, -900, 900, xtol=1e-15)
+    return normalised(tilt * k + weights)
 
 
 def simulated(rows=120, seed=0):

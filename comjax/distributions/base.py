@@ -329,6 +329,9 @@ class ExpandedCounts(Derived, ExpandedDistribution):
         "gate_logits",
         "low",
         "high",
+        "total_count",
+        "probs",
+        "logits",
     )
 
     def __init__(self, base_dist: CountDistribution, batch_shape: tuple[int, ...] = ()) -> None:

@@ -14,14 +14,22 @@ from jax.tree_util import Partial
 from comjax.distributions.laws.quantile import quantile
 from comjax.distributions.laws.zero_mixture import ZeroMixture
 from comjax.distributions.row_slopes import row_by_row
-from comjax.series.arrays import held_constant, xp
-from comjax.series.dispatch import cast, is_known
+from comjax.series.arrays import held_constant, special, xp
+from comjax.series.dispatch import as_floats, cast, is_known
 
 Recipe = Partial
 
 
 def unchanged(value: Any) -> Any:
     return np.asarray(value) if is_known(value) else value
+
+
+def expit(logits: Any) -> Array:
+    return special.expit(*as_floats(logits))
+
+
+def logit(chance: Any) -> Array:
+    return special.logit(*as_floats(chance))
 
 
 @cache

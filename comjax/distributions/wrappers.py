@@ -12,10 +12,10 @@ from numpyro.distributions import constraints
 from comjax.distributions.base import Derived, as_counts, at_hand, derived
 from comjax.distributions.general.foreign import as_count_distribution
 from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
-from comjax.distributions.queries import Recipe
+from comjax.distributions.queries import Recipe, expit, logit
 from comjax.distributions.supports import support_between
-from comjax.series.arrays import held_constant, own_rules, special, xp
-from comjax.series.dispatch import as_array, as_floats, cast, float_type, is_known, run
+from comjax.series.arrays import held_constant, own_rules, xp
+from comjax.series.dispatch import as_array, cast, float_type, is_known, run
 from comjax.series.elementary import log_one_plus, logarithm
 
 _support = support_between  # the name by which stored supports are rebuilt
@@ -58,14 +58,6 @@ def _in_type(recipe: Recipe, like: Any) -> AnyLaw:
     return jax.tree.map(lambda x: cast(x, like.dtype), recipe)()
 
 
-def _expit(logits: Any) -> Array:
-    return special.expit(*as_floats(logits))
-
-
-def _logit(gate: Any) -> Array:
-    return special.logit(*as_floats(gate))
-
-
 class _Gated(_Wrapper):
     """Only the one of `gate` and `gate_logits` that was given is stored."""
 
@@ -93,12 +85,12 @@ class _Gated(_Wrapper):
     @derived
     def gate(self) -> Array:
         """The probability of the point mass at 0."""
-        return run(_expit, self._gate) if self._by_logits else self._gate  # type: ignore[return-value]
+        return run(expit, self._gate) if self._by_logits else self._gate  # type: ignore[return-value]
 
     @derived
     def gate_logits(self) -> Array:
         """Its log odds."""
-        return self._gate if self._by_logits else run(_logit, self._gate)  # type: ignore[return-value]
+        return self._gate if self._by_logits else run(logit, self._gate)  # type: ignore[return-value]
 
     def _limits(self) -> tuple[Any, Any]:
         return 0, self.base_dist._limits()[1]

@@ -13,7 +13,7 @@ from scipy.stats import nbinom, poisson
 
 import comjax
 from comjax.distributions.poisson import Poisson
-from tests.support import cmp_log_mass, double_poisson_log_mass, normalised
+from tests.support import cmp_log_mass, com_binomial_log_mass, double_poisson_log_mass, normalised
 
 COUNTS = np.arange(2000)
 
@@ -21,6 +21,11 @@ COUNTS = np.arange(2000)
 def log(x):
     with np.errstate(invalid="ignore"):
         return jnp.log(x) if isinstance(x, jax.core.Tracer) else np.log(np.asarray(x))
+
+
+def share(x):
+    x = x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+    return x / (x + 6)
 
 
 class Case(NamedTuple):
@@ -63,6 +68,10 @@ CASES = {
     "truncated_negative_binomial": Case(
         lambda x, **k: comjax.Truncated(comjax.NegativeBinomial(x, 1.7, **k), low=2, high=9, **k),
         lambda x: within(by_theta(x), 2, 9),
+    ),
+    "com_binomial": Case(
+        lambda x, **k: comjax.COMBinomial(12, share(x), 0.6, **k),
+        lambda x: np.r_[com_binomial_log_mass(12, share(x), 0.6), [-np.inf] * (len(COUNTS) - 13)],
     ),
     "inflated": Case(
         lambda x, **k: comjax.ZeroInflated(comjax.COMPoisson(x, 0.8, **k), gate=0.2, **k),

@@ -106,7 +106,7 @@ def test_scalar_parameters_in_a_plate_cost_one_sum(case):
         )
     )
     sums = [line for line in text.splitlines() if "comjax_sums" in line]
-    assert sums or any(case is CASES[name] for name in CASES if name == "poisson" or "negative" in name)
+    assert sums or any(case is CASES[name] for name in CASES if name == "poisson" or "binomial" in name)
     assert not any("1000" in line for line in sums)
 
 

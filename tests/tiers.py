@@ -32,7 +32,8 @@ IN_CI = {
     "test_a_shared_shape_gives_what_a_shape_for_each_row_gives": "jax-(COMPoissonMean-float64|DoublePoisson-float32)",
     "test_a_row_does_not_depend_on_its_neighbours": "COMPoissonMean-float32|DoublePoisson-float64",
     "test_derivatives": "cmp_rate-truncated|cmp_mode-plain|cmp_mean-hurdle|double_poisson-inflated|"
-    "negative_binomial-(hurdle|inflated)|poisson-plain",
+    "negative_binomial-(hurdle|inflated)|poisson-plain|beta_binomial-hurdle",
+    "test_both_solvers_give_one_fit": "(?!cmp_binomial|beta_binomial).*",
     "test_optax_agrees_with_newton": "(cmp_mode|poisson)-.*",
     "test_thousands_of_samples_each_with_its_own_status": "cmp_mode-float32",
     "test_a_cmp_by_its_weights_is_the_cmp": "float64",

@@ -30,6 +30,19 @@ def check_counts(y: np.ndarray, name: str, labels: Any = None) -> None:
     require(y <= 2**53, y, name, "be at most 2**53, beyond which float64 cannot hold every integer", labels)
 
 
+def check_trials(y: np.ndarray, trials: np.ndarray, name: str, trials_name: str, labels: Any = None) -> None:
+    """Of the rows with weight. `name` is that of the counts."""
+    y, trials = np.broadcast_arrays(y, trials)
+    require(~np.isnan(trials), trials, trials_name, "not be missing (to leave a row out, drop it)", labels)
+    is_whole = (trials >= 0) & (trials == np.floor(trials)) & (trials <= 2**53)
+    require(is_whole, trials, trials_name, "be whole numbers, 0 or more", labels)
+    if (y % 1 > 0).any() and not (y > 1).any():
+        raise ValueError(
+            f"{name} holds proportions, but must be the count of successes. Multiply it by {trials_name}, and round."
+        )
+    require(~(y > trials), y, name, f"be at most its {trials_name} ({trials[np.argmax(y > trials)]:g})", labels)
+
+
 def check_count(value: int, name: str, least: int = 1, most: int | None = None) -> None:
     """Of an argument that counts something."""
     if not isinstance(value, int | np.integer) or value < least:

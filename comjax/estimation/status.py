@@ -53,23 +53,25 @@ _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.BOUNDARY: (
         "The maximum is on the boundary. At nu or phi = 0 the counts are at least as dispersed as the family allows, "
-        "so try family='negative_binomial'. At theta = infinity they are no wider than a Poisson, so try 'cmp_mean'."
+        "so try family='negative_binomial'. At theta = infinity they are no wider than a Poisson, so try 'cmp_mean'. "
+        "For counts out of trials, 'beta_binomial' is the wide family and 'cmp_binomial' the narrow one."
     ),
-    Status.ALL_ZERO: "Every count is 0, so the location runs to 0 and no maximum exists.",
+    Status.ALL_ZERO: "Every count is 0, or equal to its trials, so the location runs away and no maximum exists.",
     Status.TOO_NARROW: (
         "The counts take one value or two adjacent values, so nu or phi runs to infinity and no maximum exists. "
         "Use a Bernoulli model, or a prior."
     ),
     Status.NOT_CONVERGED: (
         "The optimizer stopped short of the maximum, or the likelihood is too flat for this precision. Raise "
-        "max_steps, use Newton's method or float64, or simplify the model."
+        "max_steps, use Newton's method or float64, or simplify the model. Single trials cannot identify a shape."
     ),
     Status.INVALID_DATA: (
         "Counts must be whole numbers, 0 or more, and weights finite, 0 or more and not all 0. A design must be "
-        "finite, and its columns independent."
+        "finite, and its columns independent. Trials must be whole numbers, and no less than their counts."
     ),
     Status.SEPARATION: (
-        "Some combination of the columns picks out rows whose counts are all 0, so its coefficient runs to minus "
-        "infinity and no maximum exists; or a gate runs to 0 or 1. Merge levels, drop the column or use a prior."
+        "Some combination of the columns picks out rows whose counts are all 0 or all at their trials, so its "
+        "coefficient runs to infinity and no maximum exists; or a gate runs to 0 or 1. Merge levels, drop the column "
+        "or use a prior."
     ),
 }

@@ -90,12 +90,12 @@ def _only_rows(data: Data, rows: Array) -> Data:
 
 def _is_valid(raw: Data) -> tuple[Array, Array]:
     """Which rows hold nothing bad, and whether all those with weight do."""
-    y, weights = raw.y, raw.weights
-    is_good = (
-        (y >= 0) & (y == xp.floor(y)) & (y <= (2.0**53 if is_double(y) else 2.0**24)) & xp.isfinite(raw.offsets[0])
-    )
+    y, weights, most = raw.y, raw.weights, 2.0**53 if is_double(raw.y) else 2.0**24
+    is_good = (y >= 0) & (y == xp.floor(y)) & (y <= most) & xp.isfinite(raw.offsets[0])
     for matrix in raw.matrices:
         is_good = is_good & xp.isfinite(matrix).all(1)
+    for trials in raw.trials:
+        is_good = is_good & (trials >= y) & (trials == xp.floor(trials)) & (trials <= most)
     is_good = is_good & (weights >= 0) & (weights < np.inf)
     return is_good, (is_good | (weights == 0)).all() & (weights > 0).any()
 
@@ -117,7 +117,9 @@ def _moving(surface: Surface, moving: Data, x: Array) -> Data:
 def _maximum(
     structure: Structure, optimizer: Any, raw: Data, start: Array | None, max_steps: Any, verdict: Array
 ) -> Maximum:
-    raw = raw._replace(y=held_constant(raw.y))
+    raw = raw._replace(y=held_constant(raw.y), trials=held_constant(raw.trials))
+    for trials in raw.trials:  # a row with no trials adds nothing
+        raw = raw._replace(weights=xp.where((trials == 0) & (raw.y == 0), 0.0, raw.weights))
     is_good, is_valid = _is_valid(held_constant(raw))
     used = _only_rows(held_constant(raw), is_good & (raw.weights > 0))
     # The tolerances are in units of one observation, so weights that are shares are made to add up to the rows.

@@ -1,7 +1,7 @@
 """Every family, by the name that users give."""
 
 from comjax.estimation.counts import suggestion
-from comjax.estimation.families import cmp, double_poisson, negative_binomial, poisson
+from comjax.estimation.families import bounded, cmp, double_poisson, negative_binomial, poisson
 from comjax.estimation.families.family import Family
 
 _LISTED = (
@@ -12,6 +12,9 @@ _LISTED = (
     negative_binomial.QUADRATIC,
     negative_binomial.LINEAR,
     poisson.POISSON,
+    bounded.COM_BINOMIAL,
+    bounded.BETA_BINOMIAL,
+    bounded.BINOMIAL,
 )
 FAMILIES = {family.name: family for family in _LISTED}
 WITH_LIMITS = FAMILIES | {family.limit.name: family.limit for family in FAMILIES.values() if family.limit}

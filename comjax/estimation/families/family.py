@@ -8,6 +8,7 @@ import numpy as np
 
 from comjax.distributions.base import CountDistribution
 from comjax.estimation.families import _by_name
+from comjax.estimation.families.links import LOG, Link
 from comjax.series.arrays import xp
 
 
@@ -32,11 +33,6 @@ class RowLaws(NamedTuple):
     mean: Any
     mean_gradient: Any
     within: Callable[[Any, Any], Derivatives]
-
-
-def weighted_mean(values: Any, shares: Any) -> Any:
-    """Over the last axis, which stays."""
-    return (shares * values).sum(-1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -64,12 +60,14 @@ class Boundary:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """A law with a log link on its location and, if it has one, on its shape. A larger shape is narrower.
+    """A law with a link on its location and, if it has one, a log link on its shape. A larger shape is narrower.
 
     Attributes:
-        location: The parameter whose log is the linear predictor.
+        location: The parameter whose link is the linear predictor.
+        has_trials: Whether a count is out of a known number of trials. Each row's are then a last argument of all the
+            functions here, and of those of the link.
         shape: The name of the dispersion parameter, if there is one.
-        distribution: Maps the log of the location, and the shape, to a distribution.
+        distribution: Maps the location's predictor, and the shape, to a distribution.
         rows: Maps the two linear predictors to `RowLaws`, on either array library.
         rows_within: The same for the laws given that they lie between two limits, which follow the predictors. A family
             needs it if its chance of lying there can be so small that dividing by it would leave no digits.
@@ -79,7 +77,9 @@ class Family:
         drift: At a fixed mean, the location's predictor goes as the shape to this power.
         limit: The family to use on the boundary, if this one's location has no finite value there. Its
             coefficients are the shape times this one's.
-        poisson_shape: The shape at which the law is a Poisson, or NaN if none is known.
+        baseline, baseline_shape: The family without a shape that this one holds, and the shape at which it does, or
+            NaN if none is known.
+        middling_shape: The centre of the default prior on the shape.
         reading: A sentence on what values of the shape mean.
         collapse: Why the shape can run away from the boundary, where no maximum exists.
         collapsed_at: For counts, the shape beyond which their laws are all but on two values.
@@ -89,19 +89,23 @@ class Family:
     title: str
     location: str
     shape: str | None
-    distribution: Callable[[Any, Any], CountDistribution]
-    rows: Callable[[Any, Any], RowLaws]
+    distribution: Callable[..., CountDistribution]
+    rows: Callable[..., RowLaws]
+    link: Link = LOG
+    has_trials: bool = False
     rows_within: Callable[[Any, Any, Any, Any], RowLaws] | None = None
-    predictor_at: Callable[[Any, Any], Any] = lambda mean, shape: xp.log(mean)
-    shape_at: Callable[[Any, Any, Any], Any] = lambda mean, y, shares: xp.ones_like(mean[..., :1])
+    predictor_at: Callable[..., Any] = lambda mean, shape: xp.log(mean)
+    shape_at: Callable[..., Any] = lambda mean, *_: xp.ones_like(mean[..., :1])
     is_by_mean: bool = False
     drift: int = 0
     boundary: Boundary = Boundary(-1, "", "")
     limit: "Family | None" = None
-    poisson_shape: float = 1.0
+    baseline: str = "poisson"
+    baseline_shape: float = 1.0
+    middling_shape: Callable[..., Any] = lambda *_: 1.0
     reading: str = ""
     collapse: str = ""
-    collapsed_at: Callable[[Any], Any] | None = None
+    collapsed_at: Callable[..., Any] | None = None
 
     @property
     def stored(self) -> Any:
@@ -112,6 +116,29 @@ class Family:
     def has_boundary(self) -> bool:
         """Whether the law is known at an end of the shape's range. If not, a shape that goes there runs away."""
         return bool(self.boundary.law)
+
+    def check_inputs(self, has_dispersion: bool, has_trials: bool, has_exposure: bool = False) -> None:
+        """Raise if the family cannot go with what a user has given."""
+        if has_dispersion and self.shape is None:
+            raise ValueError(
+                f"The {self.title} has no dispersion to model. Leave dispersion out, or choose another family."
+            )
+        if has_trials and not self.has_trials:
+            raise ValueError(
+                f"The family {self.name!r} takes no trials. For counts out of a known number, choose 'cmp_binomial', "
+                "'beta_binomial' or 'binomial'."
+            )
+        if self.has_trials and not has_trials:
+            raise ValueError(
+                f"The family {self.name!r} needs trials. The outcome is the count of successes alone, and not a "
+                "proportion, R's cbind(a, b) or brms's y | trials(n). Write glm('y ~ x', data, "
+                f"family={self.name!r}, trials='n'), or trials=1 for outcomes of 0 and 1."
+            )
+        if self.has_trials and has_exposure:
+            raise ValueError(
+                f"The family {self.name!r} takes no exposure, since the trials already say how large a count can be. "
+                "To shift the log odds by a known amount, use offset."
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _by_name, (self.name,)

@@ -18,27 +18,33 @@ from comjax.distributions.laws.negative_binomial import (
     slope_in_log_theta,
 )
 from comjax.distributions.negative_binomial import NegativeBinomial
-from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws, weighted_mean
+from comjax.estimation.families.family import Boundary, Derivatives, Family, RowLaws
+from comjax.estimation.families.links import weighted_mean
 from comjax.series.arrays import on_host, xp
 from comjax.series.stirling import gamma_remainder
 
 _STEP = 0.01  # in log theta
 
 
-def _derivatives(mean: Any, theta: Any, count: Any) -> Derivatives:
-    """In the log mean and log theta. The digamma functions come less their logs, which cancel near the Poisson."""
+def slopes_at(mean: Any, theta: Any, count: Any) -> tuple[Any, Any]:
+    """The gradient and the Hessian of the log mass, in the log mean and log theta. The digamma functions come less
+    their logs, which cancel near the Poisson."""
     total, share, gap = count + theta, theta / (mean + theta), (count - mean) / (mean + theta)
     trigammas = theta * theta * (gamma_remainder(total, 2) - gamma_remainder(theta, 2))
     trigammas = trigammas - count / total * (1 + theta / total) / 2
     by_theta = slope_in_log_theta(count, mean, theta)
     cross, curve = mean * share * gap, -mean * share * (total / (mean + theta))
     hessian = [[curve, cross], [cross, by_theta + (theta * gap) ** 2 / total + trigammas]]
-    return Derivatives(log_mass_at(count, mean, theta), xp.array([theta * gap, by_theta]), xp.array(hessian))
+    return xp.array([theta * gap, by_theta]), xp.array(hessian)
+
+
+def _derivatives(mean: Any, theta: Any, count: Any) -> Derivatives:
+    return Derivatives(log_mass_at(count, mean, theta), *slopes_at(mean, theta, count))
 
 
 def _by_sums(mean: Any, theta: Any, low: Any, high: Any) -> Derivatives:
     def scores(count: Any, _: Any, __: Any, mean: Any, theta: Any) -> list[Any]:
-        _, (a, b), ((aa, ab), (_, bb)) = _derivatives(mean, theta, count)
+        (a, b), ((aa, ab), (_, bb)) = slopes_at(mean, theta, count)
         return [a, b, aa + a * a, ab + a * b, bb + b * b]
 
     value, a, b, aa, ab, bb = NegativeBinomialLaw(mean, theta).sums(low, high, scores, 5)
@@ -115,7 +121,7 @@ def _form(name: str, variance: str, power: int) -> Family:
         boundary=Boundary(
             1, "the Poisson", "The counts are no wider than that; for narrower ones try family='cmp_mean'."
         ),
-        poisson_shape=np.inf,
+        baseline_shape=np.inf,
         reading="A larger theta is narrower, and infinity is the Poisson.",
         collapse="the positive counts are as skewed as a logarithmic series, or more. "
         "Use another family, or priors (GLM.sample).",

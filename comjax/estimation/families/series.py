@@ -7,7 +7,8 @@ form of the location adds its own chain rule.
 from collections.abc import Callable
 from typing import Any
 
-from comjax.estimation.families.family import Derivatives, Family, RowLaws, weighted_mean
+from comjax.estimation.families.family import Derivatives, Family, RowLaws
+from comjax.estimation.families.links import weighted_mean
 from comjax.series.arrays import xp
 from comjax.series.elementary import log_ratio, logarithm
 from comjax.series.frame import Frame, log_term, statistics
@@ -16,7 +17,7 @@ from comjax.series.request import UU, UV, VV, Power, Rows, U, V
 from comjax.series.terms import Terms
 
 SECOND_ORDER = (U, V, UU, UV, VV)
-_SHARP = 10.0  # a shape this many times the count leaves all but exp(-10) of the mass on two values
+SHARP = 10.0  # a shape this many times the count leaves all but exp(-10) of the mass on two values
 
 
 def rows_of(kind: Terms, frame: Frame, log_total: Any, moment: dict[Power, Any], chain: tuple[Any, ...]) -> RowLaws:
@@ -95,6 +96,6 @@ def by_series(rows: Callable[..., RowLaws], **fields: Any) -> Family:
         reading="Above 1 is narrower than a Poisson, and below 1 wider.",
         collapse="given the covariates, the counts of some rows take one value or two adjacent ones. "
         "Use a simpler model, a Bernoulli model or priors (GLM.sample).",
-        collapsed_at=lambda y: _SHARP * xp.maximum(y, 1),
+        collapsed_at=lambda y: SHARP * xp.maximum(y, 1),
         **fields,
     )

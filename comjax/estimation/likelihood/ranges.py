@@ -4,13 +4,13 @@ Each family can sum any range. Most ranges in data are cheaper than that: a sing
 a few small counts. In NumPy those rows are picked out, and their few masses added up.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from comjax.estimation.families.family import Derivatives, Family, RowLaws
-from comjax.series.arrays import on_host
+from comjax.series.arrays import on_host, once_if_shared
 
 _FEW_COUNTS = 48
 _LEAST_REST = 1e-4  # a chance taken as 1 less the others loses up to four digits
@@ -35,10 +35,14 @@ def _added_up(laws: RowLaws, first: np.ndarray, last: np.ndarray) -> Derivatives
     return Derivatives(-np.log(np.abs(share)), gradient, share * curve - gradient * gradient[:, None])
 
 
-def range_derivatives(family: Family, location: Any, log_shape: Any, first: Any, last: Any) -> Derivatives:
+def range_derivatives(
+    family: Family, location: Any, log_shape: Any, trials: Sequence[Any], first: Any, last: Any
+) -> Derivatives:
     """Of log P(first <= count <= last). The location and both ends have the full shape."""
     if not on_host(location, log_shape, first, last):
-        return family.rows(location, log_shape).within(first, last)
+        return family.rows(location, log_shape, *trials).within(first, last)
+    for most in trials:
+        last = np.where(last < most, last, np.where(first < most, np.inf, first))
     size = 1 if family.shape is None else 2
     found = Derivatives(*(np.full((size,) * order + location.shape, np.nan) for order in range(3)))
 
@@ -48,14 +52,11 @@ def range_derivatives(family: Family, location: Any, log_shape: Any, first: Any,
         shape = (
             None if log_shape is None else log_shape.ravel() if log_shape.size == 1 else (log_shape + 0 * rows)[rows]
         )
-        for whole, part in zip(found, method(family.rows(location[rows], shape), first[rows], last[rows]), strict=True):
+        laws = family.rows(location[rows], shape, *(np.broadcast_to(x, rows.shape)[rows] for x in trials))
+        for whole, part in zip(found, method(laws, first[rows], last[rows]), strict=True):
             whole[..., rows] = part
 
     fill(first == last, lambda laws, count, _: laws.at(count))
     fill((first < last) & (np.where(last == np.inf, first, last) <= _FEW_COUNTS), _added_up)
-    fill((first < last) & np.isnan(found.value), lambda laws, *ends: laws.within(*map(_once_if_shared, ends)))
+    fill((first < last) & np.isnan(found.value), lambda laws, *ends: laws.within(*map(once_if_shared, ends)))
     return found
-
-
-def _once_if_shared(values: np.ndarray) -> np.ndarray:
-    return values[:1] if (values == values[0]).all() else values

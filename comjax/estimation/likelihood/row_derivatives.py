@@ -22,8 +22,9 @@ def family_rows(structure: Structure, predictors: Sequence[Any]) -> RowLaws:
     """A predictor of one row stands for all. A shape of one row is summed as a shared one, and with a location of one
     row too there is a single sum."""
     if structure.family.shape is None:
-        return structure.family.rows(predictors[0], None)
-    return structure.family.rows(predictors[0] + xp.zeros_like(predictors[1]), predictors[1])
+        return structure.family.rows(predictors[0], None, *structure.trials(predictors))
+    location = predictors[0] + xp.zeros_like(predictors[1])
+    return structure.family.rows(location, predictors[1], *structure.trials(predictors))
 
 
 def given_positive(count: Derivatives, zero: Derivatives) -> Derivatives:
@@ -68,7 +69,8 @@ def _of_ranges(structure: Structure, predictors: Sequence[Any], y: Any, upper: A
     if structure.has_limits and structure.gate is None and family.rows_within and not _is_unlimited(predictors[-1]):
         laws = family.rows_within(predictors[0] + zero, predictors[1], *predictors[-2:])
         return laws.at(y) if upper is y else laws.within(y, xp.minimum(upper, predictors[-1]))
-    chance = partial(range_derivatives, family, predictors[0] + zero, predictors[1] if family.shape else None)
+    law = predictors[0] + zero, predictors[1] if family.shape else None, structure.trials(predictors)
+    chance = partial(range_derivatives, family, *law)
     positive = chance(zero + 1, zero + np.inf) if structure.excludes_zero else None
 
     def between(first: Any, last: Any) -> Derivatives:
@@ -89,9 +91,9 @@ def row_derivatives(structure: Structure, predictors: Sequence[Any], y: Any, upp
     """`upper` is the most that each count may be, if some are censored."""
     if upper is not None or structure.has_limits:
         return _of_ranges(structure, predictors, y, y if upper is None else upper)
-    at = family_rows(structure, predictors).at
+    at, logit = family_rows(structure, predictors).at, predictors[len(structure.parts) - 1]
     rows = given_positive(at(y), at(xp.zeros_like(y))) if structure.excludes_zero else at(y)
-    return rows if structure.gate is None else _gated(rows, predictors[-1], y == 0, structure.gate == "hurdle")
+    return rows if structure.gate is None else _gated(rows, logit, y == 0, structure.gate == "hurdle")
 
 
 def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any]:
@@ -101,10 +103,12 @@ def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any
     if structure.excludes_zero:
         zero = at(zeros)
         positive = -xp.expm1(zero.value)
+        for trials in structure.trials(predictors):
+            positive = xp.where(trials == 0, 1.0, positive)
         mean, gradient = mean / positive, (gradient + mean / positive * xp.exp(zero.value) * zero.gradient) / positive
     if structure.gate is None:
         return mean, gradient
-    gate, rest = special.expit(predictors[-1]), special.expit(-predictors[-1])
+    gate, rest = (special.expit(sign * predictors[len(structure.parts) - 1]) for sign in (1, -1))
     return rest * mean, xp.array([*(rest * gradient), -gate * rest * mean])
 
 

@@ -22,10 +22,11 @@ LOCATION, DISPERSION, ZERO = "location", "dispersion", "zero"  # the parts of a 
 class Structure:
     """The static part of a model.
 
+    Wherever a list of linear predictors is passed, the rows' constants follow them: any trials, and then any limits.
+
     Attributes:
         truncated: Whether zeros, and nothing else, could not be observed. That has closed forms.
-        has_limits: Whether the rows are truncated in any other way. Wherever a list of linear predictors is passed,
-            each row's lowest and highest count then follow them.
+        has_limits: Whether the rows are truncated in any other way, to a lowest and a highest count.
     """
 
     family: Family
@@ -42,10 +43,15 @@ class Structure:
         """Whether the family's law is conditioned on being positive."""
         return self.truncated or self.gate == "hurdle"
 
-    def ends(self, limits: Sequence[Array], of_count_part: bool = False) -> tuple[Array, Array]:
+    def trials(self, predictors: Sequence[Array]) -> Sequence[Array]:
+        """The trials among the constants that follow the predictors, if the family has them."""
+        return predictors[len(self.parts) :][: self.family.has_trials]
+
+    def ends(self, constants: Sequence[Array], of_count_part: bool = False) -> tuple[Array, Array]:
         """The lowest and the highest count of each row, or of the part that the gate lets through."""
-        low, high = limits or (0.0, jnp.inf)
-        return xp.maximum(low, float(self.excludes_zero if of_count_part else self.truncated)), high
+        low, high = constants[-2:] if self.has_limits else (0.0, jnp.inf)
+        high = xp.minimum(high, constants[0]) if self.family.has_trials else high
+        return xp.minimum(xp.maximum(low, float(self.excludes_zero if of_count_part else self.truncated)), high), high
 
     def prefix(self, part: str) -> str:
         return {LOCATION: "", DISPERSION: f"{self.family.shape}_", ZERO: "zero_"}[part]
@@ -53,7 +59,9 @@ class Structure:
     def distribution(self, predictors: Sequence[ArrayLike]) -> CountDistribution:
         """The law of each row, from the linear predictors in the order of `parts`."""
         linked = dict(zip(self.parts, predictors, strict=False))
-        law = self.family.distribution(linked[LOCATION], xp.exp(linked.get(DISPERSION, 0.0)))
+        if (trials := self.trials(predictors)) and self.gate == "hurdle":  # with no trials, no count can clear it
+            linked[ZERO], trials = xp.where(trials[0] == 0, jnp.inf, linked[ZERO]), [xp.maximum(trials[0], 1)]
+        law = self.family.distribution(linked[LOCATION], xp.exp(linked.get(DISPERSION, 0.0)), *trials)
         if self.truncated:
             law = Truncated(law, low=1, validate_args=False)
         if self.gate is not None:
@@ -71,6 +79,7 @@ class Data(NamedTuple):
     Attributes:
         upper: If some counts are censored, the most that each may be. `y` is then the least.
         limits: For a structure that has them, the lowest and the highest count that each row could have shown.
+        trials: For a family that has them, one array.
         rate_offset: For a family by mu, an offset of the log rate. `predictors` leaves it out.
     """
 
@@ -81,6 +90,11 @@ class Data(NamedTuple):
     upper: Array | None = None
     limits: tuple[Array, ...] = ()
     rate_offset: Array | None = None
+    trials: tuple[Array, ...] = ()
+
+    @property
+    def constants(self) -> tuple[Array, ...]:
+        return *self.trials, *self.limits
 
     def split(self, coefficients: Array) -> list[Array]:
         sizes = [matrix.shape[1] for matrix in self.matrices]
@@ -91,7 +105,8 @@ class Data(NamedTuple):
         return [own @ matrix.T for matrix, own in zip(self.matrices, self.split(step), strict=True)]
 
     def predictors(self, coefficients: Array) -> list[Array]:
-        return [*(x + offset for x, offset in zip(self.moves(coefficients), self.offsets, strict=True)), *self.limits]
+        linear = (x + offset for x, offset in zip(self.moves(coefficients), self.offsets, strict=True))
+        return [*linear, *self.constants]
 
     def of_members(self, function: Callable[[Array], Array]) -> "Data":
         """With the function applied to the arrays that have the axis of a batch."""

@@ -28,6 +28,7 @@ class Signs(NamedTuple):
 
     undefined: Array
     all_extreme: Array
+    single_trials: Array
     only_zeros: Array
     collapses: Array
     shape_falls: Array
@@ -46,6 +47,7 @@ class Signs(NamedTuple):
 _STATUSES = Signs(
     undefined=Status.NOT_CONVERGED,
     all_extreme=Status.ALL_ZERO,
+    single_trials=Status.NOT_CONVERGED,
     only_zeros=Status.SEPARATION,
     collapses=Status.TOO_NARROW,
     shape_falls=Status.NOT_CONVERGED,
@@ -62,10 +64,19 @@ def _largest(values: Array, rows: Array) -> Array:
     return xp.where(rows, values, 0.0).max(-1, keepdims=True)
 
 
-def positive_gram(data: Data, matrix: Array) -> Array:
-    """Of orthonormal columns, in the rows whose count may be above 0. A fixed column counts as identified."""
-    shares = data.weights * ((data.y if data.upper is None else data.upper) > 0) / data.weights.sum(-1, keepdims=True)
+def gram_within(data: Data, matrix: Array, rows: Array) -> Array:
+    """Of orthonormal columns, in some of the rows. A fixed column counts as identified."""
+    shares = data.weights * rows / data.weights.sum(-1, keepdims=True)
     return cross_product(matrix, shares, matrix) + xp.diag(~matrix.any(0)).astype(matrix.dtype)
+
+
+def may_be_positive(data: Data) -> Array:
+    return (data.y if data.upper is None else data.upper) > 0
+
+
+def _is_untold(data: Data, matrix: Array, rows: Array) -> Array:
+    least = xp.linalg.eigvalsh(gram_within(data, matrix, rows))[..., :1]
+    return (least < epsilon(least) ** 0.75).any(-1)
 
 
 def read_signs(
@@ -79,21 +90,24 @@ def read_signs(
     arrived = gain <= tolerance + 4 * xp.asarray(point.noise)[..., None]
     # An optimizer that is merely close leaves a step of sqrt(gain) standard errors, which is not a runaway.
     moving = xp.where(arrived, xp.maximum(30 * xp.abs(gain) ** 0.5, MOVING), 1.0)
-    low, high = data.limits or (int(structure.truncated), np.inf)
+    low, high = structure.ends(data.constants)
     is_lowest, is_highest = y <= low, (y if data.upper is None else data.upper) >= high
 
     vanishing, collapses = xp.zeros_like(used), xp.zeros_like(arrived[..., 0])
-    outgrows = falls = collapses
+    outgrows = falls = is_single = collapses
     if family.shape is not None:
         inward, move = (
             -sign * data.predictors(point.x)[1],
             -sign * moves[structure.parts[1]],
         )  # both grow off the boundary
-        excess = inward - (np.inf if family.collapsed_at is None else xp.log(family.collapsed_at(y)))
+        excess = inward - (np.inf if family.collapsed_at is None else xp.log(family.collapsed_at(y, *data.trials)))
         rising = xp.where(arrived, (move > moving) & (inward > 1), excess > 0)
         collapses = ((rising & used).any(-1) | ((excess > np.log(3)) | ~used).all(-1)) & moves_shape
+        size = _largest(high if data.trials else y, used) + 1
         vanishing = arrived & (move < -moving) & (inward < -5)
-        vanishing = used & (vanishing | (inward < xp.log(_VANISHED / (_largest(y, used) + 1)))) & moves_shape
+        vanishing = used & (vanishing | (inward < xp.log(_VANISHED / size))) & moves_shape
+        for trials in data.trials:
+            is_single = _is_untold(data, data.matrices[1], used & (trials > 1))
         if not family.has_boundary:  # its weights may lose their digits, and stop the climb, before it arrives
             goes_out = (move * xp.sign(inward) > moving * arrived) & (xp.abs(inward) > xp.where(arrived, 3, _FAR))
             is_far = used & (goes_out | (~arrived & (xp.abs(inward) > 2 * _FAR)))
@@ -114,12 +128,12 @@ def read_signs(
     all_extreme = ((is_lowest | ~used).all(-1) | (is_highest | ~used).all(-1)) & moves_location
     only_zeros = xp.zeros_like(collapses)
     for matrix in data.matrices[:-1] if structure.gate == "hurdle" else ():
-        least = xp.linalg.eigvalsh(positive_gram(data, matrix))[..., :1]
-        only_zeros = only_zeros | (least < epsilon(least) ** 0.75).any(-1)
+        only_zeros = only_zeros | _is_untold(data, matrix, may_be_positive(data))
     stopped_short, is_flat = ~(arrived | creeps)[..., 0], ~is_minimum(point.hessian)
     return Signs(
         ~xp.isfinite(point.value),
         all_extreme,
+        is_single,
         only_zeros,
         collapses,
         falls,

@@ -1,20 +1,20 @@
-"""Starting values, from a Poisson regression and the method of moments.
+"""Starting values, from a Poisson or a logistic regression and the method of moments.
 
 The columns of the data are orthonormal under its weights. All of it takes a batch, and either array library.
 """
 
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from comjax.estimation.families.family import weighted_mean
+from comjax.estimation.families.links import weighted_mean
 from comjax.estimation.likelihood.row_derivatives import cross_product, total_along
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Data, Structure
 from comjax.series.arrays import Array, special, while_loop, xp
 from comjax.series.elementary import is_double
 
-_POISSON_STEPS = 8
+_PILOT_STEPS = 8
 _RIDGE = {True: 1e-9, False: 1e-5}  # for float64 and float32
 
 
@@ -31,34 +31,35 @@ def _shares(weights: Array) -> Array:
 
 def _typical_counts(data: Data) -> Array:
     """The middle of a band, and a little above a count with no upper end."""
-    return (
-        data.y if data.upper is None else xp.where(data.upper < np.inf, (data.y + data.upper) / 2, 1.25 * data.y + 0.5)
+    if data.upper is None:
+        return data.y
+    return reduce(
+        xp.minimum, data.trials, xp.where(data.upper < np.inf, (data.y + data.upper) / 2, 1.25 * data.y + 0.5)
     )
 
 
 def pilot(structure: Structure, data: Data, positives_only: bool = False) -> Pilot:
-    """A few steps of a Poisson regression, kept finite under separation by a small ridge and a short step."""
+    """A few steps of the link's own regression, kept finite under separation by a small ridge and a short step."""
+    family, link, trials = structure.family, structure.family.link, data.trials
     y, matrix, offset = _typical_counts(data), data.matrices[0], data.offsets[0]
     shares = _shares(xp.where(y == 0, 1e-3 * data.weights, data.weights) if positives_only else data.weights)
-    level, ridge = weighted_mean(y, shares), _RIDGE[is_double(y)] * np.eye(matrix.shape[1], dtype=y.dtype)
+    level, ridge = link.level(y, shares, *trials), _RIDGE[is_double(y)] * np.eye(matrix.shape[1], dtype=y.dtype)
     if matrix.shape[0] == offset.shape[-1] == matrix.shape[1] == 1:  # a constant, which the mean count gives at once
-        mean = xp.maximum(level, 1e-3 * shares.max(-1, keepdims=True))
-        return Pilot(mean, structure.family.shape_at(mean, y, shares))
-    floor = 0.1 * xp.minimum(level, 5.0) + 1e-3
-    lowest, highest = xp.log(floor) - 5, xp.log(y.max(-1, keepdims=True) + 1) + 2
+        return Pilot(level, family.shape_at(level, y, shares, *trials))
+    first, lowest, highest = link.start(y, level, *trials)
 
     def step(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         steps, last, goes_on = state
-        mean = xp.exp(last)
-        gram = cross_product(matrix, shares * mean, matrix) + weighted_mean(mean, shares)[..., None] * ridge
-        pull = total_along(shares * mean * (last - offset + xp.minimum(y / mean - 1, 20)), matrix)
+        variance = link.variance(mean := link.mean(last, *trials), *trials)
+        gram = cross_product(matrix, shares * variance, matrix) + weighted_mean(variance, shares)[..., None] * ridge
+        pull = total_along(shares * variance * (last - offset + xp.clip((y - mean) / variance, -20, 20)), matrix)
         linear = xp.clip(xp.linalg.solve(gram, pull[..., None])[..., 0] @ matrix.T + offset, lowest, highest)
         linear = xp.where(goes_on, linear, last)
         return steps + 1, linear, xp.abs(linear - last).max(-1, keepdims=True) >= 0.02
 
-    start = np.int32(0), xp.log((y + level) / 2 + floor), xp.ones_like(level, bool)
-    mean = xp.exp(while_loop(lambda state: (state[0] < _POISSON_STEPS) & state[2].any(), step, start)[1])
-    return Pilot(mean, structure.family.shape_at(mean, y, shares))
+    start = np.int32(0), first, xp.ones_like(first[..., :1], bool)
+    mean = link.mean(while_loop(lambda state: (state[0] < _PILOT_STEPS) & state[2].any(), step, start)[1], *trials)
+    return Pilot(mean, family.shape_at(mean, y, shares, *trials))
 
 
 def nearest(data: Data, shares: Array, part: int, target: Array) -> Array:
@@ -74,7 +75,7 @@ def _start(structure: Structure, data: Data, shares: Array, mean: Array, shape: 
         shapes = xp.exp(parts[DISPERSION] @ data.matrices[1].T + data.offsets[1])
     if ZERO in structure.parts:
         parts[ZERO] = nearest(data, shares, -1, logits)
-    parts[LOCATION] = nearest(data, shares, 0, structure.family.predictor_at(mean, shapes))
+    parts[LOCATION] = nearest(data, shares, 0, structure.family.predictor_at(mean, shapes, *data.trials))
     return xp.concatenate([parts[part] for part in structure.parts], -1)
 
 
@@ -114,8 +115,8 @@ class Starts:
     def fallbacks(self) -> list[Array]:
         """Starts for when the usual ones lead to no maximum."""
         data, offset = self._data, self._data.offsets[0]
-        level = weighted_mean(data.y, _shares(data.weights)) + 0.1
-        flat = self._at(level, 1 + 0 * level, special.logit(self._zeros))
+        level = self._structure.family.link.level(data.y + 0.1, _shares(data.weights), *data.trials)
+        flat = self._at(level, 1 + 0 * self._zeros, special.logit(self._zeros))
         # At shape 0 only negative log rates have a likelihood at all.
-        below = nearest(data, self._at.args[-1], 0, offset - offset.max() - 1 + 0 * level)
+        below = nearest(data, self._at.args[-1], 0, offset - offset.max() - 1 + 0 * self._zeros)
         return [self.at_shape(1.0), flat, xp.concatenate([below, flat[..., below.shape[-1] :]], -1)]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from comjax.estimation.families.catalogue import WITH_LIMITS
-from comjax.estimation.families.family import weighted_mean
+from comjax.estimation.families.links import weighted_mean
 from comjax.estimation.likelihood.row_derivatives import total_along
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Data, Structure
 from comjax.estimation.search.ridge import Ridge, diagonal, dot, outer
@@ -63,10 +63,9 @@ class Surface:
         self.within = {part: (places == part).astype(data.y.dtype) for part in (LOCATION, DISPERSION, ZERO)}
         self.is_free = {part: bool(own.any() and free[own > 0].all()) for part, own in self.within.items()}
         self._means = xp.concatenate([total_along(self._shares, matrix) for matrix in data.matrices])
-        self._counts, family = (
-            weighted_mean(data.y, data.weights) / data.weights.sum(-1, keepdims=True) + 1,
-            structure.family,
-        )
+        # The scale beside which a shape is all but on its boundary.
+        sizes, family = data.trials[0] + xp.zeros_like(data.y) if data.trials else data.y, structure.family
+        self._counts = weighted_mean(sizes, data.weights) / data.weights.sum(-1, keepdims=True) + 1
         self.can_reach_limit = (
             has_intercept
             & self.is_free[DISPERSION]

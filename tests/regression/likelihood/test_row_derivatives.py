@@ -21,11 +21,12 @@ QUICK = [("cmp_mean", "inflated"), ("double_poisson", "hurdle"), ("negative_bino
 
 
 def by_autodiff(structure, predictors, y):
-    def log_prob(linear, y):
-        return structure.distribution(list(linear)).log_prob(y)
+    def log_prob(linear, constants, y):
+        return structure.distribution([*linear, *constants]).log_prob(y)
 
     functions = log_prob, jax.grad(log_prob), jax.hessian(log_prob)
-    return [jax.vmap(f, (1, 0), -1)(jnp.stack(predictors), y) for f in functions]
+    linear, constants = jnp.stack(predictors[: len(structure.parts)]), predictors[len(structure.parts) :]
+    return [jax.vmap(f, (1, 0, 0), -1)(linear, constants, y) for f in functions]
 
 
 @pytest.mark.parametrize(
@@ -37,11 +38,12 @@ def test_derivatives(family, zeros):
     log_mean, log_shape = rng.uniform(-7, 8, (20, 32)), rng.uniform(-4, 4, (20, 32))
     location = log_mean * np.exp(log_shape * (family == "cmp_rate") * (log_mean > 0))
     counts = np.maximum(rng.poisson(np.exp(log_mean)) * (rng.random((20, 32)) > 0.2), structure.truncated) * 1.0
+    trials = [counts + rng.integers(1, 40, counts.shape)] * structure.family.has_trials
     by_part = {"location": location, "dispersion": log_shape, "zero": rng.normal(0, 8, (20, 32))}
     if family == "cmp_mode":  # keeps the rate, mu^nu, from vanishing
         by_part["dispersion"] = np.where(log_mean < 0, np.minimum(log_shape, 0.5), log_shape)
     compiled = jax.jit(partial(by_autodiff, structure))
-    for *predictors, y in zip(*(by_part[part] for part in structure.parts), counts, strict=True):
+    for *predictors, y in zip(*(by_part[part] for part in structure.parts), *trials, counts, strict=True):
         with np.errstate(all="ignore"):
             got = row_derivatives(structure, predictors, y)
         for ours, theirs, tolerance in zip(got, compiled(predictors, y), (1e-12, 1e-10, 1e-8), strict=True):
@@ -54,11 +56,12 @@ def test_derivatives(family, zeros):
 def test_means_and_their_gradients(family, zeros):
     structure = Structure(FAMILIES[family], *ZEROS[zeros])
     linear = np.random.default_rng(0).uniform(-1, 1.2, (len(structure.parts), 20))
+    trials = [np.arange(20.0) + structure.truncated] * structure.family.has_trials
     with np.errstate(all="ignore"):
-        mean, gradient = row_means(structure, list(linear))
+        mean, gradient = row_means(structure, [*linear, *trials])
 
     def at(shift):
-        return np.asarray(structure.distribution(list(linear + shift[:, None])).mean)
+        return np.asarray(structure.distribution([*(linear + shift[:, None]), *trials]).mean)
 
     steps = 1e-6 * np.eye(len(linear))
     np.testing.assert_allclose(mean, at(0 * steps[0]), rtol=1e-12)
@@ -69,7 +72,9 @@ def test_means_and_their_gradients(family, zeros):
 @pytest.mark.parametrize("family", [pytest.param(f, marks=[pytest.mark.slow] * (f != "cmp_rate")) for f in FAMILIES])
 def test_both_solvers_give_one_fit(family):
     data = simulated()
-    model = comjax.glm("y ~ x + group", data.assign(y=data.y * (np.arange(120) % 4)), family=family, hurdle="~ 1")
+    data = data.assign(y=data.y * (np.arange(120) % 4))
+    trials = data.y.max() + 5 if FAMILIES[family].has_trials else None
+    model = comjax.glm("y ~ x + group", data, family=family, hurdle="~ 1", trials=trials)
     plain, compiled = model.fit(), model.fit(mesh=Mesh(np.array(jax.devices()[:1]), ("rows",)))
     np.testing.assert_allclose([plain.params, plain.bse], [compiled.params, compiled.bse], rtol=1e-10)
     assert plain.llf == pytest.approx(compiled.llf, rel=1e-13)

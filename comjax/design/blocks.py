@@ -206,14 +206,16 @@ def log_exposure(exposure: np.ndarray, name: str, labels: pd.Index) -> np.ndarra
     return np.log(exposure)
 
 
-def warn_of_unlogged(offsets: Mapping[str, np.ndarray], y: np.ndarray) -> None:
+def warn_of_unlogged(offsets: Mapping[str, np.ndarray], design: "Design") -> None:
     """Warn of an offset that is never negative, and that claims a far wider range of means than the counts have."""
+    scale, advice = ("log odds", "Take") if design.trials else ("log", "Pass it as exposure, or take")
     for name, values in offsets.items():
+        values, y = values[design.weights > 0], design.y[design.weights > 0]
         logged = name.startswith("exposure") or re.search(r"log|(?<![a-z])ln", name.lower())
         if not logged and values.min() >= 0 and np.ptp(values) > np.log1p(y.max()) + _IMPLAUSIBLE_SPAN:
             warn_of_formula(
-                f"The {name} runs from {values.min():.4g} to {values.max():.4g}, but an offset is added to the log of "
-                "the location, so it looks as if it was not logged. Pass it as exposure, or take its np.log."
+                f"The {name} runs from {values.min():.4g} to {values.max():.4g}, but an offset is added to the "
+                f"{scale} of the location, so it looks as if it was not logged. {advice} its np.log."
             )
 
 
@@ -221,13 +223,20 @@ def warn_of_unlogged(offsets: Mapping[str, np.ndarray], y: np.ndarray) -> None:
 class Predictors:
     """The blocks for the rows `kept` out of the input, whose labels are `index`.
 
-    If the rows are truncated, `limits` has the lowest and the highest count of each, or of all in a single row.
+    If the rows are truncated, `limits` has the lowest and the highest count of each, or of all in a single row. If
+    the counts are out of trials, `trials` has one such array.
     """
 
     blocks: dict[str, Block]
     index: pd.Index
     kept: np.ndarray
     limits: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
+    trials: tuple[np.ndarray, ...] = field(default=(), kw_only=True)
+
+    @property
+    def constants(self) -> tuple[np.ndarray, ...]:
+        """What follows the linear predictors in a list of them."""
+        return *self.trials, *self.limits
 
     @property
     def random(self) -> list[RandomTerm]:
@@ -279,8 +288,9 @@ class Predictors:
     def take(self, rows: np.ndarray) -> Self:
         """Some of the kept rows, by position; a position may repeat."""
         blocks = {name: block.take(rows) for name, block in self.blocks.items()}
-        limits = tuple(x if len(x) == 1 else x[rows] for x in self.limits)
-        return replace(self, blocks=blocks, index=self.labels[rows], kept=np.ones(len(rows), bool), limits=limits)
+        limits, trials = (tuple(x if len(x) == 1 else x[rows] for x in own) for own in (self.limits, self.trials))
+        labels, kept = self.labels[rows], np.ones(len(rows), bool)
+        return replace(self, blocks=blocks, index=labels, kept=kept, limits=limits, trials=trials)
 
     def aligned(self, values: Any, name: Any = None) -> Any:
         """A Series, or a DataFrame with the columns `name`, with one row for each of the input; NaN if not kept."""
@@ -367,4 +377,6 @@ def make_design(
         message = f"Dropped {dropped} of {len(predictors.kept)} rows, for missing values in {_incomplete(complete)}."
         warn_caller(message, MissingDataWarning)
     own = outcome, y, weights[predictors.kept], dropped
-    return Design(predictors.blocks, predictors.index, predictors.kept, *own, limits=predictors.limits)
+    return Design(
+        predictors.blocks, predictors.index, predictors.kept, *own, limits=predictors.limits, trials=predictors.trials
+    )

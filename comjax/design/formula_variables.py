@@ -9,7 +9,7 @@ import pandas as pd
 
 from comjax.design.blocks import Grouping, Predictors, complete_rows_of_new_data
 from comjax.design.from_formulas import FormulaSource
-from comjax.design.source import as_vector, weights_of_new_rows, without_none
+from comjax.design.source import OFFSET_OF, as_vector, weights_of_new_rows, without_none
 from comjax.design.table import Table, unknown_column
 from comjax.design.variables import FEW_VALUES, Variables
 from comjax.estimation.counts import as_numbers, check_weights
@@ -33,6 +33,8 @@ class _Rows:
                 without_none(vectors),
             )
             weights = self._new_weights()
+            for trials in rows.trials:
+                weights = weights * (rows.aligned(trials + np.zeros(rows.kept.sum())) != 0).to_numpy()
             kept = complete_rows_of_new_data((rows.kept & ~np.isnan(weights)) | (weights == 0)) & rows.kept
             check_weights(weights := weights[kept], "weights", self.table.index[kept])
         kept[kept] = weights > 0
@@ -116,7 +118,7 @@ class _Rows:
         for part, predictor in source.parts.items():
             matrix, offset = predictor.slopes(frame, labels, name, ends, self._has_own_offsets or part != LOCATION)
             for key, value in self._vectors.items() if part == LOCATION else ():
-                if isinstance(value, str) and value == name:
+                if key in OFFSET_OF and isinstance(value, str) and value == name:
                     offset = offset + (1 / x if key == "exposure" else 1.0)
             smooths = [smooth.slopes(frame, name, ends) for smooth in source.smooths[part]]
             found += [np.hstack([matrix, *(lines for lines, _ in smooths)])[:, source.kept_columns(part)], offset]
@@ -131,5 +133,6 @@ def formula_variables(source: FormulaSource, data: Any, vectors: Mapping[str, An
     ranges = {name: rows.range(name) for name, own in levels.items() if own is None}
     groups = tuple(frozenset(own) for x in source.grouped * grouping.seen for own in x.factors if own)
     only_random = frozenset(levels).difference(*(x.side.fixed_variables for x in source.parts.values()))
-    fitted = source.design.with_weight()
-    return Variables(levels, ranges, rows.column, rows.weights, rows.build, rows.slopes, fitted, groups, only_random)
+    trials = name if isinstance(name := source.vectors.get("trials"), str) else None
+    own = rows.column, rows.weights, rows.build, rows.slopes
+    return Variables(levels, ranges, *own, source.design.with_weight(), groups, only_random, trials)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from comjax.design.blocks import (
     make_design,
     warn_of_unlogged,
 )
-from comjax.design.ranges import LIMITS, NAMES, limits_of, refuse_bands_as_text, with_upper
+from comjax.design.ranges import CONSTANTS, NAMES, constants_of, refuse_bands_as_text, weights_with_trials, with_upper
 from comjax.design.source import (
     OFFSET_OF,
     Source,
@@ -80,7 +81,7 @@ class ArraySource(Source):
         for key in inputs.keys() & OFFSET_OF.keys():
             if OFFSET_OF[key] not in arguments:
                 raise ValueError(f"{key} was given, but the model has no {OFFSET_OF[key]} part.")
-        self.common_limits = {key: inputs[key] for key in LIMITS if key in inputs and np.ndim(inputs[key]) == 0}
+        self.common_limits = {key: inputs[key] for key in CONSTANTS if key in inputs and np.ndim(inputs[key]) == 0}
         for key in (key for key in NAMES if isinstance(inputs.get(key), str)):
             raise TypeError(f"A model from arrays has no columns to name, so {NAMES[key]} must be numbers.")
         refuse_bands_as_text(inputs["y"], "y")
@@ -99,7 +100,7 @@ class ArraySource(Source):
         design = make_design(predictors, complete, outcome, y, vectors.get("weights"), "weights")
         design = with_upper(design, vectors.get("upper"), "upper")
         if "offset" in vectors:
-            warn_of_unlogged({"offset": vectors["offset"][design.kept][design.weights > 0]}, y[design.weights > 0])
+            warn_of_unlogged({"offset": vectors["offset"][design.kept]}, design)
         return design
 
     def _match(self, part: str, names: list[str] | None, matrix: np.ndarray) -> np.ndarray:
@@ -130,6 +131,9 @@ class ArraySource(Source):
         if fitting:
             self.numbers = vectors | {self._arguments[part]: matrix for part, (_, matrix) in matrices.items()}
             self.given_names = {self._arguments[part]: names for part, (names, _) in matrices.items() if names}
+        if fitting and "trials" in vectors:
+            rows = np.logical_and.reduce([x for key, x in complete.items() if key != "trials"])
+            vectors = weights_with_trials(vectors, vectors["y"][rows], rows, "y", "trials", index)
         kept = check_rows_remain(complete, len(index)) if fitting else np.logical_and.reduce(list(complete.values()))
         kept = kept if keeps_weightless else kept & (vectors["weights"] != 0)
         labels, blocks = index[kept], dict[str, Block]()
@@ -141,12 +145,12 @@ class ArraySource(Source):
                 self._names[part] = _default_names(matrix) if names is None else names
             offsets = offsets_of(part, vectors, {key: key for key in vectors}, kept, labels)
             blocks[part] = make_block(self._names[part], matrix, offsets, labels, compact=part != LOCATION)
-        return Predictors(blocks, index, kept, limits=limits_of(vectors, NAMES, kept, labels)), vectors, complete
+        return Predictors(blocks, index, kept, **constants_of(vectors, NAMES, kept, labels)), vectors, complete
 
     def predictors(self, data: Any, vectors: Mapping[str, Any], grouping: Grouping) -> Predictors:
         inputs = without_none(data if isinstance(data, Mapping) else {"X": data}) | without_none(vectors)
         allowed = [*self._arguments.values(), *(key for key, part in OFFSET_OF.items() if part in self._arguments)]
-        allowed += [key for key in LIMITS if key in self.numbers]
+        allowed += [key for key in CONSTANTS if key in self.numbers]
         if unknown := [key for key in inputs if key not in allowed]:
             raise ValueError(
                 f"Unknown input {unknown[0]!r}; new data for this model are a matrix, or a dict with keys "
@@ -168,7 +172,7 @@ class ArraySource(Source):
         design, kept = self.design.with_weight(), complete_rows_of_new_data(rows.kept, data is not None)
         is_own = all(np.array_equal(x.matrix, self.design.blocks[part].matrix) for part, x in rows.blocks.items())
         weights = weights_of_new_rows(self.design, len(kept), is_own and len(kept) == len(self.design.kept))[kept]
-        used = np.flatnonzero(weights)
+        used = np.flatnonzero(weights := reduce(np.multiply, (x > 0 for x in rows.trials), weights))
         count, places = len(used), dict[str, list[tuple[str, int]]]()
         rows = rows.take(used)
         fitted: dict[str, np.ndarray] = {}

@@ -18,7 +18,15 @@ from comjax.design.levels import like_fitted, warn_of_lookalikes
 from comjax.design.random_terms.groups import Grouped
 from comjax.design.random_terms.series import Series
 from comjax.design.random_terms.smooths import Smooth
-from comjax.design.ranges import LIMITS, NAMES, limits_for_new_data, limits_of, refuse_bands_as_text, with_upper
+from comjax.design.ranges import (
+    CONSTANTS,
+    NAMES,
+    constants_for_new_data,
+    constants_of,
+    refuse_bands_as_text,
+    weights_with_trials,
+    with_upper,
+)
 from comjax.design.source import Source, as_vector, offsets_of, replaces_offsets, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column
 from comjax.estimation.counts import as_numbers, check_weights
@@ -38,7 +46,8 @@ def _mentioned(context: Mapping[str, Any], formulas: Mapping[str, str]) -> dict[
 
 
 class FormulaSource(Source):
-    """`vectors` holds the weights, exposure, offset, upper, low and high: each a column's name, an array or None.
+    """`vectors` holds the weights, exposure, offset, upper, trials, low and high: each a column's name, an array or
+    None.
 
     `reading` is the format whose rules the formulas are read by; see `Scope`. `splines` has those of the smooths, by
     part and name.
@@ -78,9 +87,13 @@ class FormulaSource(Source):
         numbers, names, complete = self._read(self.table, self.vectors, [*unencoded, *self.columns()])
         self.range_names = names
         self.vectors = {
-            key: x if isinstance(x, str) or (key in LIMITS and np.ndim(x) == 0) else numbers[key]
+            key: x if isinstance(x, str) or (key in CONSTANTS and np.ndim(x) == 0) else numbers[key]
             for key, x in self.vectors.items()
         }
+        if "trials" in numbers:
+            rows = check_rows_remain({k: x for k, x in complete.items() if k != names["trials"]}, len(self.table.index))
+            y, name = self._counts(rows), f"The outcome {self._outcome.name!r}"
+            numbers = weights_with_trials(numbers, y, rows, name, names["trials"], self.table.index)
         kept = check_rows_remain(complete, len(self.table.index))
         weights = numbers.get("weights", np.ones(len(kept)))
         counted = kept & (weights > 0)
@@ -106,6 +119,14 @@ class FormulaSource(Source):
                 with suppress(TypeError, ValueError):  # any fault comes up again with all the rows
                     predictor.block(frame, labels, {}, compact=False)
 
+    def _counts(self, rows: np.ndarray) -> np.ndarray:
+        outcome, labels = self._outcome, self.table.index[rows]
+        name = f"The outcome {outcome.name!r}"
+        if not outcome.is_column:
+            return outcome.numbers(name, self.table.frame(outcome.columns, rows), labels)
+        refuse_bands_as_text(column := self.table.column(outcome.name)[rows], name, labels)
+        return as_numbers(column, name, labels)
+
     def _design(
         self,
         kept: np.ndarray,
@@ -114,13 +135,7 @@ class FormulaSource(Source):
         names: Mapping[str, str],
         complete: Mapping[str, np.ndarray],
     ) -> Design:
-        outcome, labels = self._outcome, self.table.index[kept]
-        name = f"The outcome {outcome.name!r}"
-        if outcome.is_column:
-            refuse_bands_as_text(column := self.table.column(outcome.name)[kept], name, labels)
-            y = as_numbers(column, name, labels)
-        else:
-            y = outcome.numbers(name, self.table.frame(outcome.columns, kept), labels)
+        outcome, y = self._outcome, self._counts(kept)
         factors = [factor for predictor in self.all_predictors for factor in predictor.side.factors.values()]
         for column in dict.fromkeys(factor.name for factor in factors if factor.is_column):
             refuse_numbers_as_text(self.table, column, counted, knows_marks=self.reading >= 3)
@@ -129,9 +144,11 @@ class FormulaSource(Source):
         predictors, offsets = self._build(frame, self.table, numbers, names, kept, Grouping(), is_fit=True)
         for column, dtype in self._types.items():
             warn_of_lookalikes(f"Column {column!r}", getattr(dtype, "categories", ()))
-        design = make_design(predictors, complete, outcome.name, y, numbers.get("weights"), names.get("weights", ""))
+        design = make_design(
+            predictors, complete, outcome.name, y, numbers.get("weights"), names.get("weights", "weights")
+        )
         design = with_upper(design, numbers.get("upper"), names.get("upper", ""))
-        warn_of_unlogged({name: x[counted[kept]] for name, x in offsets.items()}, y[counted[kept]])
+        warn_of_unlogged(offsets, design)
         return design
 
     def columns(self, own_offsets: bool = True) -> list[str]:
@@ -179,13 +196,13 @@ class FormulaSource(Source):
             blocks[part] = block._replace(random=tuple(terms))
             for smooth in self.smooths[part]:
                 blocks[part] = smooth.added_to(blocks[part], frame, labels, weights)
-        return Predictors(blocks, table.index, kept, limits=limits_of(numbers, names, kept, labels)), offsets[LOCATION]
+        return Predictors(blocks, table.index, kept, **constants_of(numbers, names, kept, labels)), offsets[LOCATION]
 
     def offsets_for(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
-        """The offset, exposure and limits of new data, and whether the location's offset(...) terms still apply."""
+        """The offset, exposure and constants of new data, and whether the location's offset(...) terms still apply."""
         terms = [f"offset({x.name})" for x in self.parts[LOCATION].side.offsets]
         fitted = {key: x for key, x in self.vectors.items() if key in _OFFSETS}
-        limits = limits_for_new_data(self.vectors, given)
+        limits = constants_for_new_data(self.vectors, given)
         if replaces_offsets([key for key in given if key in _OFFSETS], [*fitted, *terms]):
             return dict(given) | limits, False
         vectors = {key: x for key, x in fitted.items() if isinstance(x, str)} | dict(given)
@@ -215,12 +232,14 @@ class FormulaSource(Source):
             table = table.with_column(name, value)
         for name in [name for name in self.group_columns if grouping.seen and name not in table.names]:
             raise unknown_column(name, table.names, advice=" With no groups, pass effects='average' or effects='zero'.")
+        if isinstance(trials := vectors.get("trials"), str) and trials not in table.names:
+            raise unknown_column(trials, table.names, advice=" New data need the trials.")
         numbers, names, complete = self._read(
             table, vectors, self.group_columns * grouping.seen + self.columns(own_offsets)
         )
         kept = np.logical_and.reduce([np.ones(len(table.index), bool), *complete.values()])
         if not kept.any():
             empty = self.design.take(np.arange(0))
-            return Predictors(empty.blocks, table.index, kept, limits=empty.limits)
+            return Predictors(empty.blocks, table.index, kept, limits=empty.limits, trials=empty.trials)
         frame = self.frame_like_fit(table, kept, own_offsets)
         return self._without_aliased(self._build(frame, table, numbers, names, kept, grouping, own_offsets)[0])

@@ -1,4 +1,4 @@
-"""Counts as they are recorded: an upper end for a censored count, and the limits of a truncated row."""
+"""Counts as they are recorded: an upper end for a censored count, the limits of a truncated row, and its trials."""
 
 import re
 from collections.abc import Mapping
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import Design, warn_of_formula
-from comjax.estimation.counts import require, row_name
+from comjax.estimation.counts import check_trials, require, row_name
+from comjax.series.arrays import once_if_shared
 
 LIMITS = ("low", "high")
-NAMES = {"upper": "upper", "low": "truncated's lower limit", "high": "truncated's upper limit"}  # for messages
+CONSTANTS = ("trials", *LIMITS)  # new rows need them too, and one number may stand for all
+NAMES = {"upper": "upper", "low": "truncated's lower limit", "high": "truncated's upper limit", "trials": "trials"}
 _BAND = re.compile(
     r"\s*(\d+\s*(\+|(-|\u2013|\u2014|to|\.\.)\s*\d+|(or|and|&)\s+\w+)"
     r"|([<>\u2264\u2265]=?|(more|less|fewer) than|over|under)\s*\d+)\s*",
@@ -39,10 +41,9 @@ def read_truncated(truncated: Any) -> tuple[bool, dict[str, Any]]:
     return (True, {}) if is_positive else (False, limits)
 
 
-def limits_of(
+def _limits_of(
     numbers: Mapping[str, np.ndarray], names: Mapping[str, str], kept: np.ndarray, labels: pd.Index
 ) -> tuple[np.ndarray, ...]:
-    """As `Predictors` has them."""
     if not any(key in numbers for key in LIMITS):
         return ()
     low, high = (
@@ -53,11 +54,35 @@ def limits_of(
     require(
         (high >= low) & (high == np.floor(high)), high, high_name, f"be whole or inf, and not below {low_name}", labels
     )
-    return tuple(x[:1] if (x == x[:1]).all() and len(x) else x for x in (low, high))
+    return once_if_shared(low), once_if_shared(high)
 
 
-def limits_for_new_data(fitted: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    limits = {key: given.get(key, fitted[key]) for key in LIMITS if key in fitted}
+def constants_of(
+    numbers: Mapping[str, np.ndarray], names: Mapping[str, str], kept: np.ndarray, labels: pd.Index
+) -> dict[str, tuple[np.ndarray, ...]]:
+    """The limits and the trials, as `Predictors` has them."""
+    trials = (numbers["trials"][kept],) if "trials" in numbers else ()
+    for own in trials:
+        check_trials(0 * own, own, "", names["trials"], labels)
+    return {"limits": _limits_of(numbers, names, kept, labels), "trials": tuple(map(once_if_shared, trials))}
+
+
+def weights_with_trials(
+    numbers: Mapping[str, np.ndarray], y: np.ndarray, rows: np.ndarray, name: str, trials_name: str, index: pd.Index
+) -> dict[str, np.ndarray]:
+    """The same numbers, with no weight in a row of no trials. `y` is for the `rows` that have all else, and raises
+    there if it cannot be a count out of its trials."""
+    weights, trials = numbers.get("weights", np.ones(len(index))), numbers["trials"]
+    used = (weights > 0)[rows]
+    if used.any():
+        check_trials(y[used], trials[rows][used], name, trials_name, index[rows][used])
+        if not trials[rows][used].any():
+            raise ValueError(f"{trials_name} are all 0, which leaves no rows to fit.")
+    return {**numbers, "weights": np.where((trials == 0) & (weights > 0), 0.0, weights)}
+
+
+def constants_for_new_data(fitted: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    limits = {key: given.get(key, fitted[key]) for key in CONSTANTS if key in fitted}
     for key in (key for key, x in limits.items() if key not in given and np.ndim(x)):
         raise ValueError(f"{NAMES[key]} was an array, so new rows have none. Fit with a column's name in its place.")
     return limits

@@ -29,6 +29,7 @@ class Variables:
         fitted: The predictors of the fit.
         groups: For each grouped term or series, the columns that tell a row's group, if those matter.
         only_random: The variables that have no effect in a typical group.
+        trials: The column that holds them, if one does.
         keeps_effects: Whether a comparison leaves each row its random effects, and so is of a typical group.
     """
 
@@ -41,10 +42,15 @@ class Variables:
     fitted: Predictors
     groups: tuple[frozenset[str], ...] = ()
     only_random: frozenset[str] = frozenset()
+    trials: str | None = None
     keeps_effects: bool = False
 
     def tells_groups(self, name: str) -> bool:
         return any(name in columns for columns in self.groups)
+
+    def has_values_between(self, name: str) -> bool:
+        """Whether what lies between two of its values is a value too, as it is not between groups, dates or trials."""
+        return self.column(name).dtype.kind in "iuf" and not self.tells_groups(name) and name != self.trials
 
     def of_typical_group(self, given: Collection[str]) -> "Variables":
         """The same, with comparisons that leave the random effects alone, unless the `given` columns name groups."""
@@ -93,7 +99,7 @@ class Variables:
         totals = np.cumsum(self.weights[order]) / min(self.weights.min(), 1)
         places = np.array([0.25, 0.5, 0.75]) * (totals[-1] - 1)
         below, above = (column.iloc[order[totals[:-1].searchsorted(places // 1 + i, "right")]] for i in (0, 1))
-        if column.dtype.kind not in "iuf" or self.tells_groups(name):  # what lies between two values is no value
+        if not self.has_values_between(name):
             return below.drop_duplicates().tolist()
         low, high = below.to_numpy(float), above.to_numpy(float)
         return np.unique(low + (high - low) * (places % 1)).tolist()

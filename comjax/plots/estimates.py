@@ -12,6 +12,7 @@ from comjax.regression.random_effects.spreads import level_labels
 
 _QUANTITIES = {
     "mean": "Mean of {}",
+    "share": "Share of the trials in {}",
     "zero": "Chance that {} is 0",
     "count": "Count part of {}",
     "variance": "Variance of {}",
@@ -45,9 +46,9 @@ def effects(
     is_number = variables.levels[variable] is None and not contrast
     if is_number and variable not in at:
         (lowest, highest), seen = variables.ranges[variable], variables.column(variable).drop_duplicates().sort_values()
-        if seen.dtype.kind in "iuf" and not variables.tells_groups(variable):
+        if variables.has_values_between(variable):
             at[variable] = np.linspace(lowest, highest, _POINTS)
-        else:  # what lies between two dates or two groups may mean nothing
+        else:
             at[variable] = seen.iloc[np.unique(np.linspace(0, len(seen) - 1, _POINTS).round().astype(int))]
     means = result.marginal_means(variable, by=by, at=at, **options)
     quantity = _QUANTITIES[options.get("which", "mean")].format(outcome) + f", {contrast}" * bool(contrast)

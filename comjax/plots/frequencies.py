@@ -26,6 +26,7 @@ class _Observed(NamedTuple):
     weights: np.ndarray
     cdf: Callable[[np.ndarray], np.ndarray]
     design: Design | None = None  # if some rows are censored
+    most: float = np.inf  # that any count can be
 
 
 def _observed(fit: Any, y: Any) -> _Observed:
@@ -35,7 +36,8 @@ def _observed(fit: Any, y: Any) -> _Observed:
         design = fit._design.with_weight()
         linear = linear_predictors(design, fit._coefficients)
         cdf = partial(ask, fit._structure, "cdf", linear)
-        return _Observed(design.outcome, design.y, design.weights, cdf, None if design.upper is None else design)
+        censored, most = None if design.upper is None else design, np.max(fit._structure.ends(design.constants)[1])
+        return _Observed(design.outcome, design.y, design.weights, cdf, censored, most)
     law = getattr(fit, "distribution", fit)
     if not isinstance(law, CountDistribution) or y is None:
         raise TypeError(
@@ -43,12 +45,13 @@ def _observed(fit: Any, y: Any) -> _Observed:
         )
     counts = as_numbers(y, "y").ravel()
     check_counts(counts, "y")
-    return _Observed("Count", counts, np.ones(len(counts)), lambda at: np.asarray(law.cdf(at), np.float64))
+    most = max(np.max(law._limits()[1]), counts.max())
+    return _Observed("Count", counts, np.ones(len(counts)), lambda at: np.asarray(law.cdf(at), np.float64), None, most)
 
 
 def _tops(data: _Observed, max_count: int | None) -> tuple[np.ndarray, int]:
     """The highest count of each bar, after that below the first, and their usual width. 0 is alone in its bar."""
-    last = int(data.y.max()) + 1 if max_count is None else max_count
+    last = int(min(data.y.max() + 1, data.most)) if max_count is None else max_count
     first = 0 if data.y.min() <= last / 3 else max(min(int(data.y.min()), last) - 1, 0)
     width = -(-(last - first + 1) // _MOST_BARS)
     tops = np.r_[[-1.0] * (first == 0), np.arange(max(first - 1, 0), last + width, width)]

@@ -57,13 +57,15 @@ def _check_for_random_terms(model: Specification, options: Options, cov_type: st
 
 
 class GLM:
-    """A count regression from arrays. The location and the dispersion have log links, and the gate a logit link.
+    """A count regression from arrays. The dispersion has a log link, and the gate a logit link. The location has a log
+    link too, or a logit link if the counts are out of trials.
 
     Args:
         y: The counts, of shape (rows,).
         X: The location's design matrix, of shape (rows, columns). As in statsmodels, no intercept is added.
         family: "cmp_mean", "cmp_rate", "cmp_mode", "double_poisson", "negative_binomial", "negative_binomial_1"
-            or "poisson".
+            or "poisson"; or, with `trials`, "cmp_binomial", "beta_binomial" or "binomial".
+        trials: The number of trials that each count is out of, as an array or one number for all.
         dispersion: The design matrix of log nu or log phi; by default an intercept.
         zero_inflation: The design matrix of a gate for extra zeros.
         hurdle: That of a gate for all zeros. A model has at most one gate.
@@ -95,6 +97,7 @@ class GLM:
         X: Any,
         *,
         family: str | Family = "cmp_mean",
+        trials: Any = None,
         dispersion: Any = None,
         zero_inflation: Any = None,
         hurdle: Any = None,
@@ -110,6 +113,7 @@ class GLM:
         matrices = {"X": X, "dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle}
         offsets = {"offset": offset, "dispersion_offset": dispersion_offset, "zero_offset": zero_offset}
         inputs = {"y": y, **matrices, "weights": weights, "exposure": exposure, "upper": upper, **offsets}
+        inputs["trials"] = trials
         self._specification, self._mesh = from_arrays(family, truncated, inputs, drop_aliased), _mesh_of(y, X)
 
     @classmethod
@@ -282,6 +286,7 @@ def glm(
     data: Any,
     *,
     family: str | Family = "cmp_mean",
+    trials: Any = None,
     dispersion: str = "~ 1",
     zero_inflation: str | None = None,
     hurdle: str | None = None,
@@ -299,6 +304,7 @@ def glm(
         formula: The outcome and the location, as in "y ~ x + offset(np.log(days)) + (1 | site)".
         data: A pandas or polars data frame, a dict of columns or a list of dicts.
         family: As in `GLM`.
+        trials: The number of trials that each count is out of: a column's name, or one number for all.
         dispersion: The formula of log nu, log phi or log theta, with no left-hand side, such as "~ x".
         zero_inflation: The same for the log odds of an extra zero.
         hurdle: The same for the log odds of any zero.
@@ -318,7 +324,7 @@ def glm(
         >>> result.params.round(3).to_dict()
         {'Intercept': 13.825, 'transfers': 1.484, 'nu_Intercept': 1.755}
     """
-    vectors = {"weights": weights, "exposure": exposure, "offset": offset, "upper": upper}
+    vectors = {"weights": weights, "exposure": exposure, "offset": offset, "upper": upper, "trials": trials}
     return GLM._of(
         from_formulas(
             formula, data, family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {}, drop_aliased

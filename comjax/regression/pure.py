@@ -15,6 +15,7 @@ from comjax.estimation.counts import (
     as_numbers,
     check_count,
     check_counts,
+    check_trials,
     check_weights,
     require,
 )
@@ -47,12 +48,14 @@ def _check_known(inputs: dict[str, Any], dtype: np.dtype) -> None:
     if (weights := known.pop("weights", None)) is None:
         return
     check_weights(weights, "weights")
+    if "trials" in known and "y" in known:
+        check_trials(np.where(weights > 0, known["y"], 0), np.where(weights > 0, known["trials"], 0), "y", "trials")
     for name, values in known.items():
         values = np.where((weights > 0).reshape(-1, *[1] * (values.ndim - 1)), values, 0.0)
         for j, column in enumerate(values.reshape(len(values), -1).T):
             rule = "be finite (to leave a row out, give it the weight 0)"
             require(np.isfinite(column), column, f"Column {j} of {name}" if values.ndim == 2 else name, rule)
-        if name == "y":
+        if name in ("y", "trials"):
             check_counts(values, name)
             if message := inexact_counts(values, dtype):
                 raise ValueError(message)
@@ -83,6 +86,7 @@ def regress(
     X: ArrayLike,
     family: str | Family = "cmp_mean",
     *,
+    trials: ArrayLike | None = None,
     dispersion: ArrayLike | None = None,
     zero_inflation: ArrayLike | None = None,
     hurdle: ArrayLike | None = None,
@@ -99,12 +103,14 @@ def regress(
 
     Args:
         y: The counts, of shape (rows,).
-        X: The design of the log location, of shape (rows, columns). No intercept is added.
+        X: The design of the location, of shape (rows, columns). No intercept is added.
         family: As in `fit`.
+        trials: For a family of counts out of trials, their number, of shape (rows,) or one for all. The location then
+            has a logit link, and otherwise a log link.
         dispersion: The design of log nu, log phi or log theta. By default it is one constant.
         zero_inflation: The design of the log odds of an extra zero.
         hurdle: That of the log odds of any zero. A model has at most one gate.
-        offset: Added to the log location, of shape (rows,).
+        offset: Added to the location's predictor, of shape (rows,).
         weights: How many times each row was seen. A row of weight 0 is left out, whatever it holds.
         start: Coefficients to start from: a dict like the `params` of an earlier fit, or one vector of them all. A part
             that is left out, or a value that is not finite, gets the usual start.
@@ -124,8 +130,7 @@ def regress(
         [2.353 0.264] [ True False]
     """
     model = get_family(family)
-    if dispersion is not None and model.shape is None:
-        raise ValueError("The Poisson has no dispersion to model. Leave dispersion out, or choose another family.")
+    model.check_inputs(dispersion is not None, trials is not None)
     if zero_inflation is not None and hurdle is not None:
         raise ValueError("Choose at most one of zero_inflation and hurdle.")
     if max_steps is not None and not isinstance(max_steps, Array):
@@ -134,13 +139,14 @@ def regress(
         model, "hurdle" if hurdle is not None else None if zero_inflation is None else "zero_inflation", False
     )
     designs = {"X": X, "dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle}
-    arrays = [x for x in jax.tree.leaves((y, designs, offset, weights)) if isinstance(x, Array)]
+    arrays = [x for x in jax.tree.leaves((y, designs, offset, weights, trials)) if isinstance(x, Array)]
     dtype, rows = float_type(*arrays, 0.0), len(counts := _read(y, "y", 1))
     inputs = {"y": counts} | {
         name: _read(x, name, 2, rows) for name, x in designs.items() if x is not None or name == "X"
     }
     inputs["weights"] = _read(1.0 if weights is None else weights, "weights", 1, rows)
     inputs["offset"] = _read(0.0 if offset is None else offset, "offset", 1, rows)
+    inputs |= {} if trials is None else {"trials": _read(trials, "trials", 1, rows)}
     for name in (name for name in ("X", structure.gate) if name and not inputs[name].shape[1]):
         raise ValueError(f"{name} has no columns. For a constant, pass a column of ones.")
     _check_known(inputs, dtype)
@@ -148,8 +154,9 @@ def regress(
     shape = inputs.get("dispersion", np.ones((1, 1), dtype))
     shape = shape[:1] if isinstance(shape, np.ndarray) and (shape == shape[:1]).all() else shape
     matrices = inputs["X"], *[shape] * (model.shape is not None), *([inputs[structure.gate]] if structure.gate else [])
+    offsets = inputs["offset"], *[np.zeros(1, dtype)] * (len(matrices) - 1)
     data = Data(
-        inputs["y"], inputs["weights"], matrices, (inputs["offset"], *[np.zeros(1, dtype)] * (len(matrices) - 1))
+        inputs["y"], inputs["weights"], matrices, offsets, trials=(inputs["trials"],) if model.has_trials else ()
     )
     with own_rules():
         first = (

@@ -267,6 +267,8 @@ def read_outcome(text: str, scope: Scope) -> Expression:
         raise ValueError(
             f"{text!r} must name one outcome left of the ~, as in 'y ~ x' or 'I(y - 1) ~ x'."
             + " Put a name with spaces in backticks." * spaced
+            + " For a proportion, write its count as the outcome, and pass trials='n'."
+            * any(x.token == "/" for x in left)
             + "".join(extras)
         )
     return (Expression.of_column if left[0].kind is Token.Kind.NAME else Expression.of_code)(left[0].token, scope)

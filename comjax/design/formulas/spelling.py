@@ -23,6 +23,7 @@ _FROM_R = {
     **dict.fromkeys(("us", "diag"), "(1 + x | group) for correlated effects, or (1 + x || group) for independent ones"),
     **dict.fromkeys(("cens", "Surv"), "the least count as the outcome, and pass the most as upper='column'"),
     "trunc": "truncated=(low, high) as an argument, or np.trunc(x) for the whole part of a number",
+    **dict.fromkeys(("cbind", "trials"), "the successes as the outcome, and pass trials='n' with family='binomial'"),
     "weights": "weights='column' as an argument",
     "mean": "x.mean()",
     "sd": "x.std()",

@@ -13,6 +13,7 @@ from jax import Array
 
 from comjax.design.blocks import Design, unused_name
 from comjax.estimation.counts import suggestion
+from comjax.estimation.families.links import LOGIT
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Data, Structure, log_chance
 from comjax.estimation.search.starts import pilot
 from comjax.regression.bayes.correlations import SymmetricBeta, UniformPower
@@ -28,7 +29,8 @@ from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import Spreads
 
 # Standard deviations of an intercept, and of the effect of one standard deviation of a covariate.
-_WIDTHS = {LOCATION: (2.5, 2.5), DISPERSION: (2.0, 1.0), ZERO: (2.5, 1.5)}
+_WIDTHS = {DISPERSION: (2.0, 1.0), ZERO: (2.5, LOGIT.slope_width)}
+_INTERCEPT_WIDTH = 2.5  # of the location, whose slopes have the width of its link
 _LKJ = 2.0  # the concentration of the prior on a matrix of correlations
 
 
@@ -91,12 +93,16 @@ def make_priors(scaled: Scaled, given: Mapping[str, Any] | None) -> Priors:
     names, shares = prior_names(structure, design), design.weights / design.weights.sum()
     _check(given, names, scaled.free)
     laws, centring = list[dist.Distribution | None](), np.zeros((len(names), len(names)))
-    slope_widths = {}
+    family, slope_widths = structure.family, {}
+    trials = [np.average(x + np.zeros(len(shares)), weights=shares) for x in design.trials]
+    all_widths = _WIDTHS | {LOCATION: (_INTERCEPT_WIDTH, family.link.slope_width)}
     for part, place in part_slices(design).items():
-        block, widths, centre = design.blocks[part], np.array(_WIDTHS[part]), 0.0
+        block, widths, centre = design.blocks[part], np.array(all_widths[part]), 0.0
+        if part == DISPERSION:
+            centre = float(np.log(family.middling_shape(*trials)))
         if part == LOCATION:
-            centre = float(np.log(shares @ design.y + 0.1))
-            if structure.family.drift > 0:  # a log rate is about nu times the log mean
+            centre = float(family.link.predictor(shares @ design.y + 0.1, *(x + 0.2 for x in trials)))
+            if family.drift > 0:  # a log rate is about nu times the log mean
                 shape = max(pilot(structure, scaled.data).shape.item(), 1.0)
                 widths *= shape * np.array([max(abs(centre), 1.0), 1.0])
                 centre = 0.0

@@ -24,6 +24,10 @@ def difference(ours: Design, theirs: Design, lowest: tuple[int, int]) -> str | N
             outcomes = f" of {a.outcome!r} and {b.outcome!r}" * (name == "counts" and a.outcome != b.outcome)
             where = row_name(row, a.labels)
             return f"they have different rows, with the {name} {x[row]:g} and {y[row]:g}{outcomes} in {where}"
+    for x, y in zip(a.trials, b.trials, strict=False):
+        x, y, _ = np.broadcast_arrays(x, y, a.y)
+        for row in np.flatnonzero(x != y)[:1]:
+            return f"their trials differ: they are {x[row]:g} and {y[row]:g} in {row_name(row, a.labels)}"
     ends = [
         [x.y if x.upper is None else x.upper, *(x.limits or (low, np.inf))]
         for x, low in zip((a, b), lowest, strict=True)

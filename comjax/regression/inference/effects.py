@@ -64,7 +64,7 @@ Uncertainty = DeltaMethod | Draws
 
 
 def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: np.ndarray) -> np.ndarray | None:
-    """None if the variable enters only by steps, or is no number."""
+    """None if the variable enters only by steps, or is no number. The trials stay as they are."""
     if variables.column(name).dtype.kind in "mM" or not isinstance(variables.ranges[name][0], Real):
         return None
     slopes = variables.slopes(name, {})
@@ -81,12 +81,12 @@ def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: np
 
 
 def _effects_of(
-    variables: Variables, uncertainty: Uncertainty, name: str, shares: np.ndarray, is_discrete: bool
+    variables: Variables, uncertainty: Uncertainty, name: str, shares: np.ndarray, is_discrete: bool, by_trials: Totals
 ) -> dict[str, np.ndarray]:
     """By label, each effect's totals, with one row for each of `shares`."""
     has_slope = variables.levels[name] is None and not is_discrete
     if has_slope and (slope := _slope(variables, uncertainty, name, shares)) is not None:
-        return {name: slope}
+        return {name: slope + by_trials(variables.build({}), shares) if name == variables.trials else slope}
     if variables.levels[name] is None and variables.column(name).nunique() > FEW_VALUES:
         if is_discrete:
             raise ValueError(f"{name!r} has too many values for discrete. Use marginal_means with at and a contrast.")
@@ -145,7 +145,9 @@ def marginal_effects(
     discrete: Any,
     adjust: Any,
     alpha: float,
+    by_trials: Totals,
 ) -> pd.DataFrame:
+    """`by_trials` gives the slope in the trials at fixed predictors, for a variable that is the trials too."""
     normal_quantile(alpha)
     _check_adjust(adjust)
     names, by = list(variables.levels) if chosen is None else _names(chosen, "variables"), _names(by, "by")
@@ -168,7 +170,7 @@ def marginal_effects(
     for setting, shown in _settings(grid):
         for name in names:
             for label, totals in _effects_of(
-                variables.held(setting), uncertainty, name, shares, name in discrete
+                variables.held(setting), uncertainty, name, shares, name in discrete, by_trials
             ).items():
                 index += [(*shown, *group, label) for group in groups]
                 rows += [uncertainty.summarise(total, alpha, _ENDS_OF["difference"]) for total in totals]

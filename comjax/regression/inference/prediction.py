@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 
 from comjax.design.blocks import Predictors
-from comjax.estimation.counts import as_numbers, check_counts, check_table, suggestion
+from comjax.estimation.counts import as_numbers, check_counts, check_table
 from comjax.estimation.families.catalogue import WITH_LIMITS
 from comjax.estimation.families.family import RowLaws
+from comjax.estimation.families.links import LOG, LOGIT
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
-from comjax.regression.likelihood.row_laws import ask, in_float64, linear_predictors, with_slopes
+from comjax.regression.likelihood.row_laws import ask, check_question, in_float64, linear_predictors, with_slopes
 from comjax.regression.random_effects.averaging import average
 from comjax.regression.random_effects.quantiles import average_quantiles
 
-_KINDS = ("mean", "variance", "params", "linear", "prob", "quantile")
-_WIDEST_ERROR = 3.0  # of a log location; the normal law means nothing beyond that
+_KINDS = ("mean", "share", "variance", "params", "linear", "prob", "quantile")
+_WIDEST_ERROR = 3.0  # of the location's predictor; the normal law means nothing beyond that
 
 
 def normal_quantile(alpha: float) -> float:
@@ -47,9 +48,10 @@ def _linked(structure: Structure, linear: list[np.ndarray], inverse: bool) -> di
     names = {LOCATION: structure.family.location, DISPERSION: structure.family.shape, ZERO: "gate"}
     columns = {}
     for part, values in zip(structure.parts, np.broadcast_arrays(*linear), strict=False):
-        link, back = ("logit", expit) if part == ZERO else ("log", np.exp)
+        link = {LOCATION: structure.family.link, DISPERSION: LOG, ZERO: LOGIT}[part]
         with np.errstate(over="ignore"):
-            columns[str(names[part]) if inverse else f"{link}_{names[part]}"] = back(values) if inverse else values
+            name = str(names[part]) if inverse else f"{link.name}_{names[part]}"
+            columns[name] = link.inverse(values) if inverse else values
     return columns
 
 
@@ -64,12 +66,11 @@ def predict(
 ) -> Any:
     """`covariance` is that of the effects that the answer averages over."""
     answer = partial(average, structure, covariance) if covariance.any() else partial(ask, structure)
-    if which not in _KINDS:
-        raise ValueError(f"Unknown prediction {which!r}; choose from {list(_KINDS)}.{suggestion(which, _KINDS)}")
+    check_question(structure, which, _KINDS, "prediction")
     if (which == "quantile") != (q is not None) or (which == "prob") != (counts is not None):
         raise ValueError("q goes with which='quantile', which needs it, and counts with which='prob'.")
     linear = linear_predictors(predictors, coefficients)
-    if which in ("mean", "variance"):
+    if which in ("mean", "share", "variance"):
         return predictors.aligned(answer(which, linear), which)
     if which in ("params", "linear"):
         columns = _linked(structure, linear, inverse=which == "params")
@@ -170,6 +171,7 @@ class Prediction:
     predicted_mean: pd.Series
     se_mean: pd.Series
     _laws: CountLaws | None = field(default=None, repr=False, compare=False)
+    _unit: Any = field(default=1.0, repr=False, compare=False)  # the trials, if the means are shares of them
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Confidence intervals for the means, in the columns 0 and 1.
@@ -181,12 +183,14 @@ class Prediction:
         mean, errors, index = self.predicted_mean.to_numpy(), self.se_mean.to_numpy(), self.predicted_mean.index
         margins = normal_quantile(alpha) * errors
         if not obs:
-            low, high = interval_within(mean, margins, *((0.0, np.inf) if self._laws is None else self._laws.ends()))
+            ends = (0.0, np.inf) if self._laws is None else self._laws.ends() / self._unit
+            low, high = interval_within(mean, margins, *ends)
             return pd.DataFrame({0: low, 1: high}, index)
         if self._laws is None:
             raise ValueError("This prediction holds no laws of the counts. Call get_prediction again.")
         with np.errstate(all="ignore"):
-            return pd.DataFrame(self._laws.quantiles(errors / mean, [alpha / 2, 1 - alpha / 2]), index)
+            counts = self._laws.quantiles(np.where(mean == 0, 0.0, errors / mean), [alpha / 2, 1 - alpha / 2])
+        return pd.DataFrame((counts.T / self._unit).T, index)
 
     def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """The columns mean, mean_se, mean_ci_lower and mean_ci_upper, and with `obs` obs_ci_lower and obs_ci_upper."""

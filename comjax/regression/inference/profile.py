@@ -42,7 +42,7 @@ def _is_too_narrow(structure: Structure, design: Design, fit: Estimate) -> bool:
     if family.collapsed_at is None or 2 * Layout(design).size < len(design.y):
         return False
     log_shape = linear_predictors(design, fit.coefficients)[1]
-    return bool(np.median(log_shape - np.log(_DISCRETE * family.collapsed_at(design.y))) > 0)
+    return bool(np.median(log_shape - np.log(_DISCRETE * family.collapsed_at(design.y, *design.trials))) > 0)
 
 
 class Profile:

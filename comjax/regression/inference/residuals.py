@@ -26,15 +26,16 @@ _MOST_STEPS = 100  # toward a saturated row; three or four are usual
 
 @in_float64()
 def _saturated(
-    structure: Structure, y: np.ndarray, upper: np.ndarray, log_shape: np.ndarray, *limits: Any
+    structure: Structure, y: np.ndarray, upper: np.ndarray, log_shape: np.ndarray, *constants: Any
 ) -> np.ndarray:
     """The largest log chance that any location gives each range at its shape, by Newton's method on all at once."""
     family = structure.family.limit or structure.family  # the same laws, by a location that stays finite
     structure = replace(structure, family=family, gate=None, truncated=structure.excludes_zero)
-    location, is_censored = family.predictor_at((y + upper) / 2, np.exp(log_shape)), (upper > y).any()
+    location = family.predictor_at((y + upper) / 2, np.exp(log_shape), *constants[: family.has_trials])
+    is_censored = (upper > y).any()
     best, step, rows = np.full(len(y), -np.inf), np.zeros(len(y)), np.arange(len(y))
     for _ in range(_MOST_STEPS):
-        linear = [location[rows] + step[rows], *[log_shape[rows]] * bool(family.shape), *(x[rows] for x in limits)]
+        linear = [location[rows] + step[rows], *[log_shape[rows]] * bool(family.shape), *(x[rows] for x in constants)]
         value, slope, curve = row_derivatives(structure, linear, y[rows], upper[rows] if is_censored else None)
         better, gain = value >= best[rows], slope[0] ** 2 / np.abs(curve[0, 0])
         location[rows] += np.where(better, step[rows], 0)
@@ -57,11 +58,11 @@ def log_chances(structure: Structure, linear: list[np.ndarray], design: Design) 
 
 def unit_deviances(structure: Structure, design: Design, coefficients: np.ndarray) -> np.ndarray:
     """Twice the gain from giving a row its own location and gate, at its fitted shape. It is never negative."""
-    linear, y, (low, high) = linear_predictors(design, coefficients), design.y, design.limits or (0, np.inf)
+    linear, y, (low, high) = linear_predictors(design, coefficients), design.y, structure.ends(design.constants)
     log_shape = linear[1] if DISPERSION in structure.parts else 0.0
     # Some location makes the lowest count certain, and some the highest.
     best, open_ = np.zeros(len(y)), (y > np.maximum(low, structure.excludes_zero)) & (_upper(design) < high)
-    inputs = np.array(np.broadcast_arrays(y, _upper(design), log_shape, *design.limits))
+    inputs = np.array(np.broadcast_arrays(y, _upper(design), log_shape, *design.constants))
     cases, places = np.unique(inputs[:, open_], axis=1, return_inverse=True)
     best[open_] = _saturated(structure, *cases)[places.ravel()] if open_.any() else 0.0
     return 2 * np.maximum(best - log_chances(structure, linear, design), 0)
@@ -81,7 +82,7 @@ def _expected_counts(structure: Structure, linear: list[np.ndarray], design: Des
     if design.upper is None:
         return design.y
     ends = [design.y, np.minimum(design.upper, design.limits[1]) if design.limits else design.upper]
-    within = ask(replace(structure, has_limits=True), "mean", [*linear[: len(structure.parts)], *ends])
+    within = ask(replace(structure, has_limits=True), "mean", [*linear[: len(structure.parts)], *design.trials, *ends])
     return np.where(design.upper > design.y, within, design.y)
 
 

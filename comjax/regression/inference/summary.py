@@ -22,6 +22,11 @@ def _truncation(design: Design) -> str:
     return f", truncated below {low}" * (low != "0") + f", truncated above {high}" * (high != "inf")
 
 
+def _trials(design: Design) -> str:
+    sizes = {x for own in design.with_weight().trials for x in (own.min(), own.max())}
+    return f", out of {' to '.join(f'{x:.0f}' for x in sorted(sizes))} trials" * bool(sizes)
+
+
 def _series(term: RandomTerm, weights: np.ndarray) -> str:
     assert term.times is not None and term.pace is not None
     series = term.times[0, np.unique(term.codes[weights > 0])]
@@ -29,11 +34,12 @@ def _series(term: RandomTerm, weights: np.ndarray) -> str:
 
 
 def ratios_note(structure: Structure) -> str:
+    ratio = structure.family.link.ratio.format(structure.family.location)
     gate = " and for the gate a ratio of odds" * bool(structure.gate)
     shape = f", for the dispersion a ratio of {structure.family.shape}" * bool(structure.family.shape)
     return (
-        f"The coefficients are exponentiated. Each is for the location a ratio of the {structure.family.location}"
-        f"{shape}{gate}; an intercept is the baseline itself."
+        f"The coefficients are exponentiated. Each is for the location {ratio}{shape}{gate}; an "
+        "intercept is the baseline itself."
     )
 
 
@@ -41,20 +47,23 @@ def describe(structure: Structure, design: Design, formulas: dict[str, str]) -> 
     """What was modelled, and how: the head of every summary."""
     family = structure.family
     links = [
-        f"log({family.location})",
+        f"{family.link.name}({family.location})",
         *[f"log({family.shape})"] * bool(family.shape),
         *["logit(gate)"] * bool(structure.gate),
     ]
     facts = {
         "Family": f"{family.name}: {family.title}",
-        "Outcome": design.outcome + ", zero-truncated" * structure.truncated + _truncation(design),
+        "Outcome": design.outcome + _trials(design) + ", zero-truncated" * structure.truncated + _truncation(design),
     }
     if structure.gate:
         facts["Zeros"] = _GATES[structure.gate] + _BEFORE_LIMITS * structure.has_limits
     for part, link in zip(structure.parts, links, strict=True):
         terms = right_side(formulas[part]).strip() if formulas else " + ".join(design.blocks[part].names)
         facts[part.capitalize()] = f"{link} ~ {terms}" + ", with an offset" * bool(design.blocks[part].offset.any())
-    rows = f"{design.weights.sum():.12g}" + f" (weighted, in {len(design.y)} rows)" * bool((design.weights != 1).any())
+    is_empty = np.broadcast_to(design.trials[0] == 0 if design.trials else False, design.y.shape)
+    is_weighted, empty = bool((design.weights[~is_empty] != 1).any()), int(is_empty.sum())
+    rows = f"{design.weights.sum():.12g}" + f" (weighted, in {len(design.y)} rows)" * is_weighted
+    rows += f"; {empty} row{'s' * (empty > 1)} with no trials left out" * bool(empty)
     dropped = design.missing
     facts["Observations"] = rows + f"; {dropped} row{'s' * (dropped > 1)} dropped for missing values" * bool(dropped)
     if design.upper is not None:

@@ -1,7 +1,7 @@
 """Per-row quantities of a fitted model, computed in float64 and returned as NumPy arrays."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,7 @@ from jax import Array
 from comjax.design.blocks import Design, Predictors
 from comjax.distributions.laws import sampling
 from comjax.distributions.laws.randomness import HostSource
+from comjax.estimation.counts import suggestion
 from comjax.estimation.likelihood.row_derivatives import row_derivatives, row_means
 from comjax.estimation.likelihood.structure import Structure, log_chance, log_mass
 from comjax.regression.likelihood.scaling import linear_predictor, part_slices
@@ -25,10 +26,10 @@ _NUDGE = 1e-5  # of a predictor, for slopes that only a standard error needs
 
 
 def linear_predictors(predictors: Predictors, coefficients: np.ndarray) -> list[np.ndarray]:
-    """One array for each part, and then any limits, with the rows on the first axis."""
+    """One array for each part, and then any constants, with the rows on the first axis."""
     places = part_slices(predictors).items()
-    limits = [x.reshape(-1, *[1] * (coefficients.ndim - 1)) for x in predictors.limits]
-    return [linear_predictor(predictors.blocks[part], coefficients[place]) for part, place in places] + limits
+    constants = [x.reshape(-1, *[1] * (coefficients.ndim - 1)) for x in predictors.constants]
+    return [linear_predictor(predictors.blocks[part], coefficients[place]) for part, place in places] + constants
 
 
 @contextmanager
@@ -43,7 +44,8 @@ def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: A
     """An attribute of each row's distribution, or the result of one of its methods.
 
     The names may also be "zero", for the chance of a 0, "count", for the mean of the part that the gate lets through,
-    and "log_mass" or "log_chance", for the log probability of a range from its two ends.
+    "share", for the mean over the trials, and "log_mass" or "log_chance", for the log probability of a range from its
+    two ends. A row with no trials has the share of a single one.
 
     A second axis, of draws or of counts, is taken a few columns at a time, so that it never causes a compilation.
     """
@@ -52,18 +54,32 @@ def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: A
         step, inputs = MOST_ON_HOST // shape[0], [np.atleast_2d(x) for x in (*linear, *arguments)]
         parts = ([x[:, i : i + step] if x.shape[1] > 1 else x for x in inputs] for i in range(0, shape[1], step))
         return np.hstack([ask(structure, name, part[: len(linear)], *part[len(linear) :]) for part in parts])
+    if name == "share":
+        place, (trials,) = len(structure.parts), structure.trials(linear)
+        return ask(structure, "mean", [*linear[:place], own := np.maximum(trials, 1), *linear[place + 1 :]]) / own
     if name == "count" and structure.gate is not None:
         others = [x for i, x in enumerate(linear) if i != len(structure.parts) - 1]
         count_part = replace(structure, gate=None, truncated=structure.excludes_zero)
-        return ask(count_part, "mean", others) + np.zeros(shape)
+        mean = ask(count_part, "mean", others) + np.zeros(shape)
+        return np.where(structure.ends(linear[len(structure.parts) :])[1] == 0, 0.0, mean)
     law = structure.distribution(linear)
-    own = {
+    questions = {
         "zero": lambda: np.exp(law.log_prob(0)),
         "count": lambda: law.mean,
     }
-    own |= {"log_chance": partial(log_chance, law), "log_mass": partial(log_mass, law)}
-    answer = own[name] if name in own else getattr(law, name)
+    questions |= {"log_chance": partial(log_chance, law), "log_mass": partial(log_mass, law)}
+    answer = questions[name] if name in questions else getattr(law, name)
     return np.array(answer(*arguments) if callable(answer) else answer)
+
+
+def check_question(structure: Structure, name: str, choices: Sequence[str], what: str = "which") -> None:
+    """Of a user's name for something to `ask`."""
+    if name not in choices:
+        raise ValueError(f"Unknown {what} {name!r}; choose from {list(choices)}.{suggestion(name, choices)}")
+    if name == "share" and not structure.family.has_trials:
+        raise ValueError(
+            f"which='share' is the mean over the trials, and the family {structure.family.name!r} has none."
+        )
 
 
 def with_slopes(structure: Structure, name: str, linear: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

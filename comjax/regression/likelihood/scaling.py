@@ -158,7 +158,7 @@ def linear_predictor(block: Block, coefficients: np.ndarray) -> np.ndarray:
 
 def unscaled_data(design: Design) -> Data:
     matrices, offsets = zip(*((block.matrix, block.offset) for block in design.blocks.values()), strict=True)
-    return Data(design.y, design.weights, matrices, offsets, design.upper, design.limits)
+    return Data(design.y, design.weights, matrices, offsets, design.upper, design.limits, trials=design.trials)
 
 
 def whitening(names: list[str], matrix: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from comjax.design.from_arrays import ArraySource
 from comjax.design.from_formulas import FormulaSource
 from comjax.design.ranges import check_within_limits, read_truncated
 from comjax.design.variables import Variables
-from comjax.estimation.counts import require, suggestion
+from comjax.estimation.counts import check_trials, require, suggestion
 from comjax.estimation.families.catalogue import get_family
 from comjax.estimation.families.family import Family
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
@@ -53,6 +53,8 @@ class Specification:
     def check_limits(self, name: str, y: np.ndarray) -> None:
         """Raise if an outcome, in the rows with weight, has a count that could not have been observed."""
         design, y = self.design.with_weight(), np.asarray(y)
+        for trials in design.trials:
+            check_trials(y, trials, f"The outcome {name!r}", self.source.range_names["trials"], design.labels)
         if self.structure.truncated:
             require(~(y < 1), y, f"The zero-truncated outcome {name!r}", "be 1 or more", design.labels)
         if design.limits:
@@ -69,11 +71,18 @@ class Specification:
         own = FormulaSource(formulas, table, source.vectors, source.context, source.reading)
         return _specify(self.structure, own, source.drops_aliased)
 
+    def _check_exposure(self, exposure: Any, data: Any) -> None:
+        """New data for a model from arrays may bring theirs in a dict."""
+        if isinstance(self.source, ArraySource) and isinstance(data, Mapping):
+            exposure = data.get("exposure", exposure)
+        self.structure.family.check_inputs(False, self.structure.family.has_trials, exposure is not None)
+
     @in_turn()
     def predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error") -> Predictors:
         """The predictors of new data or, for None, of the model's own."""
         grouping = _grouping(effects, new_groups)
         if data is not None:
+            self._check_exposure(exposure, data)
             return self.source.predictors(data, {"offset": offset, "exposure": exposure}, grouping)
         if offset is not None or exposure is not None:
             raise ValueError("offset and exposure belong to new data; pass the data too.")
@@ -84,6 +93,7 @@ class Specification:
         """The same rows, for marginal means."""
         if data is None:
             self.predictors(data, offset, exposure, effects)
+        self._check_exposure(exposure, data)
         arguments = data, {"offset": offset, "exposure": exposure}, _grouping(effects, new_groups)
         if isinstance(self.source, FormulaSource):
             return formula_variables(self.source, *arguments)
@@ -112,8 +122,7 @@ def _structure(
     model = get_family(family)
     if (zero_inflation is not None) + (hurdle is not None) + bool(truncated) > 1:
         raise ValueError("Choose at most one of zero_inflation, hurdle and truncated.")
-    if dispersion and model.shape is None:
-        raise ValueError("The Poisson has no dispersion to model. Leave dispersion out, or choose another family.")
+    model.check_inputs(dispersion, vectors.get("trials") is not None, vectors.get("exposure") is not None)
     has_limits = any(vectors.get(key) is not None for key in ("low", "high"))
     gate: Literal["zero_inflation", "hurdle"] | None = "hurdle" if hurdle is not None else None
     return Structure(model, "zero_inflation" if zero_inflation is not None else gate, truncated, has_limits)

@@ -101,7 +101,7 @@ def _largest_counts(table: CountTable) -> np.ndarray:
 
 def _check_cells(study: Study) -> None:
     model = study.specification
-    low, high = study.design.limits or (model.structure.truncated, np.inf)
+    low, high = model.structure.ends(study.design.constants)
 
     def count_missing(chunk: slice, outcomes: Outcomes) -> np.ndarray:
         for i in np.flatnonzero(((outcomes.y < low) | (outcomes.y > high)).any(1)):
@@ -124,6 +124,7 @@ def glm_many(
     data: Any,
     *,
     family: str | Family = "cmp_mean",
+    trials: Any = None,
     dispersion: str = "~ 1",
     zero_inflation: str | None = None,
     hurdle: str | None = None,
@@ -158,6 +159,7 @@ def glm_many(
     table = Table(data)
     outcomes = read_counts(counts, table.index, has_labels=isinstance(data, pd.DataFrame))
     name, vectors = unused_name("counts", table.names), {"weights": weights, "exposure": exposure, "offset": offset}
+    vectors["trials"] = trials
     table, formula = table.with_column(name, _largest_counts(outcomes)), f"{name} ~ {right_side(formula)}"
     options = family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {}, drop_aliased
     study = Study(from_formulas(formula, table, *options, checks_limits=False), outcomes)

@@ -42,7 +42,8 @@ class Shrunk(NamedTuple):
 def check_shrinks(study: Study) -> None:
     block = study.design.blocks.get(DISPERSION)
     if block is None:
-        raise ValueError("The Poisson has no dispersion to shrink. Leave out shrink, or choose another family.")
+        title = study.specification.structure.family.title
+        raise ValueError(f"The {title} has no dispersion to shrink. Leave out shrink, or choose another family.")
     if not block.is_constant() or block.matrix.tolist() != [[1.0]] or study.design.random:
         raise ValueError("shrink=True needs one dispersion for each outcome: dispersion='~ 1', and no random terms.")
 

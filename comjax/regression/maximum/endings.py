@@ -7,7 +7,7 @@ import numpy as np
 from comjax.estimation.families.family import Family
 from comjax.estimation.likelihood.structure import LOCATION, ZERO
 from comjax.estimation.newton import Solution, decrement
-from comjax.estimation.search.signs import MOVING, Signs, positive_gram
+from comjax.estimation.search.signs import MOVING, Signs, gram_within, may_be_positive
 from comjax.estimation.status import Status
 from comjax.regression.likelihood.scaling import Scaled, coefficient_names, part_slices
 
@@ -63,7 +63,7 @@ def _untold(scaled: Scaled) -> str:
     """The coefficients that the positive counts leave open."""
     found = []
     for (part, place), matrix in zip(part_slices(scaled.design).items(), scaled.data.matrices[:-1], strict=False):
-        values, vectors = np.linalg.eigh(positive_gram(scaled.data, matrix))
+        values, vectors = np.linalg.eigh(gram_within(scaled.data, matrix, may_be_positive(scaled.data)))
         for vector in vectors.T[values < 1e-10]:
             found += _runaways(scaled, np.pad(vector, (place.start, len(scaled.free) - place.stop)), part)
     return ", ".join(dict.fromkeys(found))
@@ -73,6 +73,8 @@ def _cause(signs: Signs, scaled: Scaled, solution: Solution) -> str:
     family, y, step = scaled.structure.family, scaled.data.y, solution.step
     has_ranges = scaled.structure.has_limits or scaled.data.upper is not None
     extreme = "their lowest value" + ", or all at their highest" * has_ranges
+    if family.has_trials and not has_ranges:
+        extreme, has_ranges = f"{int(scaled.structure.truncated)}, or all at their trials", True
     if signs.undefined:
         return (
             "The fit did not converge: the likelihood is 0 or undefined at the starting values. "
@@ -81,6 +83,12 @@ def _cause(signs: Signs, scaled: Scaled, solution: Solution) -> str:
     if signs.all_extreme:
         counts = f"the counts are all at {extreme}" if has_ranges else f"every count is {y.max():g}"
         return f"No maximum exists, because of complete separation: {counts}."
+    if signs.single_trials:
+        return (
+            f"No single maximum exists: {family.shape} is not identified where every row has a single trial, since one "
+            f"trial has the same law at any {family.shape}. Use family='binomial', add up the rows that share their "
+            "covariates, or simplify the dispersion's formula."
+        )
     if signs.only_zeros:
         return (
             f"No single maximum exists, because of separation: the rows that tell {_untold(scaled)} from the other "

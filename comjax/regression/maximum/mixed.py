@@ -22,7 +22,7 @@ from comjax.regression.maximum.plain import effort_of, search_plain, surface_of
 from comjax.regression.maximum.slices import loss_of_one
 from comjax.regression.maximum.variances import BROKEN_DOWN, MIXED_TOLERANCE, Problem, Variances, takes_quadrature
 
-_EFFECTS_EXPLAIN_ALL = "Random effects with a level for nearly every row can do that. Then try family='poisson'."
+_EFFECTS_EXPLAIN_ALL = "Random effects with a level for nearly every row can do that. Then try family={!r}."
 # A group of mostly zeros may have a low mean, or a wide law or an open gate, and each reading can give a maximum. So a
 # second search starts with the standard deviations of the three parts scaled toward the first reading.
 _SECOND_SHRINK = 1.5, 0.3, 0.3
@@ -97,7 +97,8 @@ class _Climber:
         signs = read_signs(scaled.structure, scaled.data, solution, MIXED_TOLERANCE, free[0].all(), moves_shape)
         diagnosis = diagnose(signs, scaled, solution)
         if diagnosis.status is Status.TOO_NARROW and not takes_quadrature(scaled.design):
-            diagnosis = diagnosis._replace(message=f"{diagnosis.message} {_EFFECTS_EXPLAIN_ALL}")
+            advice = _EFFECTS_EXPLAIN_ALL.format(scaled.structure.family.baseline)
+            diagnosis = diagnosis._replace(message=f"{diagnosis.message} {advice}")
         elif not variances.diagnosis.converged and np.isfinite(solution.point.value):
             diagnosis = variances.diagnosis if diagnosis.converged or variances.diagnosis == BROKEN_DOWN else diagnosis
         return Mixed(scaled, solution, diagnosis, variances, problem)

@@ -82,8 +82,11 @@ def _over_location(
 def _step_for_counts(structure: Structure, linear: Linear, deviation: Any, counts: np.ndarray) -> float:
     """A large count's mass is a narrow peak in the location, which the first nodes must not step over."""
     family, count = structure.family, np.full(1, counts.max(initial=0) + 1.0)
-    log_shape = np.max(linear[1], keepdims=True).ravel() if family.shape else np.zeros(1)
-    curve = family.rows(family.predictor_at(count, np.exp(log_shape)), log_shape).at(count).hessian[0, 0, 0]
+    log_shape = np.max(linear[1], keepdims=True).ravel() if family.shape else None
+    trials = [np.full(1, max(np.max(x), 2)) for x in structure.trials(linear)]
+    count = np.minimum(count, trials[0] // 2) if trials else count  # the peak is narrowest in the middle
+    location = family.predictor_at(count, 1.0 if log_shape is None else np.exp(log_shape), *trials)
+    curve = family.rows(location, log_shape, *trials).at(count).hessian[0, 0, 0]
     step = _STEP / float(np.fmax(np.max(deviation) * np.sqrt(np.abs(curve)), 1))
     if step * _MOST_NODES < 4 * _REACH:
         raise ValueError(

@@ -26,11 +26,12 @@ def _location_nodes(
     """Standard normal nodes and their weights, rows by nodes. The two outermost stand for all that lies beyond."""
     family, deviation = structure.family, np.sqrt(covariance[0, 0])
     log_shape = linear[1] + 2 * np.sqrt(covariance[1, 1]) if family.shape else 0 * counts
-    middle = family.predictor_at(counts + 0.5, np.exp(log_shape))
-    width = np.abs(family.rows(middle, log_shape).at(counts).hessian[0, 0]) ** -0.5  # the law's, in its location
+    middle = family.predictor_at(counts + 0.5, np.exp(log_shape), *(trials := structure.trials(linear)))
+    laws = family.rows(middle, log_shape if family.shape else None, *trials)
+    width = np.abs(laws.at(counts).hessian[0, 0]) ** -0.5  # the law's, in its location
     step = np.fmin(width / deviation, _STEP).clip(reach / _EACH_SIDE[True] * structure.has_limits + 1e-12)
     count = int(min(np.ceil(reach / step.min()), _EACH_SIDE[structure.has_limits]))
-    own = family.predictor_at(counts + 0.5, np.exp(linear[1] if family.shape else log_shape))
+    own = family.predictor_at(counts + 0.5, np.exp(linear[1] if family.shape else log_shape), *trials)
     room = np.maximum(reach - count * step, 0)
     nodes = np.clip(np.nan_to_num((own - linear[0]) / deviation), -room, room)[:, None] + step[:, None] * np.arange(
         -count, count + 1
@@ -55,7 +56,7 @@ def _tail(structure: Structure, covariance: np.ndarray, linear: Linear, counts: 
             nodes, weights = np.tile(points, weights.shape[1]), np.kron(weights, own / own.sum())
         at[:parts] = [x + shift[:, None] * nodes if shift.any() else x for x, shift in zip(at, shifts, strict=False)]
     if mixes_gate:
-        logit, deviation = at.pop(), np.sqrt(covariance[-1, -1].clip(0))[:, None]
+        logit, deviation = at.pop(parts - 1), np.sqrt(covariance[-1, -1].clip(0))[:, None]
         logit = mean_gate(logit, deviation) if deviation.any() else logit
         structure = replace(structure, gate=None, truncated=structure.excludes_zero)
     # Where the effects take a rate to 1 at shape 0, the count is past any bound.
@@ -69,8 +70,10 @@ def _tail(structure: Structure, covariance: np.ndarray, linear: Linear, counts: 
 def _quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: float) -> np.ndarray:
     """By the secant method, on the normal score of the tail against the log of the count, within a bracket."""
     trial = ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1])
-    is_open = np.isfinite(trial) & covariance.any((0, 1)) & (0 < level < 1)
-    below, above = np.full(len(trial), -1.0), np.where(is_open, np.inf, trial)
+    highest = structure.ends(linear[len(covariance) :])[1]
+    is_open = np.isfinite(trial) & covariance.any((0, 1)) & (0 < level < 1) & (highest > 0)
+    below, above = np.full(len(trial), -1.0), np.where(is_open, highest, trial)
+    trial = np.minimum(trial, above - 1)
     slope, last = 1 / np.sqrt(np.minimum(covariance[0, 0], 1) + 1 / (trial + 1)), np.full((2, len(trial)), np.nan)
     rows, steps = np.flatnonzero(is_open), 0
     while rows.size:

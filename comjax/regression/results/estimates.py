@@ -327,6 +327,8 @@ class GLMResults(RowResults):
             raise TypeError(f"lr_test takes the results of another GLM.fit; got {type(other).__name__}.")
         if cause := self._difference(other):
             raise ValueError(f"The two fits cannot be compared, because {cause}.")
+        if bool(self._design.trials) != bool(other._design.trials):
+            raise ValueError("Only one of the two fits has trials, so neither is nested in the other. Use compare.")
         for fit in (fit for fit in (self, other) if fit._has_failed):
             raise ValueError(f"One fit has the status {fit.status!r}, so its likelihood is no maximum to test.")
         if advice := _mixed_approximations([self, other]):
@@ -342,44 +344,48 @@ class GLMResults(RowResults):
         place = part_slices(self._design).get(DISPERSION)
         if place is None or place.start == place.stop:
             return "the model has no dispersion coefficients"
-        if np.isnan(self._structure.family.poisson_shape):
-            return "no shape is known to make this family a Poisson; compare the fit with a Poisson's by AIC"
+        family, plain = self._structure.family, get_family(self._structure.family.baseline).title
+        if np.isnan(family.baseline_shape):
+            return f"no shape is known to make this family a {plain}; compare the fit with a {plain}'s by AIC"
         if not np.isnan(self._estimate.fixed[place]).all():
             return "a dispersion coefficient is fixed"
         if self._specification.design.blocks[DISPERSION].random:
-            return "the dispersion has random effects; compare the fit with a Poisson's by AIC"
+            return f"the dispersion has random effects; compare the fit with a {plain}'s by AIC"
         if np.ptp(self._design.blocks[DISPERSION].offset):
-            return "the dispersion has an offset, so the Poisson is not nested in the model"
-        if self._structure.family.poisson_shape == np.inf and place.stop > place.start + 1:
-            return "the Poisson is on the boundary, where the other dispersion coefficients are not identified"
+            return f"the dispersion has an offset, so the {plain} is not nested in the model"
+        if family.baseline_shape == np.inf and place.stop > place.start + 1:
+            return f"the {plain} is on the boundary, where the other dispersion coefficients are not identified"
         return None
 
     @cached_property
-    def _poisson(self) -> Estimate:
-        """By the same approximation as this fit."""
+    def _baseline(self) -> Estimate:
+        """The same model with a Poisson or a binomial law, by the same approximation as this fit."""
         structure, design, fixed = self._specification.structure, self._specification.design, self._estimate.fixed
         fixed = np.delete(fixed, part_slices(design)[DISPERSION])
         design = replace(design, blocks={part: block for part, block in design.blocks.items() if part != DISPERSION})
         options = replace(self._estimate.options, is_hidden=True)
-        return estimate(replace(structure, family=get_family("poisson")), design, fixed, fixed * np.nan, options)
+        structure = replace(structure, family=get_family(structure.family.baseline))
+        return estimate(structure, design, fixed, fixed * np.nan, options)
 
-    def _why_poisson_cannot_be_compared(self) -> str | None:
+    def _why_baseline_cannot_be_compared(self) -> str | None:
         if self._has_failed:
             return f"the fit has the status {self.status!r}"
-        if self._poisson.diagnosis.status is Status.NOT_CONVERGED:
+        if self._baseline.diagnosis.status is Status.NOT_CONVERGED:
             by = f" by {self._approximation}; for one scalar effect try quadrature=25" * bool(self._approximation)
-            return f"the same model with a Poisson law does not converge{by}"
+            return (
+                f"the same model with a {get_family(self._structure.family.baseline).title} law does not converge{by}"
+            )
         return None
 
     def equidispersion_test(self) -> ChiSquaredTest:
-        """The likelihood-ratio test against the same model with a Poisson law.
+        """The likelihood-ratio test against the same model with a Poisson law or, for counts out of trials, a binomial.
 
-        For a negative binomial that law is on the boundary, so the chi-squared p-value is halved.
+        For a negative binomial or a beta-binomial that law is on the boundary, so the chi-squared p-value is halved.
         """
-        if reason := self._why_no_equidispersion_test() or self._why_poisson_cannot_be_compared():
+        if reason := self._why_no_equidispersion_test() or self._why_baseline_cannot_be_compared():
             raise ValueError(f"There is no test of equidispersion, because {reason}.")
-        test = hypotheses.chi_squared(2 * (self.llf - self._poisson.llf), len(self._design.blocks[DISPERSION].names))
-        if self._structure.family.poisson_shape < np.inf:
+        test = hypotheses.chi_squared(2 * (self.llf - self._baseline.llf), len(self._design.blocks[DISPERSION].names))
+        if self._structure.family.baseline_shape < np.inf:
             return test
         is_inside = test.statistic > _ROUNDING_OF_LLF
         return test._replace(pvalue=test.pvalue / 2) if is_inside else hypotheses.chi_squared(0, 1)
@@ -422,7 +428,7 @@ class GLMResults(RowResults):
 
         Args:
             alpha: The intervals have the level 1 - alpha.
-            exponentiate: Whether to show rate ratios, and for a gate odds ratios, with their intervals.
+            exponentiate: Whether to show rate ratios, and for a share or a gate odds ratios, with their intervals.
         """
         normal_quantile(alpha)
         design: Any = self._at_limit(self._specification.design)
@@ -442,7 +448,7 @@ class GLMResults(RowResults):
             table = table.assign(**{"std err": table.coef * self.bse}).rename(columns={"coef": "exp(coef)"})
             notes.insert(0, ratios_note(self._structure))
         if self.converged and not self._why_no_equidispersion_test():
-            if reason := self._why_poisson_cannot_be_compared():
+            if reason := self._why_baseline_cannot_be_compared():
                 notes.append(f"There is no test of equidispersion, because {reason}.")
             else:
                 notes.append(f"Equidispersion, by likelihood ratio: {self.equidispersion_test()}.")

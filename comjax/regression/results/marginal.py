@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import Predictors
+from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import Variables
-from comjax.estimation.counts import suggestion
 from comjax.notices import in_turn
 from comjax.regression.inference import effects as compute
+from comjax.regression.likelihood.row_laws import check_question
 from comjax.regression.likelihood.specification import Specification
 
-_WHICH = ("mean", "zero", "count", "variance")
+_WHICH = ("mean", "share", "zero", "count", "variance")
 
 
 class Marginal:
@@ -25,8 +26,7 @@ class Marginal:
         raise NotImplementedError
 
     def _uncertainty_of(self, which: str) -> compute.Uncertainty:
-        if which not in _WHICH:
-            raise ValueError(f"Unknown which {which!r}; choose from {list(_WHICH)}.{suggestion(which, _WHICH)}")
+        check_question(self._specification.structure, which, _WHICH)
         return self._uncertainty(which)
 
     def _variables(
@@ -40,8 +40,21 @@ class Marginal:
     def _limits(self, which: str, predictors: Predictors) -> tuple[Any, Any]:
         """The least and the most that the quantity can be in each row."""
         structure = self._specification.structure
-        low, high = structure.ends(predictors.limits, of_count_part=which == "count")
+        low, high = structure.ends(predictors.constants, of_count_part=which == "count")
+        if which == "share":
+            return low / predictors.trials[0], high / predictors.trials[0]
         return {"zero": (0.0, 1.0), "variance": (0.0, (high - low) ** 2 / 4)}.get(which, (low, high))
+
+    def _slope_in_trials(self, which: str, predictors: Predictors, weights: np.ndarray) -> np.ndarray:
+        """At fixed predictors the mean is in proportion to the trials, unless some counts are cut off."""
+        structure, shares = self._specification.structure, self._uncertainty("share").totals(predictors, weights)
+        if which in ("mean", "share") and not structure.excludes_zero and not structure.has_limits:
+            return shares * (which == "mean")
+        warn_of_formula(
+            "A variable is also the trials, which are whole numbers, so this quantity has no slope in it. Use "
+            "marginal_means with at and a contrast."
+        )
+        return shares * np.nan
 
     @in_turn()
     def marginal_effects(
@@ -71,7 +84,8 @@ class Marginal:
             at: A dict of the value or the values to set variables to, in all rows.
             discrete: Numbers that get differences in place of a slope, or True for all that hold only 0 and 1.
             which: What is averaged: the "mean", the chance of a "zero", the "variance", or the mean of the "count"
-                part, which is the law behind a gate. Under a hurdle that is the mean of the positive counts.
+                part, which is the law behind a gate. Under a hurdle that is the mean of the positive counts. For counts
+                out of trials there is also the "share", which is each row's mean over its trials.
             adjust: "none" for a column of p-values, or "holm" for them with Holm's adjustment.
             alpha: The intervals have the level 1 - alpha.
             effects: By default each row keeps the random effects that it has, and the variable moves all else. That
@@ -81,7 +95,8 @@ class Marginal:
             new_groups: This, `offset` and `exposure` are as in `predict`.
         """
         rows = self._variables(data, offset, exposure, effects, new_groups, compute.given_columns(by, at, ()))
-        return compute.marginal_effects(rows, self._uncertainty_of(which), variables, by, at, discrete, adjust, alpha)
+        uncertainty, by_trials = self._uncertainty_of(which), partial(self._slope_in_trials, which)
+        return compute.marginal_effects(rows, uncertainty, variables, by, at, discrete, adjust, alpha, by_trials)
 
     @in_turn()
     def marginal_means(

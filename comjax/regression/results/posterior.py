@@ -19,7 +19,7 @@ from comjax.regression.inference.effects import Draws
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.residuals import log_chances
 from comjax.regression.inference.summary import Summary, describe, ratios_note
-from comjax.regression.likelihood.row_laws import ask, draw, generator, linear_predictors
+from comjax.regression.likelihood.row_laws import ask, check_question, draw, generator, linear_predictors
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.results import storage
 from comjax.regression.results.marginal import Marginal
@@ -113,7 +113,7 @@ class Posterior(Marginal):
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The model, its priors, and for each coefficient the mean, the sd, an interval, the ESS and R-hat.
 
-        With `exponentiate` the coefficients are shown as rate ratios, and for a gate as odds ratios.
+        With `exponentiate` the coefficients are shown as rate ratios, and for a share or a gate as odds ratios.
         """
         normal_quantile(alpha)
         model, draws, (chains, length, _) = (
@@ -169,11 +169,10 @@ class Posterior(Marginal):
     ) -> pd.DataFrame:
         """One row for each row of `data`, or of the model's own, and one column a draw.
 
-        `which` is "mean" or "variance" for the draws of these, or "counts" for posterior predictive counts, which are
-        never censored. The rest is as in `GLMResults.predict`.
+        `which` is "mean", "share" or "variance" for the draws of these, or "counts" for posterior predictive counts,
+        which are never censored. The rest is as in `GLMResults.predict`.
         """
-        if which not in ("mean", "variance", "counts"):
-            raise ValueError(f"which must be 'mean', 'variance' or 'counts'; got {which!r}.")
+        check_question(self._specification.structure, which, ("mean", "share", "variance", "counts"))
         predictors = self._specification.predictors(data, offset, exposure, effects, new_groups)
         check_table(len(predictors.index), math.prod(self._draws.shape[:2]), "draws")
         if which != "counts":

@@ -1,5 +1,6 @@
 """What a maximum-likelihood fit says about single rows: predictions, residuals, influence and simulation."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -15,7 +16,14 @@ from comjax.regression.inference.effects import DeltaMethod
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
 from comjax.regression.inference.simulation import check_by_simulation
-from comjax.regression.likelihood.row_laws import draw, generator, linear_predictors, means_and_gradients, scores
+from comjax.regression.likelihood.row_laws import (
+    check_question,
+    draw,
+    generator,
+    linear_predictors,
+    means_and_gradients,
+    scores,
+)
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.maximum.boundary import limit_model
 from comjax.regression.maximum.estimate import Estimate
@@ -24,6 +32,7 @@ from comjax.series.arrays import own_rules
 from comjax.series.dispatch import to_jax
 
 _Rows = TypeVar("_Rows", bound=Predictors)
+_MOST_TRIALS_LISTED = 1000
 _CELLS_A_BATCH = 2**22  # counts that are drawn at once; the sampler holds some dozens of arrays of that size
 
 
@@ -93,9 +102,10 @@ class RowResults(Marginal):
         Args:
             data: A table like the model's, from which offsets and a named exposure are taken too. For a model
                 from arrays: X, or a dict of the arrays by the names of `GLM`'s arguments.
-            which: "mean" or "variance" for a Series. For a DataFrame: "params" (the location, the dispersion and
-                the gate), "linear" (the same on their link scales), "prob" (of each of `counts`, by default
-                0 to the largest count fitted) or "quantile" (at each of `q`).
+            which: "mean", "variance" or, for counts out of trials, "share" for a Series. For a DataFrame: "params" (the
+                location, the dispersion and the gate), "linear" (the same on their link scales), "prob" (of each of
+                `counts`, by default 0 to the largest count fitted, or to the most trials up to 1,000) or "quantile"
+                (at each of `q`).
             counts: For "prob".
             q: For "quantile".
             offset: For the new data, in place of the fit's.
@@ -107,9 +117,10 @@ class RowResults(Marginal):
                 allow for the unknown effect, and its mean is the typical level, or with "average" the mean over that
                 effect.
         """
-        if which == "prob" and counts is None:
-            counts = range(int(self._design.with_weight().y.max()) + 1)
         predictors = self._predictors(data, offset, exposure, effects, new_groups)
+        if which == "prob" and counts is None:
+            most = (min(x.max(initial=0), _MOST_TRIALS_LISTED) for x in predictors.trials)
+            counts = range(int(max([self._design.with_weight().y.max(), *most])) + 1)
         if which in ("params", "linear"):
             given, covariance = self._one_law_each(predictors), np.zeros(0)
         else:
@@ -120,6 +131,7 @@ class RowResults(Marginal):
         self,
         data: Any = None,
         *,
+        which: str = "mean",
         offset: Any = None,
         exposure: Any = None,
         effects: str = "conditional",
@@ -127,15 +139,20 @@ class RowResults(Marginal):
     ) -> Prediction:
         """The predicted means with their errors by the delta method, and intervals for them and for new counts.
 
-        The arguments are those of `predict`.
+        The arguments are those of `predict`. With `which="share"` all are divided by the trials.
         """
-        predictors = self._predictors(data, offset, exposure, effects, new_groups)
+        check_question(self._structure, which, ("mean", "share"))
+        predictors, unit = self._predictors(data, offset, exposure, effects, new_groups), np.ones(1)
+        if which == "share":
+            unit = np.maximum(predictors.trials[0], 1)
+            predictors = replace(predictors, trials=(unit,))
         (mean, errors), (given, covariance) = self._means_and_errors(predictors), self._given(predictors, "variance")
         laws = CountLaws.of(self._structure, linear_predictors(given, self._coefficients), covariance, predictors.kept)
         if (covariance != self._given(predictors, "mean")[1]).any():  # the laws hold the error of a new time already
             averaged, rest = self._means_and_errors(predictors.grouped(Grouping(True, "average")))
             laws = laws._replace(relative_errors=rest / averaged)
-        return Prediction(predictors.aligned(mean, "mean"), predictors.aligned(errors, "mean_se"), laws)
+        columns = predictors.aligned(mean / unit, "mean"), predictors.aligned(errors / unit, "mean_se")
+        return Prediction(*columns, laws, predictors.aligned(unit + 0 * mean).to_numpy())
 
     def get_distribution(
         self,

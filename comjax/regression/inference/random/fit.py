@@ -113,7 +113,7 @@ class RandomFit:
     def _mixed_over(self, rows: NewRows, name: str | None) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The forecasts whose answer `name` averages over what the counts leave unknown of their effects, and as a
         function of the entries the covariance that this and new groups add to the predictors'."""
-        is_typical = name is None or (name in ("mean", "count") and not rows.averages_times)
+        is_typical = name is None or (name in ("mean", "share", "count") and not rows.averages_times)
         chosen, count = rows.are_forecasts(self.layout) & (not is_typical), len(self._structure.parts)
         if not chosen.any():
             return chosen, rows.covariance

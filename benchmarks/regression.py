@@ -33,7 +33,22 @@ def fit_in_this_process(rows: int, repeats: int) -> None:
     print(seconds[0], min(seconds), peak, result.llf)
 
 
+def out_of_trials() -> Iterator[Line]:
+    """The same rows as counts out of 30, by the CMP and by the CMP-binomial in turns."""
+    data, seconds = data_set(10_000).clip(upper=30), {"cmp_mean": np.inf, "cmp_binomial": np.inf}
+    for family in [*seconds] * 9:
+        start = time.perf_counter()
+        comjax.glm("y ~ .", data, family=family, trials=30 if family == "cmp_binomial" else None).fit()
+        seconds[family] = min(seconds[family], time.perf_counter() - start)
+    own = seconds["cmp_binomial"]
+    yield Line(
+        "CMP-binomial regression, 10,000 rows out of 30", f"{own:.3f} s", own / seconds["cmp_mean"], "the CMP's", 3
+    )
+
+
 def regression() -> Iterator[Line]:
+    yield from out_of_trials()
+
     def fresh(rows: int, repeats: int) -> tuple[list[float], float]:
         return numbers_from(sys.executable, "-m", "benchmarks.regression", rows, repeats)
 

@@ -56,7 +56,7 @@ def same(a, b, rows=None, coefficients=True):
 
 
 def used(m, fit):
-    return m.data[fit.fittedvalues.notna() & (m.data.w > 0 if "w" in m.data else True)]
+    return m.data[fit.fittedvalues.notna() & (m.data.get("w", 1) > 0) & (m.data.get("n", 1) > 0)]
 
 
 def check_shuffle(m, fit, rng):
@@ -187,6 +187,16 @@ def check_mass(m, fit, rng):
         close("llf", (np.log((mass * inside).sum(1)) * np.asarray(data.get("w", 1.0))).sum(), fit.llf, 1e-7)
 
 
+def check_within_trials(m, fit, rng):
+    if "trials" not in m.options or not fit.converged:
+        raise Skip
+    data = used(m, fit)
+    frame = fit.get_prediction(data).summary_frame(obs=True).drop(columns="mean_se")
+    if not pd.concat([frame, fit.simulate(5, data, seed=0, recorded=False)], axis=1).le(data.n, axis=0).all(axis=None):
+        raise Fault("a count or an interval is past its trials")
+    close("share", fit.predict(data, "share") * data.n, frame["mean"], 1e-9)
+
+
 def check_slope(m, fit, rng):
     """A marginal effect is the slope of the average prediction."""
     if not fit.converged:
@@ -208,7 +218,8 @@ def check_nested(m, fit, rng):
     smaller = smaller[-2:] + [replace(m, dispersion=())] * bool(m.dispersion)
     smaller += [replace(m, gate_terms=())] * bool(m.gate_terms)
     smaller += [replace(m, gate=None, gate_terms=())] * (m.gate == "zero_inflation")
-    smaller += [replace(m, family="poisson", dispersion=())] * (m.family != "poisson")
+    plain = "binomial" if "trials" in m.options else "poisson"
+    smaller += [replace(m, family=plain, dispersion=())] * (m.family != plain)
     data = m.data[fit.fittedvalues.notna()]
     for small in smaller:
         other = small.fit(data)
@@ -233,13 +244,14 @@ def check_many(m, fit, rng):
 def check_regress(m, fit, rng):
     """On the model's own counts, with what regress lacks taken out."""
     data = m.data.dropna()
-    options = {k: v for k, v in m.options.items() if k == "weights"} | {"offset": "o"}
+    options = {k: v for k, v in m.options.items() if k in ("weights", "trials")} | {"offset": "o"}
     dispersion = ("x",) * bool(m.dispersion)
     one = Model(data, m.family, ("x", "u"), dispersion, None, (), options).fit()
     X = np.column_stack([np.ones(len(data)), data.x, data.u])
     weights = data.w.to_numpy() if "w" in data else None
     shape = X[:, :2] if dispersion else None
-    found = comjax.regress(data.y.to_numpy(), X, m.family, dispersion=shape, offset=data.o.to_numpy(), weights=weights)
+    own = {"dispersion": shape, "offset": data.o.to_numpy(), "weights": weights, "trials": data.get("n")}
+    found = comjax.regress(data.y.to_numpy(), X, m.family, **own)
     if bool(found.converged) != one.converged:
         raise Fault(f"regress: {found.message}; glm: {one.status} (dispersion {dispersion})")
     if one.converged:
@@ -265,6 +277,7 @@ def check_reports(m, fit, rng):
     calls += [lambda: fit.simulate(2, seed=0).loc[rows], lambda: fit.simulation_test(20, seed=0)]
     calls += [lambda: fit.cooks_distance()[rows], lambda: fit.wald_test_terms("II").df]
     calls += [lambda k=k: fit.marginal_effects(which=k).estimate for k in ("zero", "count", "variance")]
+    calls += [lambda: fit.marginal_effects(which="share").estimate, lambda: fit.predict(which="share")[rows]]
     calls += [lambda: fit.predict(which="quantile", q=[0.1, 0.9]).loc[rows]]
     for i, call in enumerate(calls):
         try:

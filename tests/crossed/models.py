@@ -1,5 +1,5 @@
-"""Small seeded models that cross families, gates, dispersions, weights, offsets, missing rows, ranges, random terms,
-series and smooths."""
+"""Small seeded models that cross families, trials, gates, dispersions, weights, offsets, missing rows, ranges,
+random terms, series and smooths."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ import pandas as pd
 import comjax
 
 FAMILIES = ["cmp_mean", "cmp_rate", "cmp_mode", "double_poisson", "negative_binomial", "negative_binomial_1", "poisson"]
+BOUNDED = ["cmp_binomial", "beta_binomial", "binomial"]
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,18 @@ class Model:
         return f"glm('y {self.right}', {len(self.data)} rows, {self.arguments()})"
 
 
+def out_of_trials(rng, family, eta):
+    """Trials, and counts that are wide, binomial or narrow, as the family may have them."""
+    trials = [np.full(len(eta), 7), rng.integers(0, 12, len(eta)), rng.integers(15, 90, len(eta))][rng.integers(3)]
+    share = 1 / (1 + np.exp(eta.mean() - eta + rng.choice([-1.0, 0.0, 1.5])))
+    if family == "beta_binomial" or (family == "cmp_binomial" and rng.random() < 0.4):
+        return trials, rng.binomial(trials, rng.beta(12 * share, 12 * (1 - share)))
+    if family == "binomial":
+        return trials, rng.binomial(trials, share)
+    gap, half = 0.8 * np.minimum(share, 1 - share), trials // 2
+    return trials, rng.binomial(half, share + gap) + rng.binomial(trials - half, share - gap)
+
+
 def generate(seed):
     rng = np.random.default_rng(seed)
 
@@ -64,6 +77,8 @@ def generate(seed):
     d["o"] = rng.normal(0, 0.3, n)
     d["e"] = np.exp(d.o)
     family = pick(*FAMILIES)
+    family = BOUNDED[seed // 4 % 3] if seed % 4 == 3 else family
+    has_shape = family not in ("poisson", "binomial")
     eta = pick(0.7, 1.5, 1.5, 2.5, 4.0) + 0.3 * d.x + 0.2 * (d.f == "b")
     terms = ["x", *pick([], ["f"], ["f"], ["f", "x:f"], ["center(u)"], ["poly(u, 2)"], ["bs(u, df=4)"], ["scale(u)"])]
     random = pick(
@@ -84,17 +99,20 @@ def generate(seed):
         terms += [smooth] + ["f"] * ("by=f" in smooth and "f" not in terms)
         eta += 0.5 * np.sin(2 * np.pi * d.z) * (d.u / 2 if "by=u" in smooth else 1)
     options = {}
-    if offset := pick(None, None, "offset", "exposure", "term"):
+    if offset := pick(None, None, "offset", "offset" if family in BOUNDED else "exposure", "term"):
         eta += d.o
         if offset == "term":
             terms.append("offset(o)")
         else:
             options[offset] = "o" if offset == "offset" else "e"
-    dispersion = () if family == "poisson" else pick(*[()] * 8, ("x",), ("f",), ("u",), ("(1 | g)",), ("s(z, k=4)",))
-    if random == "(1 | p | g)" and family != "poisson":
+    dispersion = pick(*[()] * 8, ("x",), ("f",), ("u",), ("(1 | g)",), ("s(z, k=4)",)) if has_shape else ()
+    if random == "(1 | p | g)" and has_shape:
         dispersion = (random,)
     mean = np.exp(eta.to_numpy())
-    if family.startswith("neg") or (family != "poisson" and rng.random() < 0.4):
+    if family in BOUNDED:
+        d["n"], y = out_of_trials(rng, family, eta.to_numpy())
+        options["trials"] = "n"
+    elif family.startswith("neg") or (family != "poisson" and rng.random() < 0.4):
         y = rng.negative_binomial(5, 5 / (5 + mean))
     else:
         y = rng.poisson(mean) if family == "poisson" else rng.binomial(k := np.ceil(2 * mean).astype(int), mean / k)

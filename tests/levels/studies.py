@@ -85,6 +85,43 @@ def poisson_counts(rng):
     }
 
 
+@study(in_ci=30)
+def counts_out_of_trials(rng):
+    x, n = rng.normal(size=151), rng.integers(2, 16, 151)
+    share, k = expit(0.4 + 0.7 * x), np.arange(16)[:, None]
+    y = from_masses(rng, np.asarray(comjax.COMBinomial(n, share, 2.0, validate_args=False).log_prob(k)))
+    data = pd.DataFrame({"x": x, "n": n, "y": y, "plain": rng.binomial(n, share)})
+    data["wide"] = rng.binomial(n, rng.beta(5 * share, 5 * (1 - share)))
+    narrow, beta, *plain = (
+        comjax.glm(f"{outcome} ~ x", data[1:], family=f"{family}_binomial", trials="n").fit()
+        for outcome, family in (("y", "cmp"), ("wide", "beta"), ("plain", "cmp"), ("plain", "beta"))
+    )
+    return {
+        "log odds ratio, CMP-binomial": lacks(narrow.conf_int().loc["x"], 0.7),
+        "nu": lacks(narrow.conf_int().iloc[-1], np.log(2)),
+        "marginal effect": lacks(narrow.marginal_effects(), 0.7 * (n * share * (1 - share))[1:].mean()),
+        "prediction interval*": lacks(narrow.get_prediction(data[:1]).conf_int(obs=True), y[0]),
+        "log odds ratio, beta-binomial": lacks(beta.conf_int().loc["x"], 0.7),
+        "phi": lacks(beta.conf_int().iloc[-1], np.log(5)),
+        "interval of a share": lacks(beta.get_prediction(data[:1], which="share").conf_int(), share[0]),
+        "CMP-binomial against the binomial": rejects(plain[0].equidispersion_test().pvalue),
+        "beta-binomial against the binomial": rejects(plain[1].equidispersion_test().pvalue),
+    }
+
+
+@study(in_ci=25)
+def trials_in_groups(rng):
+    g, x = np.repeat(np.arange(41), 6), rng.normal(size=246)
+    data = pd.DataFrame({"g": g, "x": x, "y": rng.binomial(20, expit(-1 + 0.5 * x + rng.normal(0, 0.7, 41)[g]))})
+    fit, z = comjax.glm("y ~ x + (1 | g)", data[6:], family="binomial", trials=20).fit(), np.linspace(-6, 6, 49)
+    mean = np.average(expit(-1 + 0.7 * z), weights=np.exp(-z * z / 2))
+    return {
+        "log odds ratio": lacks(fit.conf_int().loc["x"], 0.5),
+        "population share": lacks(fit.marginal_means("x", at=0.0, which="share", effects="average"), mean),
+        "count in a new group*": lacks(fit.get_prediction(data[:1], effects="average").conf_int(obs=True), data.y[0]),
+    }
+
+
 @study(in_ci=25)
 def one_sample_and_arrays(rng):
     x = rng.normal(size=200)

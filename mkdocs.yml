@@ -39,5 +39,5 @@ nav:
   - tutorial.md
   - Laws and JAX: [laws.md, numpyro.md, functions.md, sums.md]
   - Regression: [fitting.md, formulas.md, endings.md, checking.md, reporting.md, storing.md]
-  - Other models: [ranges.md, mixed.md, structured.md, bayesian.md, many.md]
+  - Other models: [trials.md, ranges.md, mixed.md, structured.md, bayesian.md, many.md]
   - Reference: [api.md, translation.md, accuracy.md, performance.md, architecture.md, changelog.md]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from comjax.series.arrays import Array, while_loop, xp
+from comjax.series.arrays import Array, total, while_loop, xp
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _SHORTEST_STEP = 2.0**-40
@@ -45,7 +45,7 @@ class Solution(NamedTuple):
 
 def decrement(point: Point, step: Array) -> Array:
     """Twice the fall that the quadratic model expects from a full Newton step."""
-    return -(point.gradient * step).sum(-1)
+    return -total(point.gradient * step)
 
 
 def choose(is_first: Array, first: _Tree, second: _Tree) -> _Tree:
@@ -83,7 +83,7 @@ def newton(
     def attempt(state: _State, evaluate: Callable[..., Point] = evaluate) -> _State:
         last, fraction = state.point, state.fraction
         trial, expected = evaluate(last.x + fraction[..., None] * state.step), decrement(last, state.step)
-        finite = xp.isfinite(trial.value + trial.gradient.sum(-1) + trial.hessian.sum((-2, -1)))
+        finite = xp.isfinite(trial.value + total(trial.gradient + total(trial.hessian)))
         accept = finite & (trial.value <= last.value - _SUFFICIENT_DECREASE * fraction * expected + last.noise)
         point = choose(accept, trial, last)
         first = state.evaluations == 0

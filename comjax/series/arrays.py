@@ -158,6 +158,11 @@ def product(a: Any, b: Any) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def total(values: Any) -> Any:
+    """The sum over the last axis. NumPy's own sum takes several times as long where that axis is short."""
+    return values @ np.ones(values.shape[-1], values.dtype) if on_host(values) and values.ndim > 1 else values.sum(-1)
+
+
 def column_sums(matrices: Sequence[Any]) -> list[Any]:
     """The sum of each over its first axis, in one pass."""
     if on_host(matrices):

@@ -38,7 +38,11 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
     """The polynomial with these coefficients, lowest power first; at least two are needed."""
     total = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
+        if type(total) is np.ndarray and type(coefficient) is float:  # in place, which saves two new arrays a step
+            total *= x
+            total += coefficient
+        else:
+            total = total * x + coefficient
     return total
 
 
@@ -109,6 +113,13 @@ def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, A
     return _log_and_deviance(x, pivot, gap, is_smooth=False)
 
 
+def _log_in_numpy(x: Array, pivot: Array) -> Array:
+    """NumPy's own logarithms are as exact as the arithmetic here, and take a tenth of its time."""
+    # The larger over the smaller is above 1, where log1p keeps its digits. Only that quotient's overflow is left.
+    log = np.copysign(np.log1p(np.abs(gap := x - pivot) / np.minimum(x, pivot)), gap)
+    return log if np.isfinite(log).all() else np.where(np.isfinite(log), log, np.log(x) - np.log(pivot))
+
+
 @traced_once
 def _log(x: Array, pivot: Array | None, gap: Array) -> Array:
     """By arithmetic with the right derivatives, since JAX can drop the rules of `with_slopes` on a `scan`'s carry.
@@ -134,12 +145,12 @@ def reciprocal(x: Array) -> Array:
 )
 def log_ratio(x: Array, pivot: Array) -> Array:
     """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
-    return _at_any(x, _log(x, pivot, x - pivot))
+    return _log_in_numpy(x, pivot) if on_host(x, pivot) else _at_any(x, _log(x, pivot, x - pivot))
 
 
 @with_slopes(lambda dx, _, x: dx * reciprocal(x))
 def logarithm(x: Array) -> Array:
-    return _at_any(x, _log(x, None, x - 1))
+    return np.log(x) if on_host(x) else _at_any(x, _log(x, None, x - 1))
 
 
 @with_slopes(lambda dx, _, x: dx / (1 + x))

@@ -60,16 +60,21 @@ def gamma_remainder(x: Array, derivative: int = 0) -> Array:
     remainder = inverse ** (1 + derivative) * horner(series[: 7 if is_double(x) else 3], inverse * inverse)
     if on_host(x) and not is_small.any():
         return remainder
-    x, steps = xp.where(is_small, x, 1.0), range(1, _STIRLING_START)
-    top = x + _STIRLING_START
+    if on_host(x) and np.ndim(x):
+        remainder[is_small] += _recurrence(x[is_small], derivative)
+        return remainder
+    return remainder + xp.where(is_small, _recurrence(xp.where(is_small, x, 1.0), derivative), 0.0)
+
+
+def _recurrence(x: Array, derivative: int) -> Array:
+    """The remainder at x, less that at x + 10."""
+    top, steps = x + _STIRLING_START, range(1, _STIRLING_START)
     if derivative == 0:
         product = math.prod(x + i for i in steps)
-        shift = -(x + 0.5) * log_ratio(x, top) - _STIRLING_START - log_ratio(product, top ** len(steps))
-    elif derivative == 1:
-        shift = -log_ratio(x, top) - 0.5 / x - 0.5 / top - sum(1 / (x + i) for i in steps)
-    else:
-        shift = 1 / top - 1 / x + 0.5 / (x * x) + 0.5 / (top * top) + sum(1 / (x + i) ** 2 for i in steps)
-    return remainder + xp.where(is_small, shift, 0.0)
+        return -(x + 0.5) * log_ratio(x, top) - _STIRLING_START - log_ratio(product, top ** len(steps))
+    if derivative == 1:
+        return -log_ratio(x, top) - 0.5 / x - 0.5 / top - sum(1 / (x + i) for i in steps)
+    return 1 / top - 1 / x + 0.5 / (x * x) + 0.5 / (top * top) + sum(1 / (x + i) ** 2 for i in steps)
 
 
 def stirling_part(count: Array) -> Array:

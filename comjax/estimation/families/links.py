@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from comjax.series.arrays import special, xp
+from comjax.series.arrays import special, total, xp
 
 
 def weighted_mean(values: Any, shares: Any) -> Any:
     """Over the last axis, which stays."""
-    return (shares * values).sum(-1, keepdims=True)
+    return total(shares * values)[..., None]
 
 
 class Link(NamedTuple):

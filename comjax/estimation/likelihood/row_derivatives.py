@@ -14,7 +14,7 @@ from comjax.estimation.families.family import Derivatives, RowLaws
 from comjax.estimation.likelihood.ranges import range_derivatives
 from comjax.estimation.likelihood.structure import Data, Structure
 from comjax.estimation.newton import Point
-from comjax.series.arrays import Array, on_host, special, xp
+from comjax.series.arrays import Array, on_host, special, total, xp
 from comjax.series.elementary import epsilon, log_one_minus_exp
 
 
@@ -114,14 +114,19 @@ def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any
 
 def total_along(weights: Array, matrix: Array) -> Array:
     """weights @ matrix, where a matrix of one row stands for all rows."""
-    return weights.sum(-1, keepdims=True) * matrix[0] if matrix.shape[0] == 1 else weights @ matrix
+    return total(weights)[..., None] * matrix[0] if matrix.shape[0] == 1 else weights @ matrix
 
 
 def cross_product(left: Array, weights: Array, right: Array) -> Array:
     """left' diag(weights) right, for the same matrices. The weights may have the axis of a batch."""
     if left.shape[0] == 1:
         return left.T * total_along(weights, right)[..., None, :]
-    return cross_product(right, weights, left).mT if right.shape[0] == 1 else (left.T * weights[..., None, :]) @ right
+    if right.shape[0] == 1:
+        return cross_product(right, weights, left).mT
+    if on_host(weights) and weights.ndim == 2 and len(weights) > right.shape[1]:  # one product for the whole batch
+        pairs = (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+        return (weights @ pairs).reshape(len(weights), left.shape[1], right.shape[1])
+    return (left.T * weights[..., None, :]) @ right
 
 
 def chain_to_coefficients(data: Data, slope: Array, curve: Array) -> tuple[Array, Array]:
@@ -153,5 +158,5 @@ def loss_at(structure: Structure, data: Data, coefficients: Array) -> Point:
         location = location + (offset := data.rate_offset * xp.exp(-others[0]))
         rows = _with_offset_of_rate(row_derivatives(structure, [location, *others], data.y, data.upper), offset)
     value, slope, curve = (-data.weights * x for x in rows)
-    size = (xp.abs(value) + xp.abs(slope[0]) * (1 + xp.abs(location))).sum(-1)
-    return Point(coefficients, value.sum(-1), *chain_to_coefficients(data, slope, curve), 16 * epsilon(size) * size)
+    size = total(xp.abs(value) + xp.abs(slope[0]) * (1 + xp.abs(location)))
+    return Point(coefficients, total(value), *chain_to_coefficients(data, slope, curve), 16 * epsilon(size) * size)

@@ -49,6 +49,8 @@ def point_at(loss: Loss, structure: Structure, data: Data, ridge: Ridge | None, 
         loss(structure, data, x) if ridge is None else ridge.pulled_back(loss(structure, data, ridge.by_mu(x)[0]), x)
     )
     held = np.eye(len(projector), dtype=x.dtype) - projector
+    if on_host(projector) and not (projector - np.diag(kept := np.diag(projector))).any():
+        return point._replace(gradient=point.gradient * kept, hessian=point.hessian * np.outer(kept, kept) + held)
     return point._replace(gradient=point.gradient @ projector, hessian=projector @ point.hessian @ projector + held)
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from comjax.estimation.newton import Point
-from comjax.series.arrays import Array, xp
+from comjax.series.arrays import Array, total, xp
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -27,7 +27,7 @@ def diagonal(vector: Array) -> Array:
 
 
 def dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(-1, keepdims=True)
+    return total(a * b)[..., None]
 
 
 class Ridge(NamedTuple):

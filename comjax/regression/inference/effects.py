@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import FEW_VALUES, Variables
-from comjax.regression.inference.hypotheses import holm
+from comjax.regression.inference.hypotheses import holm, pvalue_of
 from comjax.regression.inference.prediction import interval_within, normal_quantile
 
 _MOST_SETTINGS, _MOST_ROWS = 100_000, 1_000_000
@@ -30,9 +29,10 @@ Totals = Callable[[Predictors, np.ndarray], np.ndarray]
 
 
 class DeltaMethod(NamedTuple):
-    """A total is its value, and then its gradient times a root of the covariance."""
+    """A total is its value, and then its gradient times a root of the covariance. `df` is as in `Estimate`."""
 
     totals: Totals
+    df: float = np.inf
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top[0] / bottom[0] * np.r_[1, top[1:] / top[0] - bottom[1:] / bottom[0]]
@@ -42,7 +42,8 @@ class DeltaMethod(NamedTuple):
         value, error = total[0], np.linalg.norm(total[1:])
         with np.errstate(all="ignore"):
             z = value / error if ends[0] < 0 else np.log(value) * value / error
-        return [value, float(error), *interval_within(value, normal_quantile(alpha) * error, *ends), 2 * ndtr(-abs(z))]
+            pvalue = pvalue_of(z * z, 1, self.df)
+        return [value, float(error), *interval_within(value, normal_quantile(alpha, self.df) * error, *ends), pvalue]
 
 
 class Draws(NamedTuple):

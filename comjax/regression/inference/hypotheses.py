@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from comjax.design.blocks import Design, warn_of_formula
 from comjax.regression.inference.restrictions import read_restrictions
@@ -24,8 +24,14 @@ class ChiSquaredTest(NamedTuple):
         return f"chi-squared = {self.statistic:.4f}, df = {self.df}, p = {self.pvalue:.4g}"
 
 
-def chi_squared(statistic: float, df: int) -> ChiSquaredTest:
-    return ChiSquaredTest(float(statistic), int(df), float(chdtrc(df, max(statistic, 0))))
+def pvalue_of(statistic: Any, df: Any, known_to: Any = np.inf) -> Any:
+    """By the chi-squared law or, if the dispersion is `known_to` only so many degrees of freedom, by the F law."""
+    statistic = np.maximum(statistic, 0)
+    return chdtrc(df, statistic) if np.all(known_to == np.inf) else fdtrc(df, known_to, statistic / np.maximum(df, 1))
+
+
+def chi_squared(statistic: float, df: int, known_to: float = np.inf) -> ChiSquaredTest:
+    return ChiSquaredTest(float(statistic), int(df), float(pvalue_of(statistic, df, known_to)))
 
 
 def wald_test(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from comjax.design.blocks import Predictors
 from comjax.estimation.counts import as_numbers, check_counts, check_table
@@ -23,10 +23,11 @@ _KINDS = ("mean", "share", "variance", "params", "linear", "prob", "quantile")
 _WIDEST_ERROR = 3.0  # of the location's predictor; the normal law means nothing beyond that
 
 
-def normal_quantile(alpha: float) -> float:
+def normal_quantile(alpha: float, df: float = np.inf) -> float:
+    """The multiple of an error that gives an interval. With finite degrees of freedom it is Student's."""
     if np.ndim(alpha) or not isinstance(np.asarray(alpha).item(), Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must be between 0 and 1, as in 0.05 for a 95% interval; got {alpha}.")
-    return float(-ndtri(alpha / 2))
+    return float(-ndtri(alpha / 2) if df == np.inf else -stdtrit(df, alpha / 2))
 
 
 def interval_within(value: Any, margin: Any, low: Any, high: Any) -> list[Any]:
@@ -172,6 +173,7 @@ class Prediction:
     se_mean: pd.Series
     _laws: CountLaws | None = field(default=None, repr=False, compare=False)
     _unit: Any = field(default=1.0, repr=False, compare=False)  # the trials, if the means are shares of them
+    _df: float = field(default=np.inf, repr=False, compare=False)
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Confidence intervals for the means, in the columns 0 and 1.
@@ -181,7 +183,7 @@ class Prediction:
         1 - alpha.
         """
         mean, errors, index = self.predicted_mean.to_numpy(), self.se_mean.to_numpy(), self.predicted_mean.index
-        margins = normal_quantile(alpha) * errors
+        margins = normal_quantile(alpha, self._df) * errors
         if not obs:
             ends = (0.0, np.inf) if self._laws is None else self._laws.ends() / self._unit
             low, high = interval_within(mean, margins, *ends)

@@ -44,6 +44,11 @@ class Diagnosis(NamedTuple):
     def converged(self) -> bool:
         return self.status.converged
 
+    @property
+    def has_supremum(self) -> bool:
+        """Whether the likelihood can be compared. Under separation it is the supremum, to rounding."""
+        return self.converged or self.status.words == Status.SEPARATION.words
+
 
 UNVERIFIED = Diagnosis(
     Status.NOT_CONVERGED,

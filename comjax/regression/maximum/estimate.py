@@ -50,6 +50,7 @@ class Estimate:
         at_limit: Whether the coefficients are those of the family's `limit`.
         fixed: The coefficients that the user fixed, and NaN for the others.
         root: A matrix whose product with its transpose is the covariance. A coefficient with none has a row of 0.
+        df: For a fit that holds a shrunk dispersion, the degrees of freedom of a variance that is known as well.
     """
 
     coefficients: np.ndarray
@@ -60,6 +61,7 @@ class Estimate:
     diagnosis: Diagnosis
     at_limit: bool = False
     effects: Effects | None = None
+    df: float = np.inf
 
     @property
     def options(self) -> Options:

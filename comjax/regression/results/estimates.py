@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from comjax.design.blocks import INTERCEPT, Block
 from comjax.design.ranges import bands_of
@@ -110,8 +109,21 @@ class GLMResults(RowResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the z statistics."""
-        return 2 * ndtr(-self.tvalues.abs())
+        """The two-sided p-values of the z statistics. For one of many outcomes whose dispersions were shrunk, they are
+        those of `ManyResults.test`."""
+        if self._estimate.df == np.inf or self.cov_type != "nonrobust":
+            return self._series(hypotheses.pvalue_of(self.tvalues.to_numpy() ** 2, 1, self._estimate.df))
+        return self._series(hypotheses.pvalue_of(self._likelihood_ratios, 1, self._estimate.df))
+
+    @cached_property
+    def _likelihood_ratios(self) -> np.ndarray:
+        """Of each free coefficient against 0."""
+        fixed, found = self._estimate.fixed, np.full(len(self._coefficients), np.nan)
+        for place in np.flatnonzero(np.isnan(fixed) & (not self._has_failed) & self._design.with_weight().y.any()):
+            held = np.where(np.arange(len(fixed)) == place, 0.0, fixed)
+            smaller = estimate(self._structure, self._design, held, held * np.nan, Options())
+            found[place] = 2 * (self.llf - smaller.llf) if smaller.diagnosis.has_supremum else np.nan
+        return found
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald", names: Any = None) -> pd.DataFrame:
         """Confidence intervals for the coefficients, in the columns 0 and 1.
@@ -125,7 +137,7 @@ class GLMResults(RowResults):
                 range, such as infinity.
             names: The rows that are wanted; by default all.
         """
-        quantile, known = normal_quantile(alpha), self._specification.names
+        quantile, known = normal_quantile(alpha, self._estimate.df), self._specification.names
         if method not in ("wald", "profile"):
             raise ValueError(f"method must be 'wald' or 'profile'; got {method!r}.")
         known = known + self._profiled_spreads * (method == "profile")
@@ -201,9 +213,7 @@ class GLMResults(RowResults):
         blocks = {part: Block((INTERCEPT,), np.ones((1, 1)), x.offset) for part, x in design.blocks.items()}
         free = np.full(len(blocks), np.nan)
         null = estimate(structure, replace(design, blocks=blocks), free, free, Options())
-        return (
-            null.llf if null.diagnosis.converged or null.diagnosis.status.words == Status.SEPARATION.words else np.nan
-        )
+        return null.llf if null.diagnosis.has_supremum else np.nan
 
     @property
     def nobs(self) -> float:
@@ -240,9 +250,9 @@ class GLMResults(RowResults):
 
     def wald_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test names of coefficients against 0, equations such as "x1 = x2, x3 = 1", a matrix R or a pair (R, q)."""
-        return hypotheses.wald_test(
-            hypothesis, self._specification.names, self._coefficients, self._root, self._has_error
-        )
+        names = self._specification.names
+        test = hypotheses.wald_test(hypothesis, names, self._coefficients, self._root, self._has_error)
+        return hypotheses.chi_squared(test.statistic, test.df, self._estimate.df)
 
     def wald_test_terms(self, kind: str | None = None) -> pd.DataFrame:
         """Test that all the coefficients of a term are 0, for each term of each formula.
@@ -273,7 +283,8 @@ class GLMResults(RowResults):
 
     def _test_terms(self, terms: list[str], over: list[np.ndarray] | None) -> pd.DataFrame:
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
-        return hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated, over)
+        table = hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated, over)
+        return table.assign(pvalue=hypotheses.pvalue_of(table.statistic, table.df, self._estimate.df))
 
     @property
     def _curves(self) -> dict[str, int]:
@@ -318,8 +329,7 @@ class GLMResults(RowResults):
 
     @property
     def _has_failed(self) -> bool:
-        """Whether the likelihood is no maximum. Under separation it is the supremum, to rounding."""
-        return not self.converged and self.status != Status.SEPARATION.words
+        return not self._estimate.diagnosis.has_supremum
 
     def lr_test(self, other: "GLMResults") -> ChiSquaredTest:
         """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
@@ -338,7 +348,9 @@ class GLMResults(RowResults):
             raise ValueError("The two fits have the same number of coefficients, so neither is nested in the other.")
         if large.llf < small.llf - _ROUNDING_OF_LLF:
             raise ValueError("The larger model fits worse, so the two are not nested or one fit did not converge.")
-        return hypotheses.chi_squared(max(2 * (large.llf - small.llf), 0), large._size - small._size)
+        return hypotheses.chi_squared(
+            max(2 * (large.llf - small.llf), 0), large._size - small._size, large._estimate.df
+        )
 
     def _why_no_equidispersion_test(self) -> str | None:
         place = part_slices(self._design).get(DISPERSION)
@@ -396,6 +408,10 @@ class GLMResults(RowResults):
         check_table(len(self._coefficients), replicates, "replicates")
         if not self.converged:
             raise ValueError(f"There is no maximum to simulate from: the fit's status is {self.status!r}.")
+        if self._estimate.df < np.inf:
+            warn_caller(
+                "The bootstrap takes the shrunk dispersion as known, so its intervals are too short. Use conf_int."
+            )
         return self._bootstrap(replicates, seed, progress)
 
     def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
@@ -452,7 +468,12 @@ class GLMResults(RowResults):
                 notes.append(f"There is no test of equidispersion, because {reason}.")
             else:
                 notes.append(f"Equidispersion, by likelihood ratio: {self.equidispersion_test()}.")
-        if fixed := list(self.params.index[~np.isnan(self._estimate.fixed)]):
+        if self._estimate.df < np.inf:
+            notes.append(
+                f"The dispersion was shrunk, and is known to {self._estimate.df:.1f} degrees of freedom. The intervals "
+                "allow for that by Student's law, and the p-values, which are of likelihood ratios, by the F law."
+            )
+        elif fixed := list(self.params.index[~np.isnan(self._estimate.fixed)]):
             notes.append(f"Fixed: {', '.join(fixed)}.")
         smooths = None
         if len(edf := self.edf):

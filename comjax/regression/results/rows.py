@@ -74,7 +74,7 @@ class RowResults(Marginal):
         return linear_predictors(predictors, self._coefficients)
 
     def _uncertainty(self, name: str) -> DeltaMethod:
-        return DeltaMethod(lambda predictors, weights: self._totals(self._at_limit(predictors), weights, name))
+        return DeltaMethod(lambda rows, weights: self._totals(self._at_limit(rows), weights, name), self._estimate.df)
 
     def _one_law_each(self, predictors: Predictors) -> Predictors:
         given, covariance = self._given(predictors, None)
@@ -152,7 +152,7 @@ class RowResults(Marginal):
             averaged, rest = self._means_and_errors(predictors.grouped(Grouping(True, "average")))
             laws = laws._replace(relative_errors=rest / averaged)
         columns = predictors.aligned(mean / unit, "mean"), predictors.aligned(errors / unit, "mean_se")
-        return Prediction(*columns, laws, predictors.aligned(unit + 0 * mean).to_numpy())
+        return Prediction(*columns, laws, predictors.aligned(unit + 0 * mean).to_numpy(), self._estimate.df)
 
     def get_distribution(
         self,

@@ -15,6 +15,7 @@ from tests.support import ROOT, output_of, start_python
 LAYERS = {
     "extras": set(),
     "notices": set(),
+    "progress": {"tqdm"},
     "series": {"jax", "numpy", "scipy"},
     "approximations": set(),
     "distributions": {"numpyro"},
@@ -24,7 +25,7 @@ LAYERS = {
     "regression.mixed": set(),
     "regression.random_effects": set(),
     "regression.maximum": set(),
-    "regression.inference": {"tqdm"},
+    "regression.inference": set(),
     "regression.bayes": set(),
     "regression.results": set(),
     "regression.many": set(),

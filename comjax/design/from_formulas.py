@@ -151,6 +151,12 @@ class FormulaSource(Source):
         warn_of_unlogged(offsets, design)
         return design
 
+    @property
+    def is_by_row(self) -> bool:
+        """Whether leaving rows out leaves the others' design as it is, so long as every level keeps a row."""
+        parts = (x for own in self.parts.values() for x in (*own.side.factors.values(), *own.side.offsets))
+        return not any(x.side.bars or x.side.curves for x in self.parts.values()) and all(x.is_by_row for x in parts)
+
     def columns(self, own_offsets: bool = True) -> list[str]:
         """Those that the formulas encode, with or without those that only the location's offset(...) terms read."""
         sides = ((x.side, own_offsets or part != LOCATION) for part, x in self.parts.items())

@@ -57,6 +57,12 @@ def _columns_of(data: Any) -> list[tuple[Any, Any]]:
     )
 
 
+def has_labels(data: Any) -> bool:
+    """Whether a table brings its own labels for the rows."""
+    is_labelled = isinstance(data, Mapping) and any(isinstance(x, pd.Series) for x in data.values())
+    return is_labelled or isinstance(data, pd.DataFrame)
+
+
 def common_index(values: Mapping[str, Any], index: pd.Index | None = None) -> pd.Index:
     """The row labels of arrays that must line up, with each other and with `index` if it is given."""
     sized = {name: value for name, value in values.items() if np.ndim(value) > 0}

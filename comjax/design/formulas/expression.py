@@ -24,6 +24,7 @@ from comjax.estimation.counts import as_numbers
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.Div: "truediv", ast.USub: "neg"}
 _WIDTH_ARGUMENTS = ("degree", "df", "knots", "levels")  # of formulaic's transforms that give many columns
+_BY_ROW = ("C", "I", "Q", "np.where")  # and NumPy's elementwise functions
 _FOR_ALL_ROWS = "for all rows"
 READING = 4  # the rules of today
 
@@ -173,6 +174,16 @@ class Expression:
     @classmethod
     def of_code(cls, code: str, scope: Scope) -> "Expression":
         return cls(read_code(code, scope.booleans, scope.as_python), scope)
+
+    @property
+    def is_by_row(self) -> bool:
+        """Whether a row's value is known to depend on no other row, as a centre or a knot would make it."""
+        calls = (dotted_name(x.func) or "" for x in ast.walk(self._spelling.tree) if isinstance(x, ast.Call))
+        return all(
+            name.split(".")[0] not in self._scope.context
+            and (name in _BY_ROW or isinstance(getattr(np, name.removeprefix("np."), None), np.ufunc))
+            for name in calls
+        )
 
     def least_width(self) -> int:
         """The columns that a polynomial or a spline in it asks for, known without computing any."""

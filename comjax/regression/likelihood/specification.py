@@ -61,14 +61,15 @@ class Specification:
             check_within_limits(f"The outcome {name!r}", y, design, self.source.range_names)
 
     @in_turn()
-    def with_outcome(self, name: str, y: np.ndarray) -> "Specification":
-        """The same formulas on the same table, for these counts in place of its column of the outcome."""
+    def with_outcome(self, name: str, y: np.ndarray, vectors: Mapping[str, np.ndarray]) -> "Specification":
+        """The same formulas on the same table, for these counts in place of its column of the outcome, and with these
+        `vectors` in place of its own."""
         source = self.source
         assert isinstance(source, FormulaSource)
         name = unused_name(name.replace("`", "'").replace("~", "-") or "y", source.table.names)
         formulas = source.formulas | {LOCATION: f"`{name}` ~{right_side(source.formulas[LOCATION])}"}
         table = source.table.with_column(name, y, without=[self.design.outcome])
-        own = FormulaSource(formulas, table, source.vectors, source.context, source.reading)
+        own = FormulaSource(formulas, table, {**source.vectors, **vectors}, source.context, source.reading)
         return _specify(self.structure, own, source.drops_aliased)
 
     def _check_exposure(self, exposure: Any, data: Any) -> None:

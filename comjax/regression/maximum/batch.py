@@ -7,7 +7,7 @@ import numpy as np
 
 from comjax.design.blocks import Design
 from comjax.estimation.likelihood.row_derivatives import cross_product
-from comjax.estimation.likelihood.structure import DISPERSION, Data, Structure
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Data, Structure
 from comjax.estimation.newton import put, take
 from comjax.estimation.status import Status
 from comjax.regression.likelihood.row_laws import in_float64
@@ -23,11 +23,14 @@ _IN_NUMPY = Slices()
 
 
 class Outcomes(NamedTuple):
-    """Outcomes by rows, with NaN for a missing count. Each may have a number of its own added to its log shape."""
+    """Outcomes by rows, with NaN for a missing count. Each may have its own trials, an offset of its own for the
+    location, and one number added to its log shape."""
 
     y: np.ndarray
     upper: np.ndarray | None = None
     log_shape: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    trials: np.ndarray | None = None
 
 
 class Estimates(NamedTuple):
@@ -54,38 +57,40 @@ def _covariance(root: np.ndarray) -> np.ndarray:
     return np.where(has_error[..., None] & has_error[..., None, :], root @ root.mT, np.nan)
 
 
-def _data(scaled: Scaled, outcomes: Outcomes) -> Data:
+def batch_data(scaled: Scaled, outcomes: Outcomes) -> Data:
     """The weights have the axis of the batch only if counts are missing."""
     data, missing = scaled.data, np.isnan(outcomes.y)
     if outcomes.log_shape is not None:
         data = data._replace(
             offsets=(data.offsets[0], data.offsets[1] + outcomes.log_shape[:, None], *data.offsets[2:])
         )
+    if outcomes.offset is not None:
+        data = data._replace(offsets=(data.offsets[0] + np.where(missing, 0.0, outcomes.offset), *data.offsets[1:]))
+    if outcomes.trials is not None:
+        data = data._replace(trials=(np.where(missing, data.trials[0], outcomes.trials),))
     if not missing.any():
         return data._replace(y=outcomes.y, upper=outcomes.upper)
     lowest = data.limits[0] if data.limits else float(scaled.structure.truncated)
     return data._replace(y=np.where(missing, lowest, outcomes.y), weights=data.weights * ~missing, upper=outcomes.upper)
 
 
-def _is_identified(scaled: Scaled, missing: np.ndarray) -> np.ndarray:
+def is_identified(scaled: Scaled, missing: np.ndarray) -> np.ndarray:
     """Whether the rows that each outcome has still tell all the coefficients apart."""
     found, some = np.ones(len(missing), bool), missing.any(1)
     shares = ~missing[some] * (scaled.data.weights / scaled.data.weights.sum())
     for matrix, free in zip(scaled.data.matrices, scaled.data.split(scaled.free), strict=True):
-        for i, own in zip(np.flatnonzero(some), shares, strict=True):
-            gram = cross_product(matrix[:, free], own, matrix[:, free])
-            found[i] &= own.any() and (np.linalg.eigvalsh(gram) > _UNIDENTIFIED).all()
+        gram = cross_product(matrix[:, free], shares, matrix[:, free])
+        found[some] &= shares.any(1) & (np.linalg.eigvalsh(gram) > _UNIDENTIFIED).all(1)
     return found & ((~missing @ np.maximum(scaled.data.weights, 1)) >= scaled.free.sum())
 
 
 def design_of(design: Design, outcome: Outcomes) -> Design:
     """That of a single outcome, without its missing rows."""
-    design = replace(design, y=outcome.y, upper=outcome.upper)
-    if outcome.log_shape is not None:
-        block = design.blocks[DISPERSION]
-        design = replace(
-            design, blocks=design.blocks | {DISPERSION: block._replace(offset=block.offset + outcome.log_shape)}
-        )
+    blocks, trials = dict(design.blocks), design.trials if outcome.trials is None else (outcome.trials,)
+    for part, own in (LOCATION, outcome.offset), (DISPERSION, outcome.log_shape):
+        if own is not None:
+            blocks[part] = blocks[part]._replace(offset=blocks[part].offset + own)
+    design = replace(design, blocks=blocks, y=outcome.y, upper=outcome.upper, trials=trials)
     return design.take(np.flatnonzero(~np.isnan(outcome.y)))
 
 
@@ -98,6 +103,7 @@ def estimate_batch(
     slices: Slices = _IN_NUMPY,
     start: np.ndarray | None = None,
     is_hidden: bool = False,
+    max_steps: int | None = None,
 ) -> Estimates:
     """`design` has only rows with weight. An outcome whose own rows do not identify the model has NaN.
 
@@ -108,17 +114,23 @@ def estimate_batch(
         Estimates.unknown(count, len(fixed)),
         scale(structure, replace(design, weights=design.weights * gain), fixed),
     )
-    members = np.flatnonzero(_is_identified(scaled, np.isnan(outcomes.y)))
+    is_fitted = is_identified(scaled, np.isnan(outcomes.y))
+    # Outcomes of only zeros all have one ending, which takes many steps to reach. So the first stands for the others.
+    is_empty = ~np.nan_to_num(outcomes.y if outcomes.upper is None else outcomes.upper).any(1)
+    empty = np.flatnonzero(is_fitted & is_empty & scaled.data.split(scaled.free)[0].all())
+    is_fitted[empty[1:]] = False
+    members = np.flatnonzero(is_fitted)
     starts, options = (
         np.broadcast_to(np.nan if start is None else start, (count, len(fixed))),
-        Options(is_hidden=is_hidden),
+        Options(max_steps=max_steps, is_hidden=is_hidden),
     )
     if members.size and not design.random:
-        plain = search_plain(scaled, _data(scaled, take(outcomes, members)), starts[members], options, slices)
+        plain = search_plain(scaled, batch_data(scaled, take(outcomes, members)), starts[members], options, slices)
         numbers = plain.coefficients, _covariance(plain.root) * gain, -plain.found.run.loss / gain
         put(found, members, Estimates(*numbers, _WORDS[plain.status], plain.is_by_rate))
     for i in members if design.random else ():
         one = estimate(structure, design_of(design, take(outcomes, i)), fixed, starts[i], options)
         own: Any = one.coefficients, _covariance(one.root), one.llf, one.diagnosis.status.words, one.at_limit
         put(found, i, Estimates(*own))
+    put(found, empty[1:], take(found, empty[:1]))
     return found

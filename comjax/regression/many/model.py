@@ -2,16 +2,18 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jax.sharding import Mesh
 
 from comjax.design.blocks import MissingDataWarning, unused_name
-from comjax.design.count_table import CountTable, read_counts
+from comjax.design.count_table import CountTable, is_by_outcome, read_by_outcome, read_counts
 from comjax.design.formulas.reader import has_outcome, right_side
-from comjax.design.table import Table
+from comjax.design.table import Table, has_labels
+from comjax.estimation.counts import check_trials, require
+from comjax.estimation.families.catalogue import get_family
 from comjax.estimation.families.family import Family
 from comjax.estimation.status import Status
 from comjax.notices import in_turn, warn_caller
@@ -20,7 +22,7 @@ from comjax.regression.likelihood.specification import from_formulas
 from comjax.regression.many import shrinkage
 from comjax.regression.many.results import ManyResults
 from comjax.regression.many.study import Study
-from comjax.regression.maximum.batch import Outcomes, converged
+from comjax.regression.maximum.batch import converged
 from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 
 
@@ -32,6 +34,15 @@ def _warn_of_endings(status: np.ndarray) -> None:
             f"{', '.join(f'{count:,} {ending!r}' for ending, count in endings)}. See status, and "
             "results[name].summary() for the cause.",
             BoundaryWarning if converged(status).all() else ConvergenceWarning,
+        )
+
+
+def _warn_of_absent_levels(study: Study) -> None:
+    if places := [x for part in study.parts if len(part.columns) < len(study.specification.names) for x in part.places]:
+        warn_caller(
+            f"{len(places):,} outcomes, such as {study.counts.names[places[:1]].tolist()[0]!r}, have no count in some "
+            "level, whose coefficient is then NaN. If that level is the baseline, the next takes its place, as in glm.",
+            MissingDataWarning,
         )
 
 
@@ -62,10 +73,6 @@ class ManyGLM:
         """The names of the coefficients, in order."""
         return self._study.specification.names
 
-    def _mean_counts(self, _: slice, outcomes: Outcomes) -> np.ndarray:
-        weights = self._study.design.weights
-        return np.nan_to_num(outcomes.y) @ weights / (~np.isnan(outcomes.y) @ weights)
-
     @in_float64()
     def fit(self, *, shrink: bool = False, mesh: Mesh | None = None, progress: bool = True) -> ManyResults:
         """Fit every outcome by maximum likelihood, in float64 whatever JAX's setting.
@@ -74,44 +81,56 @@ class ManyGLM:
 
         Args:
             shrink: Whether to adjust each dispersion for the fitted mean and shrink it toward a trend in the mean
-                count. With a few dozen rows or fewer, tests need that to keep their level.
+                count. With fewer than about a hundred rows, tests need that to keep their level.
             mesh: Devices to spread the outcomes over. With several processes, each calls this with the same data.
             progress: Whether to show a progress bar.
         """
-        study, fixed, shrunk = self._study, np.full(len(self.names), np.nan), None
+        study, shrunk = self._study, None
         if shrink:
             shrinkage.check_shrinks(study)
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, as jax.make_mesh gives; got {type(mesh).__name__}.")
         if mesh is not None and study.design.random:
             raise ValueError("Outcomes with random terms are fitted one by one, on the CPU. Leave out mesh.")
-        slices, means = study.slices(mesh), study.by_chunk(self._mean_counts, "", progress=False)
-        found = study.estimates(fixed, None, slices, "Fitting", progress)
+        _warn_of_absent_levels(study)
         if shrink:
-            shrunk = shrinkage.shrink(study, found, means, slices, progress)
-            found = study.estimates(shrinkage.held_shape(study), shrunk.value, slices, "Refitting", progress)
+            shrunk, found = shrinkage.shrink(study, mesh, progress)
+        else:
+            found = study.estimates("Fitting", progress, mesh)
         _warn_of_endings(found.status)
-        return ManyResults(study, found, means, shrunk)
+        return ManyResults(study, found, study.sizes[:, 1], shrunk)
 
 
-def _largest_counts(table: CountTable) -> np.ndarray:
-    """Each row's, which stand in for the outcome while the design is built."""
+def _largest(table: CountTable) -> np.ndarray:
+    """Each row's largest count or trials, which stand in for an outcome's while the design is built."""
     return np.fmax.reduce([np.fmax.reduce(table.take(chunk)) for chunk in table.chunks()])
 
 
-def _check_cells(study: Study) -> None:
-    model = study.specification
-    low, high = model.structure.ends(study.design.constants)
+def _check_by_outcome(counts: CountTable, by_outcome: Mapping[str, CountTable]) -> None:
+    """Where there is a count. An outcome that fails the screen is checked by itself, for the message."""
+    for chunk, (key, table) in product(counts.chunks(), by_outcome.items()):
+        y, own = counts.take(chunk), table.take(chunk)
+        is_good = np.isfinite(own) & {"exposure": own > 0, "trials": (own >= y) & (own % 1 == 0)}.get(key, True)
+        is_good |= np.isnan(y) | (np.isnan(own) & (key != "trials"))
+        for i in np.flatnonzero(~is_good.all(1))[:1]:
+            name, rows = f"outcome {counts.names[chunk].tolist()[i]!r}", ~np.isnan(y[i])
+            if key == "trials":
+                check_trials(y[i, rows], own[i, rows], f"The {name}", "trials", counts.index[rows])
+            rule = "be finite" + " and above 0" * (key == "exposure")
+            require(is_good[i], own[i], f"The {key} of the {name}", rule, counts.index)
 
-    def count_missing(chunk: slice, outcomes: Outcomes) -> np.ndarray:
+
+def _check_cells(study: Study) -> None:
+    model, missing = study.specification, []
+    low, high = model.structure.ends(study.design.constants)
+    for chunk in study.counts.chunks():
+        outcomes = study.outcomes(chunk)
         for i in np.flatnonzero(((outcomes.y < low) | (outcomes.y > high)).any(1)):
             model.check_limits(study.counts.names[chunk].tolist()[i], outcomes.y[i])
-        return np.isnan(outcomes.y).sum(1)
-
-    missing = study.by_chunk(count_missing, "", progress=False)
-    if missing.any():
+        missing += (np.isnan(outcomes.y) & (outcomes.trials != 0)).sum(1).tolist()
+    if any(missing):
         warn_caller(
-            f"{missing.sum():,} counts are missing, in {np.count_nonzero(missing):,} of {len(missing):,} outcomes. "
+            f"{sum(missing):,} counts are missing, in {np.count_nonzero(missing):,} of {len(missing):,} outcomes. "
             "Each drops its row for that outcome only.",
             MissingDataWarning,
         )
@@ -143,25 +162,35 @@ def glm_many(
         counts: Rows by outcomes, as a DataFrame, a dict of columns, an array or a SciPy sparse matrix. A missing count
             drops its row for that outcome only. Outcomes with no names are numbered from 0.
         data: The covariates, with one row for each row of `counts`.
-        family: This and the other options are those of `glm`, except that there can be no `upper`.
+        family: This and the other options are those of `glm`, except that there can be no `upper`. `exposure`, `offset`
+            and `trials` may also be tables like `counts`, with a number for each row and outcome.
 
     Examples:
-        >>> import comjax
-        >>> counts = {"a": [3, 5, 4, 6, 9, 12, 8, 11], "b": [7, 4, 6, 8, 5, 7, 9, 4]}
-        >>> results = comjax.glm_many("~ dose", counts, {"dose": [0] * 4 + [1] * 4}).fit(progress=False)
-        >>> results.params["dose"].abs().round(3).to_dict()
-        {'a': 0.799, 'b': 0.0}
+        >>> import numpy as np, comjax
+        >>> dose = np.arange(8) % 2
+        >>> means = 50 * np.exp(np.outer(dose, np.arange(200) < 10) * 3)  # the first ten outcomes respond
+        >>> counts = np.random.default_rng(0).negative_binomial(9, 9 / (9 + means))
+        >>> model = comjax.glm_many("~ dose", counts, {"dose": dose}, family="negative_binomial")
+        >>> sorted(model.fit(shrink=True, progress=False).test("dose").pvalue.nsmallest(10).index.tolist())
+        [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
     """
     if upper is not None:
         raise ValueError("glm_many takes no upper, since one column cannot bound every outcome. Use glm for each.")
     if has_outcome(formula):
         raise ValueError(f"{formula!r} must have nothing left of the ~, since the outcomes are the columns of counts.")
-    table = Table(data)
-    outcomes = read_counts(counts, table.index, has_labels=isinstance(data, pd.DataFrame))
-    name, vectors = unused_name("counts", table.names), {"weights": weights, "exposure": exposure, "offset": offset}
-    vectors["trials"] = trials
-    table, formula = table.with_column(name, _largest_counts(outcomes)), f"{name} ~ {right_side(formula)}"
+    table, vectors = Table(data), {"exposure": exposure, "offset": offset, "trials": trials}
+    get_family(family).check_inputs(False, trials is not None, exposure is not None)
+    outcomes = read_counts(counts, table, has_labels(data))
+    by_outcome = {
+        key: read_by_outcome(vectors.pop(key), key, outcomes, table, has_labels(data))
+        for key in list(vectors)
+        if is_by_outcome(vectors[key])
+    }
+    _check_by_outcome(outcomes, by_outcome)
+    vectors |= {"weights": weights} | ({"trials": _largest(by_outcome["trials"])} if "trials" in by_outcome else {})
+    name = unused_name("counts", table.names)
+    table, formula = table.with_column(name, _largest(outcomes)), f"{name} ~ {right_side(formula)}"
     options = family, dispersion, zero_inflation, hurdle, truncated, vectors, context or {}, drop_aliased
-    study = Study(from_formulas(formula, table, *options, checks_limits=False), outcomes)
+    study = Study(from_formulas(formula, table, *options, checks_limits=False), outcomes, by_outcome)
     _check_cells(study)
     return ManyGLM(study)

@@ -3,37 +3,39 @@
 Each outcome's likelihood of its log shape is profiled over the other coefficients, and adjusted for their having been
 fitted by half the log determinant of their information (Cox and Reid, 1987). The log shapes are taken to scatter about
 a smooth trend in the log mean count, by Student's law, whose heavy tails leave a true outlier alone. The trend and the
-scatter are those that make all the likelihoods largest, found by EM. An outcome gets its posterior mean, and
-degrees of freedom for what is still unknown, as in the moderated t test of Smyth (2004).
+scatter are those that make all the likelihoods largest. An outcome gets its posterior mean, and degrees
+of freedom for what is still unknown, as in the moderated t test of Smyth (2004).
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 from scipy.interpolate import BSpline, CubicSpline
-from scipy.special import softmax
 
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION
-from comjax.regression.likelihood.scaling import part_slices, scale
-from comjax.regression.many.study import Study
-from comjax.regression.maximum.batch import Estimates, Outcomes, converged, estimate_batch
+from comjax.estimation.likelihood.structure import DISPERSION
+from comjax.regression.likelihood.scaling import part_slices
+from comjax.regression.many.profiles import KNOTS, profiles
+from comjax.regression.many.study import Part, Study
+from comjax.regression.maximum.batch import Estimates, Outcomes
 from comjax.regression.maximum.slices import Slices
+from comjax.series.arrays import total
 
-_KNOTS = np.arange(-4.0, 4.5)  # log shapes, about an outcome's centre, at which it is refitted
-_GRID = np.linspace(-4, 4, 161)
-_WIDEST = 2.0  # the scatter that is assumed in choosing that centre
+_GRID = np.linspace(-4, 4, 161, dtype=np.float32)
+_WIDEST = 2.0  # the scatter that is assumed in choosing the centre of an outcome's knots
+_ROUGH_STEPS, _MOST_VARIANCE = 4, 9.0  # of the first fit, and of a log shape that it has found
 _LEAST_SCATTER = 0.05  # the spacing of the grid
 _TAILS = 6  # the degrees of freedom of Student's law
-_RIDGE = 1e-2  # on the information of a predictor, which separation takes to 0
 _LEAST_OUTCOMES, _OUTCOMES_A_PIECE, _MOST_PIECES = 10, 200, 4
-_MOST_ROUNDS = 200
+_MOST_STEPS, _TOLERANCE = 50, 0.02  # the second is on the gain in the log-likelihood of all outcomes
 
 
 class Shrunk(NamedTuple):
-    """For each outcome: its own log shape, the trend's, the shrunk one, and the degrees of freedom of a chi-squared
-    variance that is known as well."""
+    """For each outcome: the trend's log shape, the shrunk one, and the degrees of freedom of a chi-squared variance
+    that is known as well."""
 
-    raw: np.ndarray
     trend: np.ndarray
     value: np.ndarray
     df: np.ndarray
@@ -46,13 +48,6 @@ def check_shrinks(study: Study) -> None:
         raise ValueError(f"The {title} has no dispersion to shrink. Leave out shrink, or choose another family.")
     if not block.is_constant() or block.matrix.tolist() != [[1.0]] or study.design.random:
         raise ValueError("shrink=True needs one dispersion for each outcome: dispersion='~ 1', and no random terms.")
-
-
-def held_shape(study: Study) -> np.ndarray:
-    """The fixed coefficients of a fit whose log shapes are given as offsets."""
-    fixed = np.full(len(study.specification.names), np.nan)
-    fixed[part_slices(study.design)[DISPERSION]] = 0.0
-    return fixed
 
 
 def _basis(log_means: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -69,61 +64,84 @@ def _trend(basis: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.nda
     return np.linalg.lstsq(basis.T * weights @ basis, basis.T @ (weights * values), rcond=None)[0]
 
 
-def _moments(values: np.ndarray, posterior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = (posterior * values).sum(1)
-    return mean, (posterior * (values - mean[:, None]) ** 2).sum(1)
+class _Prior(NamedTuple):
+    """The trend's coefficients and then the log scatter, with the log-likelihood of all outcomes, the scores of each,
+    and each one's posterior on the grid, which is not yet divided by its total."""
+
+    parameters: np.ndarray
+    llf: float
+    scores: np.ndarray
+    posterior: np.ndarray
 
 
-def _profiles(study: Study, centres: np.ndarray, slices: Slices, progress: bool) -> np.ndarray:
-    """By outcome and knot, the log-likelihood and the log determinant of the other coefficients' information."""
-    structure, design, fixed = study.specification.structure, study.design, held_shape(study)
-    free, columns = np.isnan(fixed), part_slices(design)[LOCATION].stop
-    to_scaled = np.linalg.inv(scale(structure, design, fixed).transform[np.ix_(free, free)])
-
-    def at(outcomes: Outcomes, log_shape: np.ndarray) -> list[np.ndarray]:
-        fit = estimate_batch(structure, design, fixed, outcomes._replace(log_shape=log_shape), slices, is_hidden=True)
-        covariance = to_scaled @ fit.covariance[:, free][..., free] @ to_scaled.T
-        information = 1 / np.maximum(np.linalg.eigvalsh(np.nan_to_num(covariance)), 1e-300) + _RIDGE
-        # The adjustment wants coefficients orthogonal to the shape. Those of a log rate are the shape times such.
-        jacobian = 2 * columns * log_shape * (structure.family.drift > 0)
-        return [fit.llf + 0 * covariance.sum((1, 2)), np.log(information).sum(1) + jacobian]
-
-    def at_knots(chunk: slice, outcomes: Outcomes) -> np.ndarray:
-        return np.transpose([at(outcomes, centres[chunk] + knot) for knot in _KNOTS])
-
-    return study.by_chunk(at_knots, "Shrinking", progress).swapaxes(0, 1)
+def _prior_at(likelihood: np.ndarray, centres: np.ndarray, basis: np.ndarray, parameters: np.ndarray) -> _Prior:
+    scatter = float(np.exp(parameters[-1]))
+    away, grid = (centres - basis @ parameters[:-1]) / scatter, _GRID / scatter
+    inverse = 1 / (_TAILS + np.square(away.astype(np.float32)[:, None] + grid))
+    posterior = likelihood * inverse * inverse * inverse * np.sqrt(inverse)  # to the power (_TAILS + 1) / 2
+    totals = total(posterior).astype(float)
+    size, first, second = (_TAILS + 1) * ((posterior * inverse) @ np.vander(grid, 3, True)).T / totals
+    scores = np.column_stack(
+        [basis * ((away * size + first) / scatter)[:, None], second + away * (2 * first + away * size) - 1]
+    )
+    return _Prior(parameters, np.log(totals / scatter).sum(), scores, posterior)
 
 
-def shrink(study: Study, first: Estimates, mean_counts: np.ndarray, slices: Slices, progress: bool) -> Shrunk:
-    place = part_slices(study.design)[DISPERSION].start
+def _best_prior(at: Callable[[np.ndarray], _Prior], start: np.ndarray) -> _Prior:
+    """By Newton's method, with the scores' products for the curvature (Berndt, Hall, Hall and Hausman, 1974). EM would
+    take ten times the steps. The 1 that is added keeps a part of the trend that the counts hardly tell from running."""
+    best, fraction, least = at(start), 1.0, np.r_[[-np.inf] * (len(start) - 1), np.log(_LEAST_SCATTER)]
+    for _ in range(_MOST_STEPS):
+        gradient = best.scores.sum(0)
+        scores = best.scores * ((best.parameters > least) | (gradient > 0))
+        step = np.linalg.solve(scores.T @ scores + np.eye(len(start)), scores.sum(0))
+        if fraction * (gradient @ step) < _TOLERANCE:
+            break
+        trial = at(np.maximum(best.parameters + fraction * step / max(np.abs(step).max(), 1), least))
+        best, fraction = (trial, 1.0) if trial.llf > best.llf else (best, fraction / 3)
+    return best
+
+
+def shrink(study: Study, mesh: Mesh | None, progress: bool) -> tuple[Shrunk, Estimates]:
+    """With the fits at the shrunk dispersions. A rough first fit says where each outcome's likelihood matters."""
+    first = study.estimates("Fitting", progress, mesh, is_hidden=True, max_steps=_ROUGH_STEPS)
+    place, mean_counts = part_slices(study.design)[DISPERSION].start, study.sizes[:, 1]
     raw, variance = first.coefficients[:, place], first.covariance[:, place, place]
-    precision = np.where(converged(first.status) & (variance > 0), 1 / variance, 0.0)
+    precision = np.where((variance > 0) & (variance < _MOST_VARIANCE) & (mean_counts > 0), 1 / variance, 0.0)
     if (usable := precision > 0).sum() < _LEAST_OUTCOMES:
         raise ValueError(
             f"shrink=True needs at least {_LEAST_OUTCOMES} outcomes with a finite dispersion to learn from, and "
             f"there are {usable.sum()}. Leave it out, or choose a family that suits these counts."
         )
     basis, own = _basis(np.log(np.maximum(mean_counts, 1e-9)), usable), np.where(usable, raw, 0.0)
-    trend = basis @ _trend(basis, own, precision / (1 + precision))
-    side = np.where(converged(first.status), np.sign(np.nan_to_num(raw) - trend), 0.0)
+    trend = basis @ (line := _trend(basis, own, precision / (1 + precision)))
+    side = np.nan_to_num(np.clip((raw - trend) / _WIDEST, -1, 1))
     centres = trend + np.where(usable, (own - trend) * precision / (precision + _WIDEST**-2), _WIDEST * side)
 
-    profiles = _profiles(study, centres, slices, progress)
-    counts = np.isfinite(profiles).all((0, 2)) & (mean_counts > 0)  # the others follow the trend, and do not shape it
-    llf, log_determinant = CubicSpline(_KNOTS, np.where(counts[:, None], profiles, 0.0), axis=2)(_GRID)
-    logs = llf - log_determinant / 2
-    grid, scatter = centres[:, None] + _GRID, 1.0
-    for _ in range(_MOST_ROUNDS):
-        gaps = grid - trend[:, None]
-        spread = _TAILS + (gaps / scatter) ** 2
-        posterior = softmax(logs - (_TAILS + 1) / 2 * np.log(spread), axis=1)
-        weights = posterior * (_TAILS + 1) / spread
-        move = basis @ _trend(basis, (weights * gaps).sum(1) / weights.sum(1), weights.sum(1) * counts)
-        last, scatter = scatter, max(np.sqrt((weights * gaps**2).sum(1)[counts].mean()), _LEAST_SCATTER)
-        trend = trend + move
-        if max(np.abs(move).mean(), abs(scatter - last)) < 1e-3:
-            break
+    def at_knots(part: Part, places: np.ndarray, outcomes: Outcomes, slices: Slices) -> np.ndarray:
+        start = first.coefficients[places][:, part.columns]
+        return profiles(study.specification.structure, part.design, outcomes, centres[places], start, slices)
+
+    found = np.full((len(raw), 2, len(KNOTS)), np.nan)
+    study.fill(found, at_knots, "Shrinking", progress, (mean_counts > 0) & np.isfinite(first.llf), mesh)
+    known = np.flatnonzero(np.isfinite(found).all((1, 2)))  # the others follow the trend, and do not shape it
+    spline = CubicSpline(KNOTS, np.eye(len(KNOTS)))(_GRID).T.astype(np.float32)
+    logs = found[known, 0] - found[known, 1] / 2
+    # In single precision, which is ample, with a floor that keeps its products from underflow.
+    logs = (logs - logs.max(1, keepdims=True)).astype(np.float32) @ spline
+    likelihood = np.exp(np.maximum(logs - logs.max(1, keepdims=True), -40))
+    prior = _best_prior(partial(_prior_at, likelihood, centres[known], basis[known]), np.r_[line, -0.5])
+    trend, scatter = basis @ prior.parameters[:-1], np.exp(prior.parameters[-1])
+    posterior = prior.posterior / total(prior.posterior)[:, None]
+    value, df = trend.copy(), np.full(len(raw), np.nan)
+    value[known] = centres[known] + posterior @ _GRID
     # A test sees the shape through the information of a coefficient, which for small counts hardly depends on it.
-    variance = _moments(log_determinant / (first.coefficients.shape[1] - 1), posterior)[1]
-    value, df = _moments(grid, posterior)[0], 1 + 2 / np.maximum(variance, 1e-6)
-    return Shrunk(np.where(converged(first.status), raw, np.nan), trend, value, df)
+    each = (found[known, 1] - found[known, 1, len(KNOTS) // 2, None]) / (first.coefficients.shape[1] - 1)
+    information = each.astype(np.float32) @ spline
+    mean, square = (np.einsum("ij,ij->i", posterior, x) for x in (information, information**2))
+    df[known] = 1 + 2 / np.maximum(square - mean**2, 1e-6)
+    # An outcome with no profile is known as well as the prior alone makes it.
+    df = np.nan_to_num(df, nan=1 + 2 / (scatter**2 * _TAILS / (_TAILS - 2)))
+    # A log rate or a log mu follows the shape, so its first fit is no start.
+    start = None if study.specification.structure.family.drift else first.coefficients
+    return Shrunk(trend, value, df), study.estimates("Refitting", progress, mesh, value, start)

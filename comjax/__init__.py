@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from comjax.regression.bayes.mixing import SamplingWarning
     from comjax.regression.many.model import ManyGLM, glm_many
     from comjax.regression.many.results import ManyResults
+    from comjax.regression.many.size_factors import size_factors
     from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.model import GLM, glm
     from comjax.regression.pure import regress
@@ -66,6 +67,7 @@ __all__ = [
     "plots",
     "regress",
     "series_family",
+    "size_factors",
 ]
 
 # Imported on first use, so that a program with only the distributions does not wait for pandas and formulaic.
@@ -84,6 +86,7 @@ _ON_FIRST_USE = {
     "glm": "regression.model",
     "glm_many": "regression.many.model",
     "regress": "regression.pure",
+    "size_factors": "regression.many.size_factors",
 }
 
 

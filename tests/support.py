@@ -20,10 +20,12 @@ both_precisions = pytest.mark.parametrize("x64", [True, False], indirect=True, i
 FREIGHT = pd.DataFrame({"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "transfers": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]})
 
 
-def public_data(name):
+def public_data(name, packed=""):
     if name == "freight":
         return FREIGHT.copy()
-    path = (ROOT / "tests" / "reference" if name == "clutches" else ROOT.parent / "shared" / "data") / f"{name}.csv"
+    path = (
+        ROOT / "tests" / "reference" if name == "clutches" else ROOT.parent / "shared" / "data"
+    ) / f"{name}.csv{packed}"
     if not path.exists():
         pytest.skip(f"the public data set {name}.csv is not distributed with comjax")
     return pd.read_csv(path)

@@ -25,7 +25,8 @@ def dispersions(results: ManyResults, *, ax: Any = None) -> Any:
     Examples:
         >>> import numpy as np, comjax
         >>> counts = np.random.default_rng(0).negative_binomial(5, 0.3, (40, 20))
-        >>> results = comjax.glm_many("~ dose", counts, {"dose": np.arange(40) % 2}).fit(progress=False)
+        >>> model = comjax.glm_many("~ dose", counts, {"dose": np.arange(40) % 2}, family="negative_binomial")
+        >>> results = model.fit(shrink=True, progress=False)
         >>> comjax.plots.dispersions(results).get_title()
         'Dispersions'
     """
@@ -43,33 +44,34 @@ def dispersions(results: ManyResults, *, ax: Any = None) -> Any:
     return ax
 
 
-def volcano(results: ManyResults, term: str, *, alpha: float = 0.05, labels: int = 5, ax: Any = None) -> Any:
-    """Each outcome's p-value against its coefficient.
+def volcano(
+    results: ManyResults, term: str, *, alpha: float = 0.05, labels: int = 5, min_mean: float = 0.0, ax: Any = None
+) -> Any:
+    """Each outcome's p-value against its estimate.
 
     Args:
         results: Those of `glm_many`.
-        term: A coefficient, or a term that has a single one.
+        term: A coefficient, a term that has a single one, or a contrast.
         alpha: Outcomes with a q-value below this are coloured.
         labels: How many of those with the smallest p-values are named.
+        min_mean: As in `ManyResults.test`.
 
     Examples:
         >>> import numpy as np, comjax
         >>> counts = np.random.default_rng(0).negative_binomial(5, 0.3, (40, 20))
-        >>> results = comjax.glm_many("~ dose", counts, {"dose": np.arange(40) % 2}).fit(progress=False)
+        >>> model = comjax.glm_many("~ dose", counts, {"dose": np.arange(40) % 2}, family="negative_binomial")
+        >>> results = model.fit(shrink=True, progress=False)
         >>> comjax.plots.volcano(results, "dose").get_title()
         'Volcano'
     """
     _require_many(results)
-    if len(columns := results._columns(term)) > 1:
-        raise ValueError(f"{term!r} has several coefficients; choose one of {list(results.params.columns[columns])}.")
-    table = results.test(term).assign(x=results.params.iloc[:, columns[0]])
-    table["y"] = -np.log10(np.maximum(table.pvalue, 1e-300))
-    is_drawn = table.pvalue.notna() & results.converged
-    title, table = "Volcano" + _left_out(is_drawn, "with no maximum"), table[is_drawn]
-    ax, found = (
-        labelled_axes(ax, results.params.columns[columns[0]], "-log10 of the p-value", title),
-        table.qvalue < alpha,
-    )
+    table = results.test(term, min_mean=min_mean)
+    if "estimate" not in table:
+        raise ValueError(f"{term!r} has several coefficients; choose one of {list(results.params)}, or a contrast.")
+    table = table.assign(x=table.estimate, y=-np.log10(np.maximum(table.pvalue, 1e-300)))
+    is_drawn = table.pvalue.notna() & table.x.notna()
+    title, table = "Volcano" + _left_out(is_drawn, "with no test"), table[is_drawn]
+    ax, found = labelled_axes(ax, str(term), "-log10 of the p-value", title), table.qvalue < alpha
     ax.scatter(table.x[~found], table.y[~found], color=DATA, **_DOTS)
     ax.scatter(table.x[found], table.y[found], color=MODEL, label=f"q < {alpha:g}", **_DOTS)
     for name, row in table[found].nlargest(labels, "y").iterrows():

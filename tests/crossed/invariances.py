@@ -230,15 +230,20 @@ def check_nested(m, fit, rng):
 def check_many(m, fit, rng):
     if "upper" in m.options:
         raise Skip
-    many = comjax.glm_many(m.right, m.data[["y"]], m.data.drop(columns="y"), **m.arguments()).fit(progress=False)
-    if many.converged.y != fit.converged:
-        raise Fault(f"status {many.status.y!r}, but {fit.status!r} by glm")
-    if fit.converged:
-        close("llf", many.llf.y - fit.llf, 0, 1e-4)
-        close("aic", many.aic.y - fit.aic, 0, 1e-3)
-    if fit.status == "converged" and fit.bse.max() < 20:
-        close("params", (many.params.loc["y"] - fit.params) / fit.bse, 0 * fit.bse, 5e-3)
-        close("bse", many.bse.loc["y"] / fit.bse, fit.bse / fit.bse, 5e-3)
+    counts = m.data[["y"]].assign(gaps=m.data.y.mask(rng.random(len(m.data)) < 0.1))
+    tables = {key: np.tile(m.data[[x]], 2) for key, x in m.options.items() if key in ("offset", "exposure", "trials")}
+    arguments = m.arguments() | (tables if rng.random() < 0.5 else {})
+    many = comjax.glm_many(m.right, counts, m.data.drop(columns="y"), **arguments).fit(progress=False)
+    for name, one in ("y", fit), ("gaps", m.fit(m.data.assign(y=counts.gaps))):
+        if many.converged[name] != one.converged:
+            raise Fault(f"{name}: status {many.status[name]!r}, but {one.status!r} by glm")
+        if one.converged:
+            close(f"llf of {name}", many.llf[name] - one.llf, 0, 1e-4)
+            close(f"aic of {name}", many.aic[name] - one.aic, 0, 1e-3)
+        if one.status == "converged" and one.bse.max() < 20:
+            params, bse = (table.loc[name, one.params.index] for table in (many.params, many.bse))
+            close(f"params of {name}", (params - one.params) / one.bse, 0 * one.bse, 5e-3)
+            close(f"bse of {name}", bse / one.bse, one.bse / one.bse, 5e-3)
 
 
 def check_regress(m, fit, rng):

@@ -284,4 +284,26 @@ def many_outcomes(rng):
             "~ g", wide(rng, np.tile(means, (rows, 1)), thetas), {"g": np.arange(rows) % 2}, family=NB
         )
         found[name] = (model.fit(shrink=shrink, progress=False).test("g").pvalue < 0.05).mean()
+    groups, depths = {"g": list("abc") * 3}, np.exp(rng.normal(0, 0.4, (9, 1)))
+    counts = wide(rng, depths * means, thetas)
+    model = comjax.glm_many("~ g", counts, groups, family=NB, exposure=comjax.size_factors(counts))
+    results = model.fit(shrink=True, progress=False)
+    found["shrunk contrast with size factors, 9 rows"] = (results.test("g[T.b] = g[T.c]").pvalue < 0.05).mean()
+    found["shrunk test of three groups"] = (results.test("g").pvalue < 0.05).mean()
     return found
+
+
+@study(in_ci=10, replicates=80, answers_each=5)
+def one_of_many_outcomes(rng):
+    means, thetas = np.exp(rng.uniform(2, 6, 200)), np.exp(rng.normal(2, 1, 200))
+    model = comjax.glm_many("~ g", wide(rng, np.tile(means, (6, 1)), thetas), {"g": list("ab") * 3}, family=NB)
+    results, found = model.fit(shrink=True, progress=False), []
+    for one in (results[i] for i in range(5)):
+        found.append(
+            {
+                "p-value": rejects(one.pvalues["g[T.b]"]),
+                "interval": lacks(one.conf_int().loc["g[T.b]"], 0),
+                "ratio of means": lacks(one.marginal_means("g", contrast="ratio"), 1),
+            }
+        )
+    return pd.DataFrame(found).mean()

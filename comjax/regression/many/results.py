@@ -1,18 +1,20 @@
 """The fits of many outcomes, as tables by outcome."""
 
+from dataclasses import replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, ndtr, stdtr
 
-from comjax.estimation.counts import suggestion
 from comjax.estimation.likelihood.structure import DISPERSION
-from comjax.estimation.status import Status
-from comjax.regression.inference.hypotheses import interactions_over, q_values, wald_statistic, warn_of_main_effects
-from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
-from comjax.regression.many.shrinkage import Shrunk, held_shape
+from comjax.regression.inference.hypotheses import pvalue_of, q_values
+from comjax.regression.likelihood.scaling import part_slices
+from comjax.regression.many.hypotheses import Hypothesis
+from comjax.regression.many.shrinkage import Shrunk
 from comjax.regression.many.study import Study
+from comjax.regression.many.testing import Tester, warn_of_few_rows
 from comjax.regression.maximum.batch import Estimates, converged
 from comjax.regression.maximum.estimate import estimate
 from comjax.regression.maximum.options import Options
@@ -27,13 +29,14 @@ class ManyResults:
     An outcome's numbers are those that `glm` gives it, so read them together with its `status`.
 
     Examples:
-        >>> import comjax
-        >>> counts = {"a": [3, 5, 4, 6, 9, 12, 8, 11], "b": [7, 4, 6, 8, 5, 7, 9, 4]}
-        >>> results = comjax.glm_many("~ dose", counts, {"dose": [0] * 4 + [1] * 4}).fit(progress=False)
-        >>> (results.test("dose").qvalue < 0.05).to_dict()
-        {'a': True, 'b': False}
-        >>> results["a"].predict({"dose": [1]}).round(2).tolist()
-        [10.0]
+        >>> import numpy as np, comjax
+        >>> counts = np.random.default_rng(0).negative_binomial(5, 0.1, (8, 200))
+        >>> model = comjax.glm_many("~ dose", counts, {"dose": np.arange(8) % 2}, family="negative_binomial")
+        >>> results = model.fit(shrink=True, progress=False)
+        >>> list(results.test("dose").columns)
+        ['statistic', 'df', 'pvalue', 'qvalue', 'estimate', 'std_error']
+        >>> results[0].predict({"dose": [1]}).round(2).item() == counts[1::2, 0].mean().item()
+        True
     """
 
     def __init__(self, study: Study, found: Estimates, mean_counts: np.ndarray, shrunk: Shrunk | None) -> None:
@@ -44,8 +47,10 @@ class ManyResults:
         return self._study.store() | own | {"mean_counts": self._mean_counts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        own = Estimates(**state["estimates"]), state["mean_counts"], state["shrunk"] and Shrunk(**state["shrunk"])
-        ManyResults.__init__(self, Study.load(state), *own)
+        shrunk = state["shrunk"] and Shrunk(*(state["shrunk"][name] for name in Shrunk._fields))
+        ManyResults.__init__(self, Study.load(state), Estimates(**state["estimates"]), state["mean_counts"], shrunk)
+        if shrunk and "raw" in state["shrunk"]:  # format 3 holds them
+            self._own_shapes = state["shrunk"]["raw"]
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._study.counts.names, name=name, copy=True)
@@ -67,10 +72,30 @@ class ManyResults:
         return self._table(np.sqrt(np.diagonal(self._found.covariance, 0, 1, 2)))
 
     @property
+    def _tester(self) -> Tester:
+        return Tester(self._study, self._found, self._shrunk and self._shrunk.value, self._mean_counts > 0)
+
+    @property
+    def _known_to(self) -> Any:
+        return np.inf if self._shrunk is None else self._shrunk.df
+
+    def _warn_of_few_rows(self) -> None:
+        if self._shrunk is None:
+            warn_of_few_rows(self._study)
+
+    @cached_property
+    def _pvalues(self) -> np.ndarray:
+        squares = np.where(self.converged.to_numpy()[:, None], (self.params / self.bse) ** 2, np.nan)
+        by_ratio, units = self._tester.is_separated | (self._shrunk is not None), np.eye(squares.shape[1])
+        for j in np.flatnonzero(np.isfinite(self.bse.to_numpy()[by_ratio]).any(0)):
+            squares[by_ratio, j] = self._tester.statistics(Hypothesis(units[[j]], np.zeros(1)), by_ratio)[by_ratio, 0]
+        return pvalue_of(squares.T, 1, self._known_to).T
+
+    @property
     def pvalues(self) -> pd.DataFrame:
-        """The two-sided p-values of the z statistics. After shrinkage they are from Student's law."""
-        size = (self.params / self.bse).abs().to_numpy()
-        return self._table(2 * (ndtr(-size) if self._shrunk is None else stdtr(self._shrunk.df[:, None], -size)))
+        """The p-value that `test` gives each coefficient. After shrinkage that takes one more fit for each."""
+        self._warn_of_few_rows()
+        return self._table(self._pvalues)
 
     @property
     def llf(self) -> pd.Series:
@@ -80,9 +105,10 @@ class ManyResults:
     @property
     def aic(self) -> pd.Series:
         """-2 llf + 2 k, where k counts the parameters."""
-        model = self._study.specification
-        size = len(model.names) + len(Spreads(model.structure, model.design).names)
-        return self._series(2 * size - 2 * self._found.llf, "aic")
+        sizes = np.zeros(len(self))
+        for part in self._study.parts:
+            sizes[part.places] = len(part.columns) + len(Spreads(part.specification.structure, part.design).names)
+        return self._series(2 * sizes - 2 * self._found.llf, "aic")
 
     @property
     def status(self) -> pd.Series:
@@ -94,66 +120,56 @@ class ManyResults:
         """Whether each fit reached a maximum, inside the parameter space or on its boundary."""
         return self._series(converged(self._found.status), "converged")
 
+    @cached_property
+    def _own_shapes(self) -> np.ndarray:
+        """Shrinkage has no need of each outcome's own maximum, so those are found only on request."""
+        found = self._found if self._shrunk is None else self._study.estimates("Fitting", None)
+        own = found.coefficients[:, part_slices(self._study.design)[DISPERSION].start]
+        return np.where(converged(found.status), own, np.nan)
+
     @property
     def dispersions(self) -> pd.DataFrame:
         """Each outcome's mean count and its own `estimate` of nu, phi or theta, and any `trend` and `shrunk` value."""
         block, shrunk = self._study.design.blocks.get(DISPERSION), self._shrunk
         if block is None or not block.is_constant() or len(block.names) != 1:
             raise ValueError("The model does not have one dispersion for each outcome, as dispersion='~ 1' gives.")
-        own = self._found.coefficients[:, part_slices(self._study.design)[DISPERSION].start]
-        logs = {"estimate": np.where(self.converged, own * block.matrix.item() + block.offset, np.nan)}
-        logs = logs if shrunk is None else {"estimate": shrunk.raw, "trend": shrunk.trend, "shrunk": shrunk.value}
+        logs = {"estimate": self._own_shapes * block.matrix.item() + block.offset}
+        logs |= {} if shrunk is None else {"trend": shrunk.trend + block.offset, "shrunk": shrunk.value + block.offset}
         columns = {"mean_count": self._mean_counts} | {name: np.exp(x) for name, x in logs.items()}
         return pd.DataFrame(columns, self._study.counts.names)
 
-    def _columns(self, term: str) -> np.ndarray:
-        model = self._study.specification
-        terms = coefficient_terms(model.structure, model.design)
-        if not isinstance(term, str) or term not in [*terms, *model.names]:
-            choices = list(dict.fromkeys(terms))
-            raise ValueError(f"Unknown term {term!r}; the model has {choices}.{suggestion(term, choices)}")
-        return np.flatnonzero(np.array(terms if term in terms else model.names, object) == term)
+    def test(self, term: Any, *, min_mean: float = 0.0) -> pd.DataFrame:
+        """Test one hypothesis for each outcome.
 
-    def _wald(self, columns: np.ndarray) -> np.ndarray:
-        covariance, found = self._found.covariance[:, columns[:, None], columns], np.full(len(self), np.nan)
-        good = converged(self._found.status) & np.isfinite(covariance).all((1, 2))
-        errors = np.sqrt(np.diagonal(covariance[good], 0, 1, 2))
-        values, vectors = np.linalg.eigh(covariance[good] / errors[:, None] / errors[..., None])
-        root = errors[..., None] * vectors * np.sqrt(values.clip(0))[:, None]
-        found[good] = wald_statistic(self._found.coefficients[good][:, columns], root)
-        return found
-
-    def _likelihood_ratio(self, columns: np.ndarray, shrunk: Shrunk) -> np.ndarray:
-        """Under separation a likelihood is its supremum, and can be compared."""
-        if not np.isnan((fixed := held_shape(self._study))[columns]).all():
-            raise ValueError("The dispersion was shrunk, so it cannot be tested.")
-        fixed[columns] = 0.0
-        smaller = self._study.estimates(fixed, shrunk.value, self._study.slices(), "Testing", progress=False)
-        good = np.all([converged(x.status) | (x.status == Status.SEPARATION.words) for x in (smaller, self._found)], 0)
-        return np.where(good & (self._mean_counts > 0), 2 * np.maximum(self._found.llf - smaller.llf, 0), np.nan)
-
-    def test(self, term: str) -> pd.DataFrame:
-        """Test for each outcome that all the coefficients of a term are 0.
-
-        Without shrinkage it is Wald's chi-squared test, which an outcome with no maximum does not get. After shrinkage
-        it is the likelihood ratio at the shrunk dispersion, referred to an F law whose second degrees of freedom say
-        how well that dispersion is known. That also tests an outcome whose counts are all 0 in one group.
+        After shrinkage it is the likelihood ratio at the shrunk dispersion, referred to an F law whose second degrees
+        of freedom say how well that dispersion is known. Without shrinkage it is Wald's chi-squared test, with a
+        warning if the rows are too few for that. An outcome whose counts are all 0 in one group always gets the
+        likelihood ratio.
 
         Args:
-            term: A term of a formula, such as "group" or "zero_x", or the name of one coefficient.
+            term: A term of a formula, such as "group" or "zero_x", or a list of terms, whose coefficients are then all
+                0. If a term holds the constant, as g does in "~ 0 + g", the test is that its levels are equal. It may
+                also be anything that `GLMResults.wald_test` takes, such as "g[T.b] = g[T.c]".
+            min_mean: An outcome whose mean count is below this has no q-value. One that is too rare to be found only
+                raises the q-values of the others. Choose it before you look at the p-values.
 
         Returns:
-            The columns statistic, df, pvalue and qvalue, the last by Benjamini and Hochberg among the outcomes tested.
+            The columns statistic, df, pvalue and qvalue, the last by Benjamini and Hochberg. With one degree of freedom
+                there are also estimate and std_error, of the coefficient or of the left side less the right. Where a
+                group has only zeros, these two come from a fit with half a count added, and so are finite.
         """
-        columns = self._columns(term)
-        if interactions_over(self._study.design)[columns[0]].any():
-            warn_of_main_effects([term], "Test the interaction, or fit the model without it.")
-        if self._shrunk is None:
-            pvalues = chdtrc(len(columns), statistic := self._wald(columns))
-        else:
-            statistic = self._likelihood_ratio(columns, self._shrunk)
-            pvalues = fdtrc(len(columns), self._shrunk.df, statistic / len(columns))
-        table = {"statistic": statistic, "df": len(columns), "pvalue": pvalues, "qvalue": q_values(pvalues)}
+        if not isinstance(min_mean, Real) or not min_mean >= 0:
+            raise ValueError(f"min_mean must be a number, 0 or more; got {min_mean!r}.")
+        hypothesis = Hypothesis.read(self._study, term)
+        if self._shrunk is not None and hypothesis.matrix[:, part_slices(self._study.design)[DISPERSION]].any():
+            raise ValueError("The dispersion was shrunk, so it cannot be tested.")
+        self._warn_of_few_rows()
+        statistic, df = self._tester.statistics(hypothesis).T
+        pvalues = pvalue_of(statistic, df, self._known_to)
+        table = {"statistic": statistic, "df": df.astype(int), "pvalue": pvalues}
+        table["qvalue"] = q_values(np.where(self._mean_counts >= min_mean, pvalues, np.nan))
+        if len(hypothesis.matrix) == 1:
+            table["estimate"], table["std_error"] = self._tester.estimates(hypothesis).T
         return pd.DataFrame(table, self._study.counts.names)
 
     def __len__(self) -> int:
@@ -163,12 +179,14 @@ class ManyResults:
         return iter(self._study.counts.names)
 
     def __getitem__(self, name: Any) -> GLMResults:
-        """The outcome is fitted again by itself, with any shrunk dispersion held fixed."""
+        """The outcome is fitted again by itself, with any shrunk dispersion held. Its intervals and tests allow for
+        what is unknown of that."""
         model = self._study.alone(place := self._study.counts.place(name))
         fixed = np.full(len(model.names), np.nan)
         if self._shrunk is not None:
             fixed[part_slices(model.design)[DISPERSION]] = self._shrunk.value[place]
         found = estimate(model.structure, model.design, fixed, fixed * np.nan, Options())
+        found = found if self._shrunk is None else replace(found, df=float(self._shrunk.df[place]))
         return (MixedResults if found.effects else GLMResults)(model, found)
 
     def __repr__(self) -> str:

@@ -10,7 +10,9 @@ from statsmodels.stats.multitest import multipletests
 
 import comjax
 
-pytestmark = pytest.mark.filterwarnings("ignore::comjax.BoundaryWarning", "ignore::comjax.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::comjax.BoundaryWarning", "ignore::comjax.ConvergenceWarning", "ignore:.*too few for tests"
+)
 
 
 def study(outcomes=24, rows=30, seed=0, effect=0.8):
@@ -78,7 +80,8 @@ def test_one_warning_counts_the_endings():
     with pytest.warns(comjax.MissingDataWarning, match="6 counts are missing, in 1 of 15"):
         model = comjax.glm_many("~ g", counts, data)
     with pytest.warns(comjax.ConvergenceWarning, match="Of 15 outcomes.* 'separation'") as caught:
-        table = model.fit(progress=False).test("g").dropna()
+        results = model.fit(progress=False)
+    table = results.test("g").dropna(subset="pvalue")
     assert len(caught) == 1
     np.testing.assert_allclose(table.qvalue, multipletests(table.pvalue, method="fdr_bh")[1])
 
@@ -113,7 +116,7 @@ def test_shrinkage_keeps_the_level_with_a_dozen_rows(family):
     assert (table.qvalue[~is_null] < 0.05).mean() > 0.8
     assert shrunk["gene0"].params.to_dict() == pytest.approx(shrunk.params.loc["gene0"].to_dict(), rel=1e-4)
     ax = comjax.plots.volcano(shrunk, "g", ax=Figure().subplots())
-    assert len(ax.collections[1].get_offsets()) == ((table.qvalue < 0.05) & shrunk.converged).sum()
+    assert len(ax.collections[1].get_offsets()) == (table.qvalue < 0.05).sum()
     ax = comjax.plots.dispersions(shrunk, ax=Figure().subplots())
     np.testing.assert_allclose(
         np.sort(ax.lines[0].get_ydata()), np.sort(shrunk.dispersions.query("mean_count > 0").trend)

@@ -1,0 +1,137 @@
+"""The test of one hypothesis for each of many outcomes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri, stdtr
+
+from comjax.design.blocks import Design
+from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Structure
+from comjax.estimation.newton import take
+from comjax.estimation.status import Status
+from comjax.notices import warn_caller
+from comjax.regression.inference.hypotheses import wald_statistic
+from comjax.regression.likelihood.row_laws import in_float64
+from comjax.regression.many.hypotheses import Hypothesis
+from comjax.regression.many.study import Part, Study, with_shapes
+from comjax.regression.maximum.batch import Estimates, Outcomes, converged, estimate_batch
+from comjax.regression.maximum.slices import Slices
+
+_MOST_EXCESS = 2.5  # of the false findings of a Wald test over those that its p-value claims
+_FEWEST_TESTS = 50
+
+
+def warn_of_few_rows(study: Study) -> None:
+    """A dispersion from n rows and p coefficients makes a z statistic sqrt(n / (n - p)) times Student's, with n - p
+    degrees of freedom. That matters at the p-value that the first finding among all outcomes needs."""
+    if not (shapes := len(getattr(study.design.blocks.get(DISPERSION), "names", ()))):
+        return
+    left = (rows := study.sizes[:, 0]) - len(study.design.blocks[LOCATION].names)
+    tail = 0.025 / max(len(rows), _FEWEST_TESTS)
+    with np.errstate(all="ignore"):
+        is_enough = stdtr(left / shapes, ndtri(tail) * np.sqrt(left / rows)) <= _MOST_EXCESS * tail
+    if (few := ~is_enough & (left > 0)).any():
+        can_shrink = study.design.blocks[DISPERSION].is_constant() and not study.design.random
+        needs = ", which needs one dispersion for each outcome and no random terms" * (not can_shrink)
+        warn_caller(
+            f"For {few.sum():,} of {len(rows):,} outcomes, {rows[few].max():g} rows or fewer are too few for tests "
+            "that take each dispersion as known. The p-values are too small, and many findings may be false. Use "
+            f"fit(shrink=True){needs}."
+        )
+
+
+def _with_half_counts(structure: Structure, design: Design, outcomes: Outcomes) -> tuple[Design, Outcomes]:
+    """Each row stands twice, and gives the weight of half its leverage to a copy whose count is one step from any end
+    that it is at. A group of only zeros then holds half a count, as by Haldane's and Firth's corrections."""
+    weights, twice = design.weights, np.tile(np.arange(len(design.y)), 2)
+    matrix = design.blocks[LOCATION].matrix * np.sqrt(weights)[:, None]
+    given = np.minimum((np.linalg.qr(matrix)[0] ** 2).sum(1), weights) / 2
+    constants = design.constants if outcomes.trials is None else (outcomes.trials, *design.limits)
+    (low, high), y = structure.ends(constants, of_count_part=True), outcomes.y
+    moved = np.clip(y + (y <= low) - (y == high), np.minimum(low, y), high)
+    offset, trials = (None if x is None else x[:, twice] for x in (outcomes.offset, outcomes.trials))
+    both = outcomes._replace(y=np.hstack([y, moved]), offset=offset, trials=trials)
+    return replace(design.take(twice), weights=np.r_[weights - given, given]), both
+
+
+@dataclass(frozen=True)
+class Tester:
+    """`log_shapes` are any shrunk ones, and `has_counts` says which outcomes are not all 0."""
+
+    study: Study
+    found: Estimates
+    log_shapes: np.ndarray | None
+    has_counts: np.ndarray
+
+    @property
+    def is_separated(self) -> np.ndarray:
+        return (self.found.status == Status.SEPARATION.words) & self.has_counts
+
+    def _contrasts(self, own: Hypothesis, found: Estimates, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """R b and its covariance, which are NaN without a maximum. `columns` are those of the hypothesis."""
+        matrix, used = own.matrix[:, own.matrix.any(0)], columns[own.matrix.any(0)]
+        is_good = np.where(converged(found.status), 1.0, np.nan)[:, None]
+        covariance = matrix @ found.covariance[:, used[:, None], used] @ matrix.T
+        return found.coefficients[:, used] @ matrix.T * is_good, covariance * is_good[..., None]
+
+    def _wald(self, own: Hypothesis, found: Estimates, columns: np.ndarray) -> np.ndarray:
+        (values, covariance), statistic = self._contrasts(own, found, columns), np.full(len(found.llf), np.nan)
+        good = np.isfinite(covariance).all((1, 2))
+        errors = np.sqrt(np.diagonal(covariance[good], 0, 1, 2))
+        sizes, vectors = np.linalg.eigh(covariance[good] / errors[:, None] / errors[..., None])
+        root = errors[..., None] * vectors * np.sqrt(sizes.clip(0))[:, None]
+        statistic[good] = wald_statistic(values[good] - own.values, root)
+        return statistic
+
+    @in_float64()
+    def statistics(self, hypothesis: Hypothesis, is_wanted: np.ndarray | bool = True) -> np.ndarray:
+        """Each outcome's statistic and degrees of freedom, in two columns.
+
+        It is the likelihood ratio after shrinkage, and under separation, where a likelihood is its supremum but a
+        standard error means nothing. Otherwise it is Wald's, which needs no second fit.
+        """
+        study, table = self.study, np.tile([np.nan, len(hypothesis.matrix)], (len(self.has_counts), 1))
+        is_tested = (converged(self.found.status) | self.is_separated) & is_wanted
+        by_ratio = is_tested & (self.is_separated | (self.log_shapes is not None))
+
+        def by_wald(part: Part, places: np.ndarray) -> np.ndarray:
+            if (own := hypothesis.of_part(study, part)) is None:
+                return table[places]
+            statistic = self._wald(own, take(self.found, places), part.columns)
+            return np.column_stack([statistic, np.full(len(places), len(own.matrix))])
+
+        def by_refit(part: Part, places: np.ndarray, outcomes: Outcomes, slices: Slices) -> np.ndarray:
+            fixed, outcomes = with_shapes(part.design, outcomes, self.log_shapes, places)
+            if (own := hypothesis.of_part(study, part)) is None or (null := own.imposed(part.design, fixed)) is None:
+                return by_wald(part, places)
+            smaller = estimate_batch(study.specification.structure, *null, outcomes, slices)
+            is_good = converged(smaller.status) | (smaller.status == Status.SEPARATION.words)
+            statistic = np.where(is_good, 2 * np.maximum(self.found.llf[places] - smaller.llf, 0), np.nan)
+            return np.column_stack([statistic, np.full(len(places), len(own.matrix))])
+
+        for part in study.parts:
+            places = part.places[(is_tested & ~by_ratio)[part.places]]
+            table[places] = by_wald(part, places)
+        return study.fill(table, by_refit, "Testing", None, by_ratio)
+
+    @in_float64()
+    def estimates(self, hypothesis: Hypothesis) -> np.ndarray:
+        """For one restriction, each outcome's R b and its standard error, in two columns. Under separation they are
+        those of a fit with half a count added."""
+        study, table = self.study, np.full((len(self.has_counts), 2), np.nan)
+
+        def of(part: Part, found: Estimates, columns: np.ndarray) -> np.ndarray:
+            if (own := hypothesis.of_part(study, part)) is None:
+                return np.full((len(found.llf), 2), np.nan)
+            values, covariance = self._contrasts(own, found, columns)
+            return np.hstack([values, np.sqrt(covariance[:, 0])])
+
+        def by_refit(part: Part, places: np.ndarray, outcomes: Outcomes, _: Slices) -> np.ndarray:
+            structure = study.specification.structure
+            fixed, outcomes = with_shapes(part.design, outcomes, self.log_shapes, places)
+            design, outcomes = _with_half_counts(structure, part.design, outcomes)
+            return of(part, estimate_batch(structure, design, fixed, outcomes), np.arange(len(fixed)))
+
+        for part in study.parts:
+            table[part.places] = of(part, take(self.found, part.places), part.columns)
+        return study.fill(table, by_refit, "Estimating", None, self.is_separated)

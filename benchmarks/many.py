@@ -1,7 +1,9 @@
-"""A table of outcomes: the first fit in a process against a loop of `glm`, edgeR and glmGamPoi, and its memory."""
+"""A table of outcomes: the way to the q-values against edgeR, a first fit against a loop of `glm`, and memory."""
 
+import os
 import resource
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
@@ -48,15 +50,44 @@ def _first_fit(family: str, outcomes: int, rows: int) -> tuple[float, float, flo
     )
 
 
-def many() -> Iterator[Line]:
-    for (outcomes, rows), targets in _TARGETS.items():
+def _to_q_values(path: str) -> float:
+    """The processor's seconds, for a file whose first two columns are the covariates. The imports are left out."""
+    table, glm_many, size_factors = pd.read_csv(path), comjax.glm_many, comjax.size_factors
+    counts, start = table.iloc[:, 2:], time.process_time()
+    model = glm_many("~ x + g", counts, table[["g", "x"]], family="negative_binomial", exposure=size_factors(counts))
+    model.fit(shrink=True, progress=False).test("g")
+    return time.process_time() - start
+
+
+def _tables() -> Iterator[tuple[str, pd.DataFrame]]:
+    """PASILLA names a file of genes by samples, whose first four samples are untreated."""
+    if "PASILLA" in os.environ:
+        genes = pd.read_csv(os.environ["PASILLA"], index_col=0).iloc[:, :7]
+        samples = pd.DataFrame({"g": [0, 0, 0, 0, 1, 1, 1], "x": [0, 0, 1, 1, 0, 1, 1]}, genes.columns)
+        yield "pasilla, 14,599 genes of 7 rows", samples.join(genes.T)
+    for outcomes, rows in (20_000, 6), (10_000, 24), (2000, 1000):
         counts, data = study(outcomes, rows)
-        peers = {name: run_in_r(name, data.join(pd.DataFrame(counts))) for name in ("edgeR", "glmGamPoi")}
-        note = "; ".join(f"{name} takes {found[0][0]:.1f} s" for name, found in peers.items() if found)
+        yield f"{outcomes:,} outcomes of {rows:,} rows", data.join(pd.DataFrame(counts))
+
+
+def against_edger() -> Iterator[Line]:
+    """Both find size factors, shrink the dispersions, fit, test one coefficient and give q-values."""
+    for name, table in _tables():
+        with tempfile.TemporaryDirectory() as folder:
+            table.to_csv(path := f"{folder}/table.csv", index=False)
+            own = min(numbers_from(sys.executable, "-m", "benchmarks.many", path)[0][0] for _ in range(3))
+        peer = [found[0][0] for _ in range(3) if (found := run_in_r("edgeR", table))]
+        note = f"edgeR takes {min(peer):.1f} s" if peer else "edgeR is not installed"
+        yield Line(f"{name}, to the q-values", f"{own:.2f} s", own / min(peer) if peer else None, "edgeR", 1, note)
+
+
+def many() -> Iterator[Line]:
+    yield from against_edger()
+    for (outcomes, rows), targets in _TARGETS.items():
         for family, factor in targets.items():
             seconds, loop, _ = numbers_from(sys.executable, "-m", "benchmarks.many", family, outcomes, rows)[0]
             work = f"{outcomes:,} outcomes of {rows:,} rows, {family}"
-            yield Line(work, f"{seconds:.1f} s", seconds / loop, "a loop of glm", 1 / factor, note)
+            yield Line(work, f"{seconds:.1f} s", seconds / loop, "a loop of glm", 1 / factor)
     seconds, _, added = numbers_from(sys.executable, "-m", "benchmarks.many", "negative_binomial", *_LARGE)[0]
     note = f"{added / 1e6:,.0f} MB beyond the input" + " MISSED" * (added > _MOST_BYTES)
     yield Line(f"{_LARGE[0]:,} outcomes of {_LARGE[1]:,} rows, negative_binomial", f"{seconds:.0f} s", note=note)
@@ -65,6 +96,6 @@ def many() -> Iterator[Line]:
 if __name__ == "__main__":
     if sys.argv[1:]:
         warnings.simplefilter("ignore")
-        print(*_first_fit(sys.argv[1], *map(int, sys.argv[2:])))
+        print(*_first_fit(sys.argv[1], *map(int, sys.argv[2:])) if sys.argv[2:] else [_to_q_values(sys.argv[1])])
     else:
         report(many())

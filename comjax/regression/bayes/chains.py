@@ -1,4 +1,5 @@
-"""Run numpyro's NUTS on a target. The data are arguments, so a second run of the same shape compiles nothing."""
+"""Run numpyro's NUTS on a target. The data and the warm-up's settings are arguments, so a second run of the same shape
+compiles nothing."""
 
 import os
 import threading
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
+from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
@@ -20,6 +22,7 @@ from comjax.regression.likelihood.row_laws import generator
 
 _STRETCH = 50  # iterations between updates of the progress bar
 _START_SPREAD = 1.5  # in posterior standard deviations, so that R-hat compares dispersed chains
+_COMPILED_WARMUP = 150  # iterations, which have one window of each kind
 
 
 class Settings(NamedTuple):
@@ -28,32 +31,48 @@ class Settings(NamedTuple):
     max_tree_depth: int
 
 
-def _start(structure: Structure, settings: Settings, target: Target, key: Array, at: ParamInfo) -> tuple[NUTS, Any]:
+def _clocks(warmup: int, length: int) -> np.ndarray:
+    """For each iteration, the iteration and the window of the compiled warm-up that adapt as it should.
+
+    numpyro builds its windows into the program. But what an iteration does depends only on whether its window learns
+    the mass matrix, and on whether it is the last of that window or of the warm-up.
+    """
+    (_, _), (inside, at_end), (_, last) = build_adaptation_schedule(_COMPILED_WARMUP)
+    clocks = np.where(np.arange(length)[:, None] < warmup, 0, [_COMPILED_WARMUP, 2])
+    for start, end in build_adaptation_schedule(warmup)[1:-1]:
+        clocks[start:end], clocks[end] = (inside, 1), (at_end, 1)
+    clocks[max(warmup - 1, 0) : warmup] = last, 2
+    return clocks
+
+
+def _start(
+    structure: Structure, depth: int, target: Target, target_accept: Any, key: Array, at: ParamInfo
+) -> tuple[NUTS, Any]:
     kernel = NUTS(
         potential_fn=partial(potential, structure, target),
         step_size=0.5,
-        target_accept_prob=settings.target_accept,
-        max_tree_depth=settings.max_tree_depth,
+        target_accept_prob=target_accept,
+        max_tree_depth=depth,
     )
-    return kernel, kernel.init(key, settings.warmup, init_params=at)
+    return kernel, kernel.init(key, _COMPILED_WARMUP, init_params=at)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _first_state(
-    structure: Structure, settings: Settings, target: Target, seed: Array, chain: int, at: ParamInfo
-) -> Any:
-    state = _start(structure, settings, target, jax.random.fold_in(seed, chain), at)[1]
+def _first_state(structure: Structure, depth: int, target: Target, seed: Array, chain: int, at: ParamInfo) -> Any:
+    state = _start(structure, depth, target, 0.5, jax.random.fold_in(seed, chain), at)[1]
     return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), jax.tree.map(jnp.asarray, state))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _advance(structure: Structure, settings: Settings, target: Target, state: Any) -> tuple[Any, dict[str, Array]]:
-    kernel, _ = _start(
-        structure, settings, target, state.rng_key, ParamInfo(state.z, state.potential_energy, state.z_grad)
-    )
+def _advance(
+    structure: Structure, depth: int, target: Target, target_accept: Array, state: Any, clocks: Array
+) -> tuple[Any, dict[str, Array]]:
+    at = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    kernel, _ = _start(structure, depth, target, target_accept, state.rng_key, at)
 
-    def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
-        state = kernel.sample(state, (), {})
+    def step(state: Any, clock: Array) -> tuple[Any, dict[str, Array]]:
+        adapted = state.adapt_state._replace(window_idx=clock[1].astype(state.adapt_state.window_idx.dtype))
+        state = kernel.sample(state._replace(i=clock[0].astype(state.i.dtype), adapt_state=adapted), (), {})
         statistics = {"diverging": state.diverging, "energy": state.energy, "n_steps": state.num_steps}
         return state, {
             "values": stored_values(structure, target, state.z),
@@ -61,7 +80,7 @@ def _advance(structure: Structure, settings: Settings, target: Target, state: An
             **statistics,
         }
 
-    return lax.scan(step, state, length=_STRETCH)
+    return lax.scan(step, state, clocks)
 
 
 def _cores() -> int:
@@ -73,7 +92,11 @@ def run_chains(
 ) -> dict[str, np.ndarray]:
     """The drawn values and the sampler's statistics, with the axes chain and draw. Call it `in_float64`."""
     total, target, stop = settings.warmup + draws, jax.device_put(target), threading.Event()
-
+    depth, aim, clocks = (
+        settings.max_tree_depth,
+        float(settings.target_accept),
+        _clocks(settings.warmup, total + _STRETCH),
+    )
     random, floor = generator(key), point_at(structure, target, np.zeros(target.size)).value
 
     def first_state(chain: int) -> Any:
@@ -84,10 +107,10 @@ def run_chains(
             if point.value < floor + 10 + 2 * z @ z:
                 break
             z = z / 2
-        return _first_state(structure, settings, target, key, chain, ParamInfo(point.x, point.value, point.gradient))
+        return _first_state(structure, depth, target, key, chain, ParamInfo(point.x, point.value, point.gradient))
 
     states = [first_state(chain) for chain in range(chains)]
-    advance = _advance.lower(structure, settings, target, states[0]).compile()
+    advance = _advance.lower(structure, depth, target, aim, states[0], clocks[:_STRETCH]).compile()
 
     def run(state: Any) -> dict[str, np.ndarray]:
         parts = []
@@ -95,7 +118,7 @@ def run_chains(
             for done in range(0, total, _STRETCH):
                 if stop.is_set():
                     return {}
-                state, part = advance(target, state)
+                state, part = advance(target, aim, state, clocks[done : done + _STRETCH])
                 parts.append(jax.device_get(part))
                 bar.update(min(_STRETCH, total - done))
         return {name: np.concatenate([part[name] for part in parts])[settings.warmup : total] for name in parts[0]}

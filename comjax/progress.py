@@ -1,7 +1,11 @@
 """Progress bars, for work that may take long."""
 
+from collections.abc import Collection, Iterator
+from typing import TypeVar
+
 from tqdm import tqdm
 
+_Step = TypeVar("_Step")
 _PATIENCE = 3.0  # seconds
 
 
@@ -11,3 +15,11 @@ def progress_bar(label: str, total: int | None, is_shown: bool | None = None, un
     return tqdm(
         total=total, desc=label, unit=unit, disable=not (waits or is_shown), delay=_PATIENCE * waits, leave=not waits
     )
+
+
+def with_progress(label: str, steps: Collection[_Step]) -> Iterator[_Step]:
+    """The steps, with a bar once they have taken some seconds."""
+    with progress_bar(label, len(steps)) as bar:
+        for step in steps:
+            yield step
+            bar.update()

@@ -1,70 +1,33 @@
 """Marginal means and effects, on the scale of the counts.
 
-Each is a weighted average of the rows' predicted means, or a difference or a ratio of such averages. A fit carries
-an average as its value and its gradient, for the delta method, and a posterior as its draws.
+Each is a weighted average of the rows' predicted means, or a difference or a ratio of such averages.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import FEW_VALUES, Variables
-from comjax.regression.inference.hypotheses import holm, pvalue_of
-from comjax.regression.inference.prediction import interval_within, normal_quantile
+from comjax.progress import progress_bar
+from comjax.regression.inference.hypotheses import holm
+from comjax.regression.inference.prediction import normal_quantile
+from comjax.regression.inference.uncertainty import Totals, Uncertainty
 
 _MOST_SETTINGS, _MOST_ROWS = 100_000, 1_000_000
 _COLUMNS = ["estimate", "std_error", "low", "high"]
-_Ends = tuple[float, float]  # the least and the most that a quantity can be
-_ENDS_OF: dict[str, _Ends] = {"difference": (-np.inf, np.inf), "ratio": (0.0, np.inf)}
+Shares = sparse.csr_array  # groups by rows
+_ENDS_OF = {"difference": (-np.inf, np.inf), "ratio": (0.0, np.inf)}
+_CELLS_A_BATCH = 2**21  # of the totals that are compared at once
 
 
-# For each row of the weights, the weighted sum of the predicted means, as a vector that can be subtracted.
-Totals = Callable[[Predictors, np.ndarray], np.ndarray]
-
-
-class DeltaMethod(NamedTuple):
-    """A total is its value, and then its gradient times a root of the covariance. `df` is as in `Estimate`."""
-
-    totals: Totals
-    df: float = np.inf
-
-    def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        return top[0] / bottom[0] * np.r_[1, top[1:] / top[0] - bottom[1:] / bottom[0]]
-
-    def summarise(self, total: np.ndarray, alpha: float, ends: _Ends) -> list[float]:
-        """The p-value tests that a difference is 0, or that the log of a ratio is."""
-        value, error = total[0], np.linalg.norm(total[1:])
-        with np.errstate(all="ignore"):
-            z = value / error if ends[0] < 0 else np.log(value) * value / error
-            pvalue = pvalue_of(z * z, 1, self.df)
-        return [value, float(error), *interval_within(value, normal_quantile(alpha, self.df) * error, *ends), pvalue]
-
-
-class Draws(NamedTuple):
-    """A total has one entry a draw."""
-
-    totals: Totals
-
-    def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        return top / bottom
-
-    def summarise(self, total: np.ndarray, alpha: float, ends: _Ends) -> list[float]:
-        """In place of a p-value stands twice the smaller share of the draws on either side of no effect."""
-        null = 0.0 if ends[0] < 0 else 1.0
-        tail = min(2 * np.mean(total <= null), 2 * np.mean(total >= null), 1.0) + 0 * total.sum()
-        return [total.mean(), total.std(ddof=1), *np.quantile(total, [alpha / 2, 1 - alpha / 2]), tail]
-
-
-Uncertainty = DeltaMethod | Draws
-
-
-def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: np.ndarray) -> np.ndarray | None:
+def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: Shares) -> Any:
     """None if the variable enters only by steps, or is no number. The trials stay as they are."""
     if variables.column(name).dtype.kind in "mM" or not isinstance(variables.ranges[name][0], Real):
         return None
@@ -78,12 +41,13 @@ def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: np
     if not any(slope.any() for slope in slopes):
         return None
     below, above, distance = variables.nudged(slopes)
-    return uncertainty.totals(above, shares / distance) - uncertainty.totals(below, shares / distance)
+    weights = sparse.csr_array(shares.multiply(1 / distance))
+    return uncertainty.totals(above, weights) - uncertainty.totals(below, weights)
 
 
 def _effects_of(
-    variables: Variables, uncertainty: Uncertainty, name: str, shares: np.ndarray, is_discrete: bool, by_trials: Totals
-) -> dict[str, np.ndarray]:
+    variables: Variables, uncertainty: Uncertainty, name: str, shares: Shares, is_discrete: bool, by_trials: Totals
+) -> dict[str, Any]:
     """By label, each effect's totals, with one row for each of `shares`."""
     has_slope = variables.levels[name] is None and not is_discrete
     if has_slope and (slope := _slope(variables, uncertainty, name, shares)) is not None:
@@ -126,7 +90,11 @@ def _settings(grid: Mapping[str, list[Any]]) -> Iterator[tuple[dict[str, Any], l
 
 def _table(rows: list[Any], index: list[Any], names: list[Any], is_tested: bool, adjust: str | None) -> pd.DataFrame:
     labels = pd.MultiIndex.from_tuples(index, names=names)
-    table = pd.DataFrame(rows, labels if labels.nlevels > 1 else labels.get_level_values(0), [*_COLUMNS, "pvalue"])
+    table = pd.DataFrame(
+        np.vstack([np.zeros((0, 5)), *rows]),
+        labels if labels.nlevels > 1 else labels.get_level_values(0),
+        [*_COLUMNS, "pvalue"],
+    )
     if adjust == "holm":
         table["pvalue"] = holm(table.pvalue.to_numpy())
     return table if is_tested else table[_COLUMNS]
@@ -168,13 +136,13 @@ def marginal_effects(
         raise ValueError("Each variable of at needs a value, and none can be in by.")
     (groups, shares), index, rows = _subgroups(variables, by), [], []
     _check_grid(grid, len(groups) * len(names))
-    for setting, shown in _settings(grid):
-        for name in names:
-            for label, totals in _effects_of(
-                variables.held(setting), uncertainty, name, shares, name in discrete, by_trials
-            ).items():
+    with progress_bar("Effects", math.prod(map(len, grid.values())) * len(names)) as bar:
+        for (setting, shown), name in itertools.product(_settings(grid), names):
+            effects = _effects_of(variables.held(setting), uncertainty, name, shares, name in discrete, by_trials)
+            for label, totals in effects.items():
                 index += [(*shown, *group, label) for group in groups]
-                rows += [uncertainty.summarise(total, alpha, _ENDS_OF["difference"]) for total in totals]
+                rows.append(uncertainty.summarise(totals, alpha, *_ENDS_OF["difference"]))
+            bar.update()
     return _table(rows, index, [*(key for key in grid if len(grid[key]) > 1), *by, None], adjust is not None, adjust)
 
 
@@ -189,28 +157,32 @@ def _names(names: Any, argument: str) -> list[str]:
     return listed
 
 
-def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...]], np.ndarray]:
+def _subgroups(variables: Variables, by: list[str]) -> tuple[list[tuple[Any, ...]], Shares]:
     """The values of `by` that occur, and for each the shares of its rows in its weight."""
-    if not by:
-        return [()], variables.weights[None] / variables.weights.sum()
-    table = pd.DataFrame({i: variables.column(name).array for i, name in enumerate(by)})
-    if table.isna().any(axis=None):
-        raise ValueError(f"A column of by={by} has missing values, which leaves some rows in no group.")
-    groups = table.groupby(list(table.columns), observed=True)
-    if groups.ngroups * len(table) > 10**8:
-        raise ValueError(f"by={by} makes {groups.ngroups:,} groups. To set a number to a few values, use at.")
-    keys, shares = [], np.zeros((groups.ngroups, len(table)))
-    for i, (key, rows) in enumerate(groups):
-        keys.append(key)
-        shares[i, rows.index] = variables.weights[rows.index] / variables.weights[rows.index].sum()
-    return keys, shares
+    weights, keys, codes = variables.weights, [()], np.zeros(len(variables.weights), int)
+    if by:
+        table = pd.DataFrame({i: variables.column(name).array for i, name in enumerate(by)})
+        if table.isna().any(axis=None):
+            raise ValueError(f"A column of by={by} has missing values, which leaves some rows in no group.")
+        codes = table.groupby(list(table.columns), observed=True).ngroup().to_numpy()
+        keys = list(table.iloc[np.unique(codes, return_index=True)[1]].itertuples(index=False, name=None))
+    return keys, sparse.csr_array((weights / np.bincount(codes, weights)[codes], (codes, np.arange(len(codes)))))
 
 
-def _mean_ends(ends: tuple[Any, Any], shares: np.ndarray) -> np.ndarray:
+def _mean_ends(ends: tuple[Any, Any], shares: Shares) -> np.ndarray:
     """For each group, the averages of its rows' two ends."""
-    low, high = (np.broadcast_to(x, shares.shape[1]) for x in ends)
-    is_open = np.isinf(high)
-    return np.column_stack([shares @ low, np.where(shares @ is_open, np.inf, shares @ np.where(is_open, 0, high))])
+    return shares @ np.column_stack([np.broadcast_to(x, shares.shape[1]) for x in ends])
+
+
+def _contrasts(uncertainty: Uncertainty, totals: Any, places: np.ndarray, contrast: str, alpha: float) -> np.ndarray:
+    """Of all pairs of the totals in each row of `places`."""
+    first, second = (places[:, x].ravel() for x in np.triu_indices(places.shape[1], 1))
+    step, found = max(_CELLS_A_BATCH * totals.shape[0] // max(totals.size, 1), 1), []
+    for pairs in (slice(start, start + step) for start in range(0, len(first), step)):
+        top, bottom = totals[second[pairs]], totals[first[pairs]]
+        combined = uncertainty.ratio(top, bottom) if contrast == "ratio" else top - bottom
+        found.append(uncertainty.summarise(combined, alpha, *_ENDS_OF[contrast]))
+    return np.vstack(found)
 
 
 def given_columns(by: Any, at: Any, compared: Any) -> list[str]:
@@ -252,18 +224,22 @@ def marginal_means(
         raise ValueError("adjust is for the p-values of a contrast, so it needs one.")
     (groups, shares), index, rows = _subgroups(variables, by), [], []
     _check_grid(grid, len(groups) * (math.comb(len(cells), 2) if contrast else len(cells)))
-    for setting, shown in _settings(grid):
-        changes = (setting | dict(zip(names, cell, strict=True)) for cell in cells)
-        each = (variables.compared(change, names * bool(contrast)) for change in changes)
-        totals, ends = zip(*((uncertainty.totals(x, shares), _mean_ends(limits(x), shares)) for x in each), strict=True)
-        for group, means, own in zip(groups, np.swapaxes(totals, 0, 1), np.swapaxes(ends, 0, 1), strict=True):
-            found = list(zip(cells, means, strict=True))
+    labels, places = cells, np.arange(len(cells) * len(groups)).reshape(len(cells), -1).T
+    if contrast:
+        sign, texts = "/" if contrast == "ratio" else "-", [":".join(map(str, cell)) for cell in cells]
+        labels = [(f"{b} {sign} {a}",) for a, b in itertools.combinations(texts, 2)]
+    with progress_bar("Means", math.prod(map(len, grid.values())) * len(cells)) as bar:
+        for setting, shown in _settings(grid):
+            totals, ends = [], []
+            for cell in cells:
+                own = variables.compared(setting | dict(zip(names, cell, strict=True)), names * bool(contrast))
+                totals.append(uncertainty.totals(own, shares))
+                ends.append(_mean_ends(limits(own), shares))
+                bar.update()
+            index += [(*shown, *group, *label) for group in groups for label in labels]
             if contrast:
-                sign, combine = ("/", uncertainty.ratio) if contrast == "ratio" else ("-", np.subtract)
-                texts = [(":".join(map(str, cell)), mean) for cell, mean in found]
-                found = [((f"{b} {sign} {a}",), combine(y, x)) for (a, x), (b, y) in itertools.combinations(texts, 2)]
-                own = [_ENDS_OF[contrast]] * len(found)
-            index += [(*shown, *group, *label) for label, _ in found]
-            rows += [uncertainty.summarise(total, alpha, x) for (_, total), x in zip(found, own, strict=True)]
+                rows.append(_contrasts(uncertainty, uncertainty.stack(totals), places, contrast, alpha))
+            else:
+                rows.append(uncertainty.summarise(uncertainty.stack(totals), alpha, *np.vstack(ends).T)[places.ravel()])
     levels = [*(key for key in grid if len(grid[key]) > 1), *by, *([":".join(names)] if contrast else names)]
     return _table(rows, index, levels, bool(contrast), adjust)

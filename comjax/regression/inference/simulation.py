@@ -8,6 +8,7 @@ import pandas as pd
 from comjax.design.blocks import Design
 from comjax.design.ranges import bands_of
 from comjax.estimation.likelihood.structure import Structure
+from comjax.progress import with_progress
 from comjax.regression.likelihood.row_laws import ask, draw
 
 _CELLS_A_BATCH = 2**16  # rows times samples that are drawn at once
@@ -23,7 +24,7 @@ def check_by_simulation(
     """`predictors` gives the rows' predictors for so many samples: the same for all, or one row for each."""
     y, bands = design.y, bands_of(design, "A simulation test", " Use the quantile residuals.")
     size, batches = max(_CELLS_A_BATCH // len(y), 1), []
-    for count in (min(size, draws - done) for done in range(0, draws, size)):
+    for count in (min(size, draws - done) for done in with_progress("Simulating", range(0, draws, size))):
         linear = predictors(count)
         mean, variance = (ask(structure, name, linear) for name in ("mean", "variance"))
         both = np.array(np.broadcast_arrays(y, bands.record(draw(structure, linear, random, (count, len(y))))[0]))

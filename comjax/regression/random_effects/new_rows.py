@@ -5,13 +5,14 @@ The last two have a normal law given the fitted ones. Its precision is their own
 again tridiagonal. A new group's mean is 0, and a new time's is a weighted sum of its two fitted neighbours.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from comjax.design.blocks import Predictors, RandomTerm
-from comjax.regression.mixed.layout import EffectBlock, Layout, add_up, along
+from comjax.regression.mixed.layout import EffectBlock, Layout, along
 from comjax.regression.mixed.precision import Precision
 from comjax.regression.mixed.tridiagonal import Band, Root
 
@@ -120,15 +121,23 @@ class NewRows(Layout):
             found.append(sparse.csr_array(sparse.diags_array(slope) @ matrix))
         return found
 
-    def innovations(self, entries: np.ndarray, slopes: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """What new times leave unknown of that function, even given u: each row's variance or, for the totals that
-        the rows of `weights` make, a root of their covariance."""
-        variance, roots, rows = np.zeros(slopes.shape[1]), [], slopes.shape[1]
-        for a, slope in ((a, self._slopes(entries, slopes)[a]) for a in self.correlated):
-            block, root = self.blocks[a], _given(self._terms[a], self.rho(entries, a)).root
+    def _new_times(self, entries: np.ndarray, slopes: np.ndarray) -> Iterator[tuple[EffectBlock, Root, np.ndarray]]:
+        for a in self.correlated:
+            yield self.blocks[a], _given(self._terms[a], self.rho(entries, a)).root, self._slopes(entries, slopes)[a]
+
+    def innovations(self, entries: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Each row's variance from what new times leave unknown of that function, even given u."""
+        variance = np.zeros(slopes.shape[1])
+        for block, root, slope in self._new_times(entries, slopes):
             variance += slope**2 * _of_rows(block, np.zeros(block.size), root.inverse().diagonal)
-            if weights is not None:
-                is_new, count = block.codes >= block.size, len(root.pivots)
-                totals = add_up(block.codes[is_new] - block.size, (weights * slope)[:, is_new], count)
-                roots.append(np.pad(root.forward(totals), ((0, 0), (0, max(rows - count, 0)))))
-        return variance if weights is None else np.hstack([weights[:, :0], *roots])
+        return variance
+
+    def innovation_roots(self, entries: np.ndarray, slopes: np.ndarray, weights: sparse.csr_array) -> Iterator[Any]:
+        """The same for the totals that the rows of `weights` make, as a root of their covariance for each series term.
+        Each is as wide as the rows are many, so that those of two settings can be subtracted."""
+        for block, root, slope in self._new_times(entries, slopes):
+            rows, shape = np.flatnonzero(block.codes >= block.size), (len(slope), len(root.pivots))
+            totals = weights @ sparse.csr_array((slope[rows], (rows, block.codes[rows] - block.size)), shape)
+            found = sparse.csr_array(root.forward(totals.toarray()))
+            found.resize(weights.shape[0], max(shape))
+            yield found

@@ -6,11 +6,13 @@ step, and a short Gauss-Hermite rule takes the dispersion and the gate, in which
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy.special import expit, ndtr, ndtri, roots_hermitenorm
 
 from comjax.estimation.likelihood.structure import Structure
+from comjax.progress import with_progress
 from comjax.regression.likelihood.row_laws import ask, in_float64
 from comjax.regression.random_effects.averaging import Linear, given, mean_gate
 
@@ -96,7 +98,7 @@ def average_quantiles(structure: Structure, covariance: np.ndarray, linear: Line
     """The least counts whose averaged cdf reaches the levels, rows by levels. `covariance` is the predictors'."""
     found = np.empty((covariance.shape[-1], len(levels)))
     linear = [np.broadcast_to(np.ravel(x), len(found)) for x in linear]
-    for rows in (slice(first, first + _ROWS_A_BATCH) for first in range(0, len(found), _ROWS_A_BATCH)):
-        for j, level in enumerate(levels):
-            found[rows, j] = _quantile(structure, covariance[..., rows], [x[rows] for x in linear], level)
+    batches = [slice(first, first + _ROWS_A_BATCH) for first in range(0, len(found), _ROWS_A_BATCH)]
+    for rows, j in with_progress("Quantiles", list(product(batches, range(len(levels))))):
+        found[rows, j] = _quantile(structure, covariance[..., rows], [x[rows] for x in linear], levels[j])
     return found

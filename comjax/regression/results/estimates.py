@@ -16,6 +16,7 @@ from comjax.estimation.families.catalogue import get_family
 from comjax.estimation.likelihood.structure import DISPERSION, LOCATION
 from comjax.estimation.status import Status
 from comjax.notices import in_turn, warn_caller
+from comjax.progress import with_progress
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
 from comjax.regression.inference.comparison import difference
@@ -150,7 +151,7 @@ class GLMResults(RowResults):
             raise ValueError(f"A profile interval trusts the likelihood, so it cannot use cov_type={self.cov_type!r}.")
         if self._has_failed:
             raise ValueError(f"There is no maximum to profile: the fit's status is {self.status!r}.")
-        return pd.DataFrame([self._profile(name, quantile) for name in names], names, [0, 1])
+        return pd.DataFrame([self._profile(x, quantile) for x in with_progress("Profiles", names)], names, [0, 1])
 
     @property
     def _profiled_spreads(self) -> list[str]:

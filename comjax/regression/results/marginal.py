@@ -11,6 +11,7 @@ from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import Variables
 from comjax.notices import in_turn
 from comjax.regression.inference import effects as compute
+from comjax.regression.inference.uncertainty import Uncertainty
 from comjax.regression.likelihood.row_laws import check_question
 from comjax.regression.likelihood.specification import Specification
 
@@ -22,10 +23,10 @@ class Marginal:
 
     _specification: Specification
 
-    def _uncertainty(self, name: str) -> compute.Uncertainty:
+    def _uncertainty(self, name: str) -> Uncertainty:
         raise NotImplementedError
 
-    def _uncertainty_of(self, which: str) -> compute.Uncertainty:
+    def _uncertainty_of(self, which: str) -> Uncertainty:
         check_question(self._specification.structure, which, _WHICH)
         return self._uncertainty(which)
 
@@ -45,7 +46,7 @@ class Marginal:
             return low / predictors.trials[0], high / predictors.trials[0]
         return {"zero": (0.0, 1.0), "variance": (0.0, (high - low) ** 2 / 4)}.get(which, (low, high))
 
-    def _slope_in_trials(self, which: str, predictors: Predictors, weights: np.ndarray) -> np.ndarray:
+    def _slope_in_trials(self, which: str, predictors: Predictors, weights: compute.Shares) -> Any:
         """At fixed predictors the mean is in proportion to the trials, unless some counts are cut off."""
         structure, shares = self._specification.structure, self._uncertainty("share").totals(predictors, weights)
         if which in ("mean", "share") and not structure.excludes_zero and not structure.has_limits:

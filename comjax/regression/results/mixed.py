@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from comjax.design.blocks import Design, Grouping, Predictors
 from comjax.design.ranges import bands_of
@@ -132,8 +133,11 @@ class MixedResults(GLMResults):
     def _means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
         return self._random.means_and_errors(predictors)
 
-    def _totals(self, predictors: Predictors, weights: np.ndarray, name: str) -> np.ndarray:
+    def _totals(self, predictors: Predictors, weights: sparse.csr_array, name: str) -> sparse.csr_array:
         return self._random.totals(predictors, weights, name)
+
+    def _variances(self, gradients: sparse.csr_array) -> np.ndarray:
+        return self._random.variances_of_totals(gradients)
 
     def _linear(self, predictors: Predictors, at_modes: bool, random: np.random.Generator, draws: int) -> Any:
         return self._random.drawn(predictors, random, draws, at_modes)

@@ -14,11 +14,12 @@ from comjax.estimation.counts import check_table
 from comjax.estimation.likelihood.structure import DISPERSION
 from comjax.extras import import_extra
 from comjax.notices import warn_caller
+from comjax.progress import with_progress
 from comjax.regression.bayes.mixing import complaints, convergence_table
-from comjax.regression.inference.effects import Draws
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.residuals import log_chances
 from comjax.regression.inference.summary import Summary, describe, ratios_note
+from comjax.regression.inference.uncertainty import Draws
 from comjax.regression.likelihood.row_laws import ask, check_question, draw, generator, linear_predictors
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.results import storage
@@ -144,14 +145,15 @@ class Posterior(Marginal):
     def _by_draw(self, predictors: Predictors, function: Callable[[slice], np.ndarray]) -> np.ndarray:
         """Apply `function` to a batch of draws at a time. The result has one column a draw."""
         size, total = max(_CELLS_A_BATCH // max(predictors.kept.sum(), 1), 1), math.prod(self._draws.shape[:2])
-        return np.hstack([function(slice(first, min(first + size, total))) for first in range(0, total, size)])
+        firsts = with_progress("Draws", range(0, total, size))
+        return np.hstack([function(slice(first, min(first + size, total))) for first in firsts])
 
     def _simulate(self, predictors: Predictors, seed: Any) -> np.ndarray:
         structure, random = self._specification.structure, generator(seed)
         return self._by_draw(predictors, lambda x: draw(structure, self._linear(predictors, x, random), random))
 
     def _uncertainty(self, name: str) -> Draws:
-        def totals(predictors: Predictors, weights: np.ndarray) -> np.ndarray:
+        def totals(predictors: Predictors, weights: Any) -> np.ndarray:
             return self._by_draw(predictors, lambda draws: weights @ self._moment(predictors, draws, name))
 
         return Draws(totals)

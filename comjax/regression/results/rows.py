@@ -6,16 +6,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from comjax.design.blocks import Design, Grouping, Predictors
 from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
 from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
 from comjax.notices import warn_caller
-from comjax.regression.inference.effects import DeltaMethod
+from comjax.progress import with_progress
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
 from comjax.regression.inference.simulation import check_by_simulation
+from comjax.regression.inference.uncertainty import DeltaMethod, squared_lengths
 from comjax.regression.likelihood.row_laws import (
     check_question,
     draw,
@@ -54,7 +56,7 @@ class RowResults(Marginal):
     def _at_limit(self, predictors: _Rows) -> _Rows:
         return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
 
-    # A mixed model has its own version of these four.
+    # A mixed model has its own version of these five.
 
     def _given(self, predictors: Predictors, name: str | None) -> tuple[Predictors, np.ndarray]:
         """The predictors with the effects in their offsets, and the covariance that each row's answer `name` averages
@@ -65,16 +67,22 @@ class RowResults(Marginal):
         mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
         return mean, np.linalg.norm(gradients @ self._root, axis=1)
 
-    def _totals(self, predictors: Predictors, weights: np.ndarray, name: str) -> np.ndarray:
+    def _totals(self, predictors: Predictors, weights: sparse.csr_array, name: str) -> sparse.csr_array:
         values, gradients = means_and_gradients(self._structure, predictors, self._coefficients, name)
-        return np.column_stack([weights @ values, weights @ gradients @ self._root])
+        return sparse.csr_array(np.column_stack([weights @ values, weights @ gradients @ self._root]))
+
+    def _variances(self, gradients: sparse.csr_array) -> np.ndarray:
+        """Of totals, from all their columns but the first."""
+        return squared_lengths(gradients)
 
     def _linear(self, predictors: Predictors, at_modes: bool, random: np.random.Generator, draws: int) -> Any:
         """The linear predictors to draw counts from. Unless `at_modes`, the effects are as uncertain as in the fit."""
         return linear_predictors(predictors, self._coefficients)
 
     def _uncertainty(self, name: str) -> DeltaMethod:
-        return DeltaMethod(lambda rows, weights: self._totals(self._at_limit(rows), weights, name), self._estimate.df)
+        return DeltaMethod(
+            lambda rows, weights: self._totals(self._at_limit(rows), weights, name), self._variances, self._estimate.df
+        )
 
     def _one_law_each(self, predictors: Predictors) -> Predictors:
         given, covariance = self._given(predictors, None)
@@ -274,7 +282,8 @@ class RowResults(Marginal):
         predictors, random = self._predictors(data, offset, exposure, effects, new_groups), generator(seed)
         check_table(len(predictors.index), draws, "draws")
         counts = np.empty((draws, int(predictors.kept.sum())), np.int64)
-        for some in np.array_split(counts, min(-(-draws * len(predictors.index) // _CELLS_A_BATCH), draws)):
+        batches = np.array_split(counts, min(-(-draws * len(predictors.index) // _CELLS_A_BATCH), draws))
+        for some in with_progress("Simulating", batches):
             some[:] = draw(self._structure, self._linear(predictors, True, random, len(some)), random, some.shape)
         if recorded:
             counts = bands_of(self._design, "A simulation", " For the counts themselves, pass recorded=False.").record(

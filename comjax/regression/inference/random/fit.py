@@ -11,6 +11,7 @@ from scipy import sparse
 
 from comjax.design.blocks import Design, Predictors
 from comjax.estimation.likelihood.structure import Structure
+from comjax.regression.inference.uncertainty import squared_lengths
 from comjax.regression.likelihood.row_laws import (
     ask,
     in_float64,
@@ -29,6 +30,7 @@ from comjax.regression.random_effects.averaging import average
 from comjax.regression.random_effects.new_rows import NewRows
 
 _Rows = TypeVar("_Rows", bound=Predictors)
+_CELLS_A_BATCH = 2**21
 _NUDGE = 1e-4  # of an entry, in its standard errors
 
 
@@ -174,12 +176,25 @@ class RandomFit:
         given = self._variances(rows.gradients(self.entries, unmixed)) + rows.innovations(self.entries, unmixed)
         return mean, np.sqrt((gradient**2).sum(1) + given)
 
-    def totals(self, predictors: Predictors, weights: np.ndarray, name: str) -> np.ndarray:
-        """As `DeltaMethod` has them."""
+    def totals(self, predictors: Predictors, weights: sparse.csr_array, name: str) -> sparse.csr_array:
+        """As `DeltaMethod` has them. After the value comes the gradient in u, and then those in independent errors."""
         rows, value, gradient, slopes, unmixed = self._linearised(predictors, name)
-        gradient, given = weights @ gradient, np.zeros((len(weights), self.layout.size))
+        gradient, by_u = weights @ gradient, sparse.csr_array((weights.shape[0], self.layout.size))
         if rows.has_fitted:
             gradient = gradient + weights @ sparse.hstack(rows.gradients(self.entries, slopes)) @ self._moves.T
         if rows.has_fitted and self._sandwich is None:
-            given = self._near_mode[0].factor.forward(weights @ sparse.hstack(rows.gradients(self.entries, unmixed)))
-        return np.column_stack([weights @ value, gradient, given, rows.innovations(self.entries, unmixed, weights)])
+            by_u = weights @ sparse.hstack(rows.gradients(self.entries, unmixed))
+        columns = (weights @ value)[:, None], by_u, gradient, *rows.innovation_roots(self.entries, unmixed, weights)
+        return sparse.hstack(list(map(sparse.csr_array, columns)), format="csr")
+
+    def variances_of_totals(self, gradients: sparse.csr_array) -> np.ndarray:
+        """A total of few effects takes entries of the inverse, one for each pair. One of many takes a solve."""
+        size = self.layout.size
+        by_u, found = gradients[:, :size], squared_lengths(gradients[:, size:])
+        lengths = np.diff(by_u.indptr).astype(float)
+        if (few := np.flatnonzero((lengths > 0) & (lengths**2 <= size))).size:
+            found[few] += self._variances([by_u[few]])
+        many = np.flatnonzero(lengths**2 > size)
+        for rows in np.array_split(many, len(many) * size // _CELLS_A_BATCH + 1) if many.size else ():
+            found[rows] += (self._near_mode[0].factor.forward(by_u[rows].toarray()) ** 2).sum(1)
+        return found

@@ -1,8 +1,9 @@
 """The negative binomial law, on all counts or on a range of them. It has the methods of `Law`, and needs no series.
 
 The mass is in the saddle-point form of Loader (2000): two half deviances and Stirling's remainders, none larger than
-the result, so it is exact up to the Poisson limit. Tails, and the moments of a range, add up that mass on the nodes
-of the general method. The nodes are constants, so JAX differentiates the sums as they stand.
+the result, so it is exact up to the Poisson limit. Everyday tails are incomplete beta functions. The others, and the
+moments of a range, add up that mass on the nodes of the general method.
+ The nodes are constants, so JAX differentiates the sums as they stand.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betainc, betaincc
 
+from comjax.distributions.laws.beta_fraction import beta_fraction
 from comjax.distributions.laws.quantile import quantile
 from comjax.distributions.laws.randomness import Source
 from comjax.distributions.laws.sampling import INVALID, as_integers, draw
@@ -28,6 +30,7 @@ from comjax.series.elementary import (
     reciprocal,
 )
 from comjax.series.frame import depth, in_range
+from comjax.series.general.nodes import most_of
 from comjax.series.law import Law, Tails, positive_range, shifted_moments
 from comjax.series.methods.euler_maclaurin import JUNCTION, block_nodes, route_over
 from comjax.series.stirling import gamma_remainder, stirling_part
@@ -132,6 +135,11 @@ def _add_up(
     return [xp.where(affordable, x, np.nan) for x in (log_total, *(x / total for x in totals))]
 
 
+def _or_else(holds: Array, closed: Array, by_sum: Callable[[], Array]) -> Array:
+    """The sum is taken only if some row needs it."""
+    return xp.where(holds, closed, only_if(most_of(~holds) > 0, by_sum, closed))
+
+
 @with_slopes(
     lambda d, _, mean, theta: d * (theta / (mean + theta)),
     lambda d, _, mean, theta: d * log_shortfall(-mean / (mean + theta), theta / (mean + theta)),
@@ -211,10 +219,30 @@ class NegativeBinomialLaw:
             sums[:, chunk] = _add_up(function, size, *(x[chunk] for x in rows))
         return list(sums.reshape(-1, *peak.shape))
 
+    def _by_fraction(self, counts: Array) -> tuple[Array, Array, Array]:
+        """log P(X < count) and log P(X >= count) of the whole law, and where they hold."""
+        (mean, theta), is_inside = self._safe, (counts > 0) & (counts < np.inf)
+        k = held_constant(xp.where(is_inside & in_range(counts), counts, 1.0))
+        success, failure = mean / (mean + theta), theta / (mean + theta)
+        is_upper = held_constant(success * (k + theta + 2) < k + 1)
+        a, b, x = (xp.where(is_upper, *pair) for pair in ((k, theta), (theta, k), (success, failure)))
+        fraction, holds = beta_fraction(a, b, x)
+        small = log_mass_at(k, mean, theta) + logarithm(fraction * (k / a))
+        holds = holds & (small < _LEAVES_ENOUGH) & in_range(counts)
+        large = log_one_minus_exp(small := xp.where(holds, small, -1.0))
+        lower = xp.where(is_inside, xp.where(is_upper, large, small), xp.where(counts > 0, 0.0, -np.inf))
+        upper = xp.where(is_inside, xp.where(is_upper, small, large), xp.where(counts > 0, -np.inf, 0.0))
+        return lower, upper, holds | ~is_inside
+
     def _log_sum(self, low: Any, high: Any) -> Array:
-        """The log of the mass from `low` to `high`. In NumPy an everyday tail takes no sum."""
+        """The log of the mass from `low` to `high`. An everyday tail takes no sum, and under JAX nor does a band."""
         if not on_host(low, high, self._safe):
-            return self.sums(low, high)[0]
+            low, high, *_ = xp.broadcast_arrays(low, high, *self._safe)
+            (below, upto), (start, beyond), holds = self._by_fraction(xp.stack([low, high + 1]))
+            whole, part = xp.where(start < upto, start, upto), xp.where(start < upto, beyond, below)
+            holds = holds.all(0) & (part - whole < _LEAVES_ENOUGH)
+            log = whole + log_one_minus_exp(xp.where(holds, part - whole, -1.0))
+            return _or_else(holds, log, lambda: self.sums(low, high)[0])
         low, high, mean, theta = np.broadcast_arrays(low, high, *self._safe)
         log = _log_tail(low, high, mean, theta)
         if (rest := np.isnan(log)).any():
@@ -234,7 +262,7 @@ class NegativeBinomialLaw:
     def _log_total(self) -> Any:
         if self._is_positive:
             return self._log_positive()
-        return 0.0 if self.low is None else self._or_whole(self.sums(*self._range(self.low, self.high))[0], 0.0)
+        return 0.0 if self.low is None else self._or_whole(self._log_sum(*self._range(self.low, self.high)), 0.0)
 
     def _or_whole(self, summed: Array, whole: Any) -> Array:
         """A law that is too wide to sum is as good as untruncated, if all that it loses lies far below its peak."""
@@ -289,6 +317,12 @@ class NegativeBinomialLaw:
             if on_host(count):  # where it costs no compilation to leave out the long sums that are not needed
                 lower = self.log_mass(zero, count)
                 upper = self.log_mass(count + 1, xp.where(lower < _LEAVES_ENOUGH, zero - 1, np.inf))
+            elif self.low is None:  # one fraction gives both
+                *closed, holds = self._by_fraction(count + 1)
+                ends = self._range(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
+                logs = _or_else(holds, xp.stack(closed), lambda: self.sums(*ends)[0])
+                lower = self._certain_or(logs[0], True, count >= 0)
+                upper = self._certain_or(logs[1], count < 0, in_range(count + 1))
             else:
                 lower, upper = self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
             upper = xp.where(lower < _LEAVES_ENOUGH, zero, upper)

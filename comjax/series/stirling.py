@@ -30,7 +30,7 @@ def exact_parts(count: float) -> tuple[Decimal, Decimal]:
     with localcontext(prec=34):
         k = Decimal(count)
         leading, top = k * max(k, Decimal(1)).ln() - k, k + 20
-        if count % 1 == 0:
+        if count % 1 == 0 and count < 1000:
             return leading, Decimal(math.factorial(int(count))).ln() - leading
         remainder = horner([Decimal(c) for c in _STIRLING_SERIES], 1 / (top * top)) / top
         at_top = (top + Decimal("0.5")) * top.ln() - top + _LOG_SQRT_2PI + remainder

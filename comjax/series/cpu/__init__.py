@@ -10,6 +10,7 @@ from typing import Any
 
 from comjax.notices import warn_caller
 from comjax.series.cpu.kernels import product_on_one_thread
+from comjax.series.methods.stretched_trapezoid import SIZES
 from comjax.series.schedule.settings import Settings
 
 # A chunk must be long enough to repay XLA's waking its threads, and short enough that its terms stay in the cache.
@@ -17,7 +18,7 @@ SETTINGS = Settings(
     chunk=5120,
     window_chunk=2048,
     window_share=1 / 1024,
-    shortens=True,
+    sizes=SIZES,
     spared_share=1 / 512,
     least_share=1 / 16,
     shared_rows=384,

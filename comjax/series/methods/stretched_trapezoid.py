@@ -44,10 +44,9 @@ _STRETCHES = (  # from the coarsest to the finest
     _Stretch(100, 7.5, (0.15, 0.0768, 85.0, 8.08)),
 )
 _WHOLE = 4  # the nodes that are counts of weight 1, to rounding
-_SIZES: tuple[int, ...] = (32, 48, 64, 88, 128, 176)
+SIZES = (32, 48, 64, 88, 128, 208, 336)  # the finest grid reaches 20,000 with 128 nodes, and `_FARTHEST` with all
 _SIZES_IN_LIMITS = (32, 64, 128, 256)
-_FIXED_SIZE = 128  # of a rule that does not shorten; the finest grid then reaches 20,000
-_FARTHEST = 1e7  # count; the rounding of T(k) grows with log k
+_FARTHEST = 1e11  # count; the rounding of T(k) grows with log k
 _TAYLOR_ORDER = {True: 6, False: 3}  # for float64 and float32: enough to reach a mean from the first guess
 
 
@@ -55,7 +54,7 @@ _TAYLOR_ORDER = {True: 6, False: 3}  # for float64 and float32: enough to reach 
 def _nodes(share: int, stretch: _Stretch | None) -> np.ndarray:
     """The rows k, T(k), S(k) and the weight times exp(C(k)). None is every count."""
     found = []
-    for j in range(_SIZES[-1] if stretch else _SIZES_IN_LIMITS[-1]):
+    for j in range(SIZES[-1] if stretch else _SIZES_IN_LIMITS[-1]):
         count, weight = float(j), Decimal(1)
         if stretch and j >= _WHOLE:
             a, d, b, c = map(Decimal, stretch.constants)
@@ -86,7 +85,7 @@ def suits(frame: Frame, powers: tuple[Power, ...], limits: Limits) -> Array:
         cancellation = xp.minimum(cancellation + (tilt**2 + 12 / (high - low + 1) ** 2) * anchor**2, anchor**2)
     if not is_double(tilt) and degree(powers) > 3:  # these lose the square, which float32 cannot spare
         cancellation = xp.maximum(cancellation, cancellation * cancellation / 5)
-    most = xp.where(anchor > 128, 64.0, _STRETCHES[-1].sharpness * 1.0) if is_double(tilt) else 20
+    most = xp.where(anchor > 128, 60.0, _STRETCHES[-1].sharpness * 1.0) if is_double(tilt) else 20
     reach = _FARTHEST if low is None else _SIZES_IN_LIMITS[-1]
     return (shape <= _STRETCHES[-1].shape) & (cancellation <= most) & (anchor < reach)
 
@@ -101,15 +100,15 @@ def stretched_trapezoid(
     mean: Array | None,
     powers: tuple[Power, ...],
     limits: Limits,
-    shortens: bool,
+    sizes: tuple[int, ...],
     multiply: Product = product,
     spared_share: float = 0.0,
 ) -> Progress:
     """Sum the flat rows in the region, and say which those are.
 
     With a `mean`, the tilt is a guess at the one that gives it. A row whose guess was too far off is left undone, with
-    a better one. If it `shortens`, the rule takes only as many nodes as the widest row needs, or leaves
-    undone the `spared_share` of the rows if they alone would lengthen it.
+    a better one. The rule takes the first of the `sizes` that has as many nodes as the widest row needs, or leaves
+    undone the `spared_share` of the rows if they alone would lengthen it. Each size adds to the compilation.
     """
     (anchor, tilt, shape), (low, high), share = frame, limits, kind.stirling_share
     order, below = _TAYLOR_ORDER[is_double(tilt)], powers_below(powers)
@@ -140,14 +139,14 @@ def stretched_trapezoid(
         terms = xp.where(is_used, power_of_two(log2_terms(count, statistics[:size, None])), 0.0)
         return multiply(factors[:, :size], terms)
 
-    sizes, whole = (_SIZES, _WHOLE) if low is None else (_SIZES_IN_LIMITS, _SIZES_IN_LIMITS[-1])
-    sizes = sizes if shortens else (_FIXED_SIZE if low is None else whole,)
+    whole = _WHOLE if low is None else _SIZES_IN_LIMITS[-1]
+    sizes = sizes if low is None else _SIZES_IN_LIMITS if sizes == SIZES else (whole,)
     holds, size = xp.zeros_like(wanted), none
     for ended in map(has_ended, sizes):
         holds = holds | ended
         size = size + ~holds
     holds = holds & wanted
-    if shortens and (spared := int(len(anchor) * spared_share)):
+    if len(sizes) > 1 and (spared := int(len(anchor) * spared_share)):
         enough = sum((((size > i) & holds).sum(dtype=np.int32) > spared for i in range(len(sizes) - 1)), np.int32(0))
         holds = holds & (size <= enough)
     found = switch(_highest(size, holds), [partial(totals, x) for x in sizes])

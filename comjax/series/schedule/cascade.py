@@ -55,7 +55,7 @@ def by_trapezoids(request: Request, settings: Settings, rows: Rows, frame: Frame
     if stretches:
         is_stretched = stretched.suits(frame, request.powers, limits)
         is_needless = is_centred.all() & ~is_stretched.all()
-        sizes = settings.shortens, settings.multiply, settings.spared_share
+        sizes = settings.sizes, settings.multiply, settings.spared_share
         rule = partial(stretched.stretched_trapezoid, request.kind, frame, *arguments, *sizes)
         progress = only_if(is_stretched.any() & ~is_needless, rule, progress)
     sums, done = progress

@@ -13,10 +13,13 @@ from jax import lax
 from comjax.series.arrays import Array, is_fixed, look_up, only_if, repeat
 from comjax.series.frame import Frame
 from comjax.series.methods.chebyshev import Interpolation, Sweep
+from comjax.series.methods.stretched_trapezoid import SIZES
 from comjax.series.request import Progress, Request, Rows, Sums, stacked
 from comjax.series.schedule.cascade import at_nodes, by_every_method, by_trapezoids, by_window, frame_of, interpolates
 from comjax.series.schedule.settings import Settings
 
+_FEW_SIZES = (128, SIZES[-1])  # beside interpolation, where few rows are summed and fewer sizes compile sooner
+_LEAST_WITHOUT_MOMENTS = 8192  # rows
 _MOST_GATHERED = 1024  # rows that the trapezoid rules take at a time after interpolation
 
 
@@ -83,7 +86,7 @@ def _row_by_row(request: Request, settings: Settings, rows: Rows) -> Sums:
 def _interpolated(request: Request, settings: Settings, rows: Rows) -> Sums:
     """Sum the nodes of each segment, and then the rows that no segment holds."""
     interpolation, count = Interpolation(request, rows), rows.location.size
-    settings = replace(settings, shortens=False)  # few rows are summed here, and a rule of one size compiles sooner
+    settings = replace(settings, sizes=_FEW_SIZES, spared_share=0.0)
 
     def one_segment(state: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
         plan = interpolation.plan(sweep := state[1])
@@ -119,7 +122,8 @@ def in_chunks(request: Request, settings: Settings, rows: Rows) -> Sums:
     method, layout = partial(in_chunks, request, settings), request.layout
     if not is_fixed(rows.location.shape):
         return _in_padded_chunks(method, rows, settings.window_chunk)
-    if interpolates(settings, rows):
+    # A program with no moments has no gradient, and is seldom run so often that interpolation repays its compilation.
+    if interpolates(settings, rows) and (request.powers or rows.location.size >= _LEAST_WITHOUT_MOMENTS):
         if rows.location.size <= settings.shared_chunk:
             return _interpolated(request, settings, rows)
         return layout.unflatten(_in_slices(method, rows, settings.shared_chunk, layout.num_leaves))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from comjax.series.arrays import Product, product
+from comjax.series.methods.stretched_trapezoid import SIZES
 
 
 @dataclass(frozen=True)
@@ -12,8 +13,8 @@ class Settings:
         chunk: The most rows that the trapezoid rules take at a time.
         window_chunk: The most rows that the window sum takes at a time, and the chunk of a symbolic number of rows.
         window_share: The same as a share of all rows. A single row for the window sum costs a whole chunk.
-        shortens: Whether the stretched rule takes only as many nodes as a chunk needs.
-        spared_share: It then leaves up to this share of a chunk to the window sum, if that lets it take fewer.
+        sizes: The numbers of nodes among which the stretched rule chooses for a chunk.
+        spared_share: It leaves up to this share of a chunk to the window sum, if that lets it take fewer.
         least_share: The centred rule takes a chunk of over 4 `gathered_rows` only if it suits this share of it.
         shared_rows: From this many rows with one shape, interpolation pays for its nodes.
         shared_chunk: The most rows that interpolation takes at a time.
@@ -24,7 +25,7 @@ class Settings:
     chunk: int
     window_chunk: int
     window_share: float = 1.0
-    shortens: bool = False
+    sizes: tuple[int, ...] = (128,)
     spared_share: float = 0.0
     least_share: float = 0.0
     shared_rows: float = float("inf")
@@ -36,4 +37,4 @@ class Settings:
 # What a GPU or a TPU gets: few branches, and long chunks that only bound the memory.
 PORTABLE = Settings(chunk=2**17, window_chunk=2**12)
 # In NumPy each operation is a call from Python, and leaves a temporary that should stay in the cache.
-HOST = Settings(chunk=2048, window_chunk=1024, shortens=True, shared_rows=2048)
+HOST = Settings(chunk=2048, window_chunk=1024, sizes=SIZES, shared_rows=2048)

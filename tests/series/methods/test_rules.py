@@ -8,7 +8,7 @@ import pytest
 
 from comjax.series.frame import Frame, locate
 from comjax.series.methods.centred_trapezoid import centred_trapezoid
-from comjax.series.methods.stretched_trapezoid import stretched_trapezoid
+from comjax.series.methods.stretched_trapezoid import SIZES, stretched_trapezoid
 from comjax.series.methods.window_sum import window_sum
 from comjax.series.request import UU, U, V
 from comjax.series.terms import CMP, DOUBLE_POISSON
@@ -43,20 +43,32 @@ def assert_sums(kind, frame, sums, tolerance):
 
 
 @both_kinds
-@pytest.mark.parametrize("shortens", [True, False])
-def test_the_stretched_rule_holds_up_to_its_bounds(kind, shortens):
+@pytest.mark.parametrize("sizes", [SIZES, (128,)])
+def test_the_stretched_rule_holds_up_to_its_bounds(kind, sizes):
     anchor, shape = np.array([[0, 0.02], [3, 7.5], [4, 0.05], [13, 7.5], [20, 5], [33, 3], [100, 1], [128, 0.78]]).T
     tilt = np.where(anchor == 0, -0.1, 0.4 * shape / np.maximum(anchor, 1))
     widest = np.array([[128, 1.25e-4, 0.04], [0, -0.045, 1e-4]]).T  # these reach the last nodes
     frame = Frame(*np.hstack([[anchor, tilt, shape], widest]))
-    sums, holds = stretched_trapezoid(kind, frame, None, POWERS, (None, None), shortens)
+    sums, holds = stretched_trapezoid(kind, frame, None, POWERS, (None, None), sizes)
     assert holds.all()
     assert_sums(kind, frame, sums, 3e-13)  # the rounding of T(k), which is up to 500
 
 
+@both_kinds
+def test_the_stretched_rule_reaches_nearly_geometric_laws_with_huge_counts(kind):
+    anchor, shape = np.array([[0, 1e-9], [3e4, 3e-5], [2e6, 3e-5], [5e8, 1e-8], [6e9, 1e-8]]).T
+    frame = Frame(anchor, np.where(anchor == 0, -1e-8, 0.0), shape)
+    sums, holds = stretched_trapezoid(kind, frame, None, POWERS, (None, None), SIZES)
+    with np.errstate(all="ignore"):
+        want = window_sum(kind, frame, POWERS)
+    assert holds.all()
+    np.testing.assert_allclose(sums.log_total, want.log_total, rtol=0, atol=5e-13)
+    np.testing.assert_allclose([sums.moments[x] for x in (V, UU)], [want.moments[x] for x in (V, UU)], rtol=2e-11)
+
+
 def test_the_stretched_rule_leaves_what_its_grid_cannot_resolve():
-    frame = Frame(*np.array([[5, 0, 8], [30, 0, 3.5], [200, 0, 0.45], [0, -1e-9, 0]]).T)
-    assert not stretched_trapezoid(CMP, frame, None, POWERS, (None, None), True)[1].any()
+    frame = Frame(*np.array([[5, 0, 8], [30, 0, 3.5], [200, 0, 0.45], [0, -1e-12, 0]]).T)
+    assert not stretched_trapezoid(CMP, frame, None, POWERS, (None, None), SIZES)[1].any()
 
 
 @both_kinds
@@ -84,7 +96,7 @@ def test_each_rule_agrees_with_the_window_sum_wherever_it_says_that_it_holds(kin
         frame = locate(kind, (shape * np.log(mu)).astype(dtype), shape.astype(dtype), None, None, None)
         want = window_sum(kind, frame, POWERS)
         scale = {U: np.sqrt(want.moments[UU]), UU: want.moments[UU], V: np.maximum(want.moments[V], 1)}
-        for rule in partial(stretched_trapezoid, shortens=True), centred_trapezoid:
+        for rule in partial(stretched_trapezoid, sizes=SIZES), centred_trapezoid:
             got, holds = rule(kind, frame, None, POWERS, (None, None))
             assert holds.mean() > 0.3
             gaps = [(got.moments[x] - want.moments[x]) / scale[x] for x in POWERS]

@@ -1,15 +1,18 @@
 """A row's law in a group or at a time that was not seen: its moments or mass, averaged over the effects.
 
 The effects add a normal vector to the predictors. It is integrated one entry at a time, each given those before it, by
-the trapezoid rule, whose error on such integrands squares each time that its step is halved. Without limits the law is
+the trapezoid rule, whose error on such integrands squares each time that its step is halved. A moment is smoother than
+a mass, and first tries short Gauss-Hermite rules. Without limits the law is
 linear in the gate, so the gate is averaged by itself, at no cost in evaluations of the law.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import log_expit
+from scipy.linalg import block_diag
+from scipy.special import log_expit, roots_hermitenorm
 
 from comjax.estimation.likelihood.structure import Structure
 from comjax.regression.likelihood.row_laws import ask, in_float64
@@ -17,6 +20,7 @@ from comjax.regression.likelihood.row_laws import ask, in_float64
 _STEP, _REACH, _FARTHEST = 0.8, 8.0, 38.0  # in standard deviations
 _OTHER_REACH = 6.5
 _MOST_NODES = 50_000
+_SHORT_RULES, _AGREEMENT = (5, 8), 1e-7  # the longer rule's error is about the square of their gap
 _CELLS_A_BATCH = 2**17
 
 Linear = list[np.ndarray]
@@ -50,18 +54,24 @@ def mean_gate(logit: np.ndarray, deviation: Any) -> np.ndarray:
 def _over_location(
     function: Callable[[Linear], np.ndarray], linear: Linear, deviation: Any, step: float, floor: float
 ) -> Any:
-    """The mean of a function that is never negative. Errors below `floor` do not matter."""
+    """The mean of a function that is never negative. Errors below `floor` do not matter, and a moment has none."""
     shape = np.broadcast_shapes(*map(np.shape, (*linear, deviation)))
-    count = max(_CELLS_A_BATCH // max(function(linear).size, 1), 1)
+    count = max(_CELLS_A_BATCH // max(function(linear).size if floor else math.prod(shape), 1), 1)
 
-    def total(nodes: np.ndarray) -> Any:
-        found = 0.0
-        for z in (nodes[first : first + count] for first in range(0, len(nodes), count)):
+    def total(nodes: np.ndarray, weights: np.ndarray | None = None) -> Any:
+        found, weights = 0.0, np.exp(-nodes * nodes / 2) if weights is None else weights
+        for first in range(0, len(nodes), count):
+            z, own = nodes[first : first + count], weights[..., first : first + count]
             moved = np.concatenate([np.broadcast_to(linear[0] + deviation * x, shape) for x in z])
             values = function([moved, *(x if len(x) == 1 else np.concatenate([x] * len(z)) for x in linear[1:])])
-            found += np.tensordot(np.exp(-z * z / 2), values.reshape(len(z), -1, *values.shape[1:]), 1)
+            found += np.tensordot(own, values.reshape(len(z), -1, *values.shape[1:]), 1)
         return found / np.sqrt(2 * np.pi)
 
+    if not floor:
+        nodes, weights = zip(*map(roots_hermitenorm, _SHORT_RULES), strict=True)
+        rough, value = total(np.concatenate(nodes), block_diag(*weights))
+        if not (np.abs(value - rough) > _AGREEMENT * value).any():
+            return value
     ends, stride = [-int(_REACH / step), int(_REACH / step)], int(np.ceil(1 / step))
     value = step * total(step * np.arange(ends[0], ends[1] + 1))
     for side, sign in enumerate((-1, 1)):
@@ -96,7 +106,7 @@ def _step_for_counts(structure: Structure, linear: Linear, deviation: Any, count
 
 
 def _over_other(
-    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray
+    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray, is_smooth: bool
 ) -> Any:
     """The mean over one predictor of a function of the means and the covariance of all of them given that one."""
     deviation = _root(covariance[part, part])
@@ -105,6 +115,8 @@ def _over_other(
     shifts, rest = given(covariance, part)
     points = np.linspace(-_OTHER_REACH, _OTHER_REACH, int(np.clip(40 * np.abs(shifts).max(), 17, 161)))
     weights = np.exp(-points * points / 2)
+    if is_smooth:
+        points, weights = roots_hermitenorm(int(min(8 + 14 * np.abs(shifts).max(), 80)))
     moved = ([x + shift * z for x, shift in zip(linear, shifts, strict=False)] + linear[len(shifts) :] for z in points)
     return sum(weight * function(at, rest) for weight, at in zip(weights / weights.sum(), moved, strict=True))
 
@@ -114,6 +126,12 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
     """As `ask`, for a moment or "log_prob". `covariance` is what the effects add to that of the predictors."""
     if name == "variance":
         return average(structure, covariance, "square", linear) - average(structure, covariance, "mean", linear) ** 2
+    if not counts and linear[0].ndim == 1 and covariance.shape[-1] > 1:  # rows are often alike, as in a designed study
+        columns = np.vstack([*np.broadcast_arrays(*linear, covariance[0, 0])[:-1], *covariance])
+        _, firsts, places = np.unique(columns, return_index=True, return_inverse=True, axis=1)
+        if len(firsts) < len(places.ravel()):
+            own = [x if len(x) == 1 else x[firsts] for x in linear]
+            return average(structure, covariance[..., firsts], name, own)[places.ravel()]
     covariance = covariance[..., None] if covariance.ndim == 1 + linear[0].ndim else covariance
     is_mean = name in ("mean", "count") and structure.family.is_by_mean
     is_lognormal, gate = is_mean and not structure.excludes_zero and not structure.has_limits, len(covariance) - 1
@@ -138,7 +156,7 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
         if structure.gate is None or not rest[gate, gate].any():
             return over_location(at, rest)
         if structure.has_limits:
-            return _over_other(over_location, gate, at, rest)
+            return _over_other(over_location, gate, at, rest, False)
         if is_lognormal or not rest[0, gate].any():  # a lognormal factor shifts the gate by its covariance
             at[gate] = mean_gate(at[gate] + rest[0, gate], _root(rest[gate, gate]))
             return over_location(at, rest)
@@ -147,5 +165,11 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
         return over_location([*at, slope, _root(rest[gate, gate] - slope * rest[0, gate])], rest, given_location)
 
     has_shape = structure.family.shape is not None and not is_lognormal
-    value = _over_other(over_gate, 1, list(linear), covariance) if has_shape else over_gate(list(linear), covariance)
+    # Under a log rate or a log mu, a small change of the shape can move the mean by orders.
+    is_smooth = name not in ("log_prob", "zero") and not structure.family.drift
+    value = (
+        _over_other(over_gate, 1, list(linear), covariance, is_smooth)
+        if has_shape
+        else over_gate(list(linear), covariance)
+    )
     return np.log(value) if name == "log_prob" else value

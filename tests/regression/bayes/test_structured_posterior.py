@@ -24,9 +24,11 @@ def test_a_series_and_a_smooth_agree_with_the_fit():
     assert posterior.autocorrelation.item() == pytest.approx(result.autocorrelation.item(), abs=0.04)
     assert posterior.random_sd.item() == pytest.approx(result.random_sd.item(), rel=0.08)
     new = pd.concat([NEW, NEW.tail(1).assign(g=9)], ignore_index=True)
-    logs, found = np.log(posterior.predict(new, new_groups="average")), result.get_prediction(new, new_groups="average")
+    logs, found = np.log(posterior.predict(new, new_groups="zero")), result.get_prediction(new, new_groups="zero")
+    means = [x.predict(new.tail(1), new_groups="average").to_numpy().mean() for x in (posterior, result)]
+    assert means[0] == pytest.approx(means[1], rel=0.03)
     errors = found.se_mean / found.predicted_mean
-    assert ((np.log(np.exp(logs).mean(axis=1)) - np.log(found.predicted_mean)).abs() < 0.4 * errors).all()
+    assert ((logs.mean(axis=1) - np.log(found.predicted_mean)).abs() < 0.4 * errors).all()
     np.testing.assert_allclose(logs.std(axis=1), errors, rtol=0.2)
     assert posterior.predict(new, "counts", seed=0, new_groups="zero").shape == (9, 1200)
     assert posterior.to_arviz().posterior["ar1(t | g)"].shape[-1] == len(result.random_effects["ar1(t | g)"])

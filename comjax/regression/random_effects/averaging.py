@@ -22,6 +22,7 @@ _OTHER_REACH = 6.5
 _MOST_NODES = 50_000
 _SHORT_RULES, _AGREEMENT = (5, 8), 1e-7  # the longer rule's error is about the square of their gap
 _CELLS_A_BATCH = 2**17
+_FEW_ROWS = 32  # for so many, a call costs more than its rows, and one takes all the nodes
 
 Linear = list[np.ndarray]
 
@@ -52,9 +53,13 @@ def mean_gate(logit: np.ndarray, deviation: Any) -> np.ndarray:
 
 
 def _over_location(
-    function: Callable[[Linear], np.ndarray], linear: Linear, deviation: Any, step: float, floor: float
+    function: Callable[[Linear], np.ndarray], linear: Linear, deviation: Any, step: float, floor: float, share: Any
 ) -> Any:
-    """The mean of a function that is never negative. Errors below `floor` do not matter, and a moment has none."""
+    """The mean of a function that is never negative. Errors below `floor` do not matter, and a moment has none.
+
+    It has this `share` in an outer average, and may be the rougher the smaller that is.
+    """
+    agreement = _AGREEMENT / np.sqrt(share)
     shape = np.broadcast_shapes(*map(np.shape, (*linear, deviation)))
     count = max(_CELLS_A_BATCH // max(function(linear).size if floor else math.prod(shape), 1), 1)
 
@@ -70,7 +75,7 @@ def _over_location(
     if not floor:
         nodes, weights = zip(*map(roots_hermitenorm, _SHORT_RULES), strict=True)
         rough, value = total(np.concatenate(nodes), block_diag(*weights))
-        if not (np.abs(value - rough) > _AGREEMENT * value).any():
+        if not (np.abs(value - rough) > agreement * value).any():
             return value
     ends, stride = [-int(_REACH / step), int(_REACH / step)], int(np.ceil(1 / step))
     value = step * total(step * np.arange(ends[0], ends[1] + 1))
@@ -84,7 +89,7 @@ def _over_location(
     while len(nodes) <= _MOST_NODES:
         step, last = step / 2, value
         value, nodes = last / 2 + step * total(nodes + step), np.r_[nodes, nodes + step]
-        if not (np.abs(value - last) > 1e-7 * value + floor).any():
+        if not (np.abs(value - last) > agreement * value + floor).any():
             return value
     raise ValueError("The average over the random effects does not settle. Use simulate with effects='average'.")
 
@@ -106,19 +111,31 @@ def _step_for_counts(structure: Structure, linear: Linear, deviation: Any, count
 
 
 def _over_other(
-    function: Callable[[Linear, np.ndarray], Any], part: int, linear: Linear, covariance: np.ndarray, is_smooth: bool
+    function: Callable[[Linear, np.ndarray, Any], Any],
+    part: int,
+    linear: Linear,
+    covariance: np.ndarray,
+    is_smooth: bool,
 ) -> Any:
-    """The mean over one predictor of a function of the means and the covariance of all of them given that one."""
+    """The mean over one predictor of a function of the means and the covariance of all of them given that one.
+
+    The function is also told its share in the mean, which is taken as 1 unless it is smooth.
+    """
     deviation = _root(covariance[part, part])
     if not deviation.any():
-        return function(linear, covariance)
+        return function(linear, covariance, 1.0)
     shifts, rest = given(covariance, part)
     points = np.linspace(-_OTHER_REACH, _OTHER_REACH, int(np.clip(40 * np.abs(shifts).max(), 17, 161)))
     weights = np.exp(-points * points / 2)
     if is_smooth:
         points, weights = roots_hermitenorm(int(min(8 + 14 * np.abs(shifts).max(), 80)))
-    moved = ([x + shift * z for x, shift in zip(linear, shifts, strict=False)] + linear[len(shifts) :] for z in points)
-    return sum(weight * function(at, rest) for weight, at in zip(weights / weights.sum(), moved, strict=True))
+    moved = [[x + shift * z for x, shift in zip(linear, shifts, strict=False)] + linear[len(shifts) :] for z in points]
+    shares, size = weights / weights.sum(), np.broadcast_shapes(*map(np.shape, moved[0]))
+    if not is_smooth or len(size) > 1 or size[0] > _FEW_ROWS:
+        return sum(x * function(at, rest, x if is_smooth else 1.0) for x, at in zip(shares, moved, strict=True))
+    as_rows = [np.concatenate([np.broadcast_to(x, size) for x in part]) for part in zip(*moved, strict=True)]
+    rest = np.tile(np.broadcast_to(rest, (*rest.shape[:2], *size)), len(points))
+    return shares @ function(as_rows, rest, shares.repeat(size[0])).reshape(len(points), -1)
 
 
 @in_float64()
@@ -146,23 +163,25 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
         own[gate] = mean_gate(own[gate] + slope * own[0], deviation)
         return function(own)
 
-    def over_location(at: Linear, rest: np.ndarray, integrand: Callable[[Linear], Any] = function) -> np.ndarray:
+    def over_location(
+        at: Linear, rest: np.ndarray, share: Any, integrand: Callable[[Linear], Any] = function
+    ) -> np.ndarray:
         if is_lognormal or not (deviation := _root(rest[0, 0])).any():
             return integrand([at[0] + rest[0, 0] / 2, *at[1:]])
         step = _step_for_counts(structure, at, deviation, counts[0]) if name == "log_prob" else _STEP
-        return _over_location(integrand, at, deviation, step, 1e-14 * (name == "log_prob"))
+        return _over_location(integrand, at, deviation, step, 1e-14 * (name == "log_prob"), share)
 
-    def over_gate(at: Linear, rest: np.ndarray) -> np.ndarray:
+    def over_gate(at: Linear, rest: np.ndarray, share: Any) -> np.ndarray:
         if structure.gate is None or not rest[gate, gate].any():
-            return over_location(at, rest)
+            return over_location(at, rest, share)
         if structure.has_limits:
             return _over_other(over_location, gate, at, rest, False)
         if is_lognormal or not rest[0, gate].any():  # a lognormal factor shifts the gate by its covariance
             at[gate] = mean_gate(at[gate] + rest[0, gate], _root(rest[gate, gate]))
-            return over_location(at, rest)
+            return over_location(at, rest, share)
         slope = rest[0, gate] / np.where(rest[0, 0] > 0, rest[0, 0], np.inf)
         at[gate] = at[gate] - slope * at[0]
-        return over_location([*at, slope, _root(rest[gate, gate] - slope * rest[0, gate])], rest, given_location)
+        return over_location([*at, slope, _root(rest[gate, gate] - slope * rest[0, gate])], rest, share, given_location)
 
     has_shape = structure.family.shape is not None and not is_lognormal
     # Under a log rate or a log mu, a small change of the shape can move the mean by orders.
@@ -170,6 +189,6 @@ def average(structure: Structure, covariance: np.ndarray, name: str, linear: Lin
     value = (
         _over_other(over_gate, 1, list(linear), covariance, is_smooth)
         if has_shape
-        else over_gate(list(linear), covariance)
+        else over_gate(list(linear), covariance, 1.0)
     )
     return np.log(value) if name == "log_prob" else value

@@ -73,8 +73,8 @@ def _over_location(
         return found / np.sqrt(2 * np.pi)
 
     if not floor:
-        nodes, weights = zip(*map(roots_hermitenorm, _SHORT_RULES), strict=True)
-        rough, value = total(np.concatenate(nodes), block_diag(*weights))
+        points, weights = zip(*map(roots_hermitenorm, _SHORT_RULES), strict=True)
+        rough, value = total(np.concatenate(points), block_diag(*weights))
         if not (np.abs(value - rough) > agreement * value).any():
             return value
     ends, stride = [-int(_REACH / step), int(_REACH / step)], int(np.ceil(1 / step))

@@ -10,8 +10,8 @@ import pandas as pd
 from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import Variables
 from comjax.notices import in_turn
-from comjax.regression.inference import effects as compute
-from comjax.regression.inference.uncertainty import Uncertainty
+from comjax.regression.inference.marginal import effects as compute
+from comjax.regression.inference.marginal.uncertainty import Uncertainty
 from comjax.regression.likelihood.row_laws import check_question
 from comjax.regression.likelihood.specification import Specification
 

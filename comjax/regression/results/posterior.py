@@ -16,10 +16,10 @@ from comjax.extras import import_extra
 from comjax.notices import warn_caller
 from comjax.progress import with_progress
 from comjax.regression.bayes.mixing import complaints, convergence_table
+from comjax.regression.inference.marginal.uncertainty import Draws
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.residuals import log_chances
 from comjax.regression.inference.summary import Summary, describe, ratios_note
-from comjax.regression.inference.uncertainty import Draws
 from comjax.regression.likelihood.row_laws import ask, check_question, draw, generator, linear_predictors
 from comjax.regression.likelihood.specification import Specification
 from comjax.regression.results import storage

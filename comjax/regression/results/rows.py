@@ -14,10 +14,10 @@ from comjax.distributions.base import CountDistribution
 from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
 from comjax.notices import warn_caller
 from comjax.progress import with_progress
+from comjax.regression.inference.marginal.uncertainty import DeltaMethod, squared_lengths
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
 from comjax.regression.inference.simulation import check_by_simulation
-from comjax.regression.inference.uncertainty import DeltaMethod, squared_lengths
 from comjax.regression.likelihood.row_laws import (
     check_question,
     draw,

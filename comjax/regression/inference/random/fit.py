@@ -11,7 +11,7 @@ from scipy import sparse
 
 from comjax.design.blocks import Design, Predictors
 from comjax.estimation.likelihood.structure import Structure
-from comjax.regression.inference.uncertainty import squared_lengths
+from comjax.regression.inference.marginal.uncertainty import squared_lengths
 from comjax.regression.likelihood.row_laws import (
     ask,
     in_float64,

@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,12 @@ from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import FEW_VALUES, Variables
 from comjax.progress import progress_bar
 from comjax.regression.inference.hypotheses import holm
+from comjax.regression.inference.marginal.uncertainty import Totals, Uncertainty
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.inference.uncertainty import Totals, Uncertainty
 
 _MOST_SETTINGS, _MOST_ROWS = 100_000, 1_000_000
 _COLUMNS = ["estimate", "std_error", "low", "high"]
-Shares = sparse.csr_array  # groups by rows
+Shares: TypeAlias = sparse.csr_array  # groups by rows
 _ENDS_OF = {"difference": (-np.inf, np.inf), "ratio": (0.0, np.inf)}
 _CELLS_A_BATCH = 2**21  # of the totals that are compared at once
 

@@ -1,0 +1,1 @@
+"""Marginal means and effects, and the ways to carry their error."""

@@ -85,9 +85,11 @@ class ManyResults:
 
     @cached_property
     def _pvalues(self) -> np.ndarray:
-        squares = np.where(self.converged.to_numpy()[:, None], (self.params / self.bse) ** 2, np.nan)
+        errors = self.bse.to_numpy()
+        with np.errstate(all="ignore"):
+            squares = np.where(self.converged.to_numpy()[:, None], (self.params.to_numpy() / errors) ** 2, np.nan)
         by_ratio, units = self._tester.is_separated | (self._shrunk is not None), np.eye(squares.shape[1])
-        for j in np.flatnonzero(np.isfinite(self.bse.to_numpy()[by_ratio]).any(0)):
+        for j in np.flatnonzero(np.isfinite(errors[by_ratio]).any(0)):
             squares[by_ratio, j] = self._tester.statistics(Hypothesis(units[[j]], np.zeros(1)), by_ratio)[by_ratio, 0]
         return pvalue_of(squares.T, 1, self._known_to).T
 

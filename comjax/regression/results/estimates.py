@@ -285,7 +285,9 @@ class GLMResults(RowResults):
     def _test_terms(self, terms: list[str], over: list[np.ndarray] | None) -> pd.DataFrame:
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
         table = hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated, over)
-        return table.assign(pvalue=hypotheses.pvalue_of(table.statistic, table.df, self._estimate.df))
+        return table.assign(
+            pvalue=hypotheses.pvalue_of(table.statistic.to_numpy(), table.df.to_numpy(), self._estimate.df)
+        )
 
     @property
     def _curves(self) -> dict[str, int]:

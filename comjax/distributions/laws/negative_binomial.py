@@ -2,8 +2,8 @@
 
 The mass is in the saddle-point form of Loader (2000): two half deviances and Stirling's remainders, none larger than
 the result, so it is exact up to the Poisson limit. Everyday tails are incomplete beta functions. The others, and the
-moments of a range, add up that mass on the nodes of the general method.
- The nodes are constants, so JAX differentiates the sums as they stand.
+moments of a range, add up that mass on the nodes of the general method. The nodes are constants, so JAX differentiates
+the sums as they stand.
 """
 
 from collections.abc import Callable

@@ -5,8 +5,9 @@ anew. So it depends on no class of this package or of formulaic, and outlives ch
 
 Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". Format 3 has "reading" in place of
 "as_python": the format in which a model was first stored, whose rules its formulas keep. It adds ranges, the
-"splines" of smooths, and tables of outcomes. Format 4 adds "trials" among the vectors or the inputs, and a
-"robust_root" may go on with rows for the effects of smooths.
+"splines" of smooths, and tables of outcomes. Format 4 adds "trials" among the vectors or the inputs, an estimate's
+"df", and a table's exposures, offsets or trials "by_outcome". A "robust_root" may go on with rows for the effects of
+smooths, and a shrunk table no longer holds its "raw" dispersions, which are found when they are asked for.
 
 - Reading 1 is plain Python arithmetic, and a gate of one half for "~ 0".
 - In readings 1 and 2, weights do not enter a centre or a knot, "." among numbers is a level, a dot holds the grouping

@@ -7,11 +7,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import log_density
 from scipy.stats import norm
 
 import comjax
-from tests.support import FREIGHT, cmp_log_mass, public_data, simulated
+from comjax.regression.bayes import chains
+from tests.support import FREIGHT, cmp_log_mass, compilations, public_data, simulated
 
 pytestmark = pytest.mark.float32
 TAKEOVERS = "numbids ~ leglrest + rearest + finrest + whtknght + bidprem + insthold + size + sizesq + regulatn"
@@ -44,6 +46,11 @@ def test_constrained_priors_fixed_coefficients_weights_and_seeds():
     assert (posterior.draws["group[T.c]"] == 0.1).all()
     assert posterior.draws.equals(model.sample(seed=1, **options).draws)
     assert not posterior.draws.equals(model.sample(seed=2, **options).draws)
+    with compilations() as compiled:
+        careful = model.sample(seed=1, warmup=730, target_accept=0.995, **options)
+    assert not compiled
+    steps = [float(x.to_arviz().sample_stats["n_steps"].mean()) for x in (posterior, careful)]
+    assert steps[1] > 1.2 * steps[0]
     new = {"x": [0.0, None], "group": ["a", "b"]}
     loaded = pickle.loads(pickle.dumps(posterior))
     np.testing.assert_allclose(loaded.predict(new), [np.exp(posterior.draws["Intercept"]), np.full(2000, np.nan)])
@@ -141,3 +148,17 @@ def test_the_posterior_is_near_the_maximum_likelihood_fit(options, fixed):
     model = comjax.glm("y ~ x", data.assign(y=data.y + options.get("truncated", 0)), **options)
     result, posterior = model.fit(fixed=fixed), model.sample(seed=0, fixed=fixed, progress=False)
     assert ((posterior.draws.mean() - result.params).abs() / result.bse).max() < 0.6
+
+
+@pytest.mark.parametrize("warmup", [0, 1, 19, 100, 150, 500, 1234])
+def test_a_warm_up_of_any_length_adapts_in_numpyros_windows(warmup):
+    def plan(length, steps, windows):
+        """For each step: whether it adapts, learns the mass matrix, ends such a window, and ends the warm-up."""
+        ends = np.array([end for _, end in build_adaptation_schedule(length)])
+        learns = (steps < length) & (windows > 0) & (windows < len(ends) - 1)
+        return steps < length, learns, learns & (steps == ends.take(windows, mode="clip")), steps == length - 1
+
+    steps = np.arange(warmup + 20)
+    windows = np.searchsorted([end for _, end in build_adaptation_schedule(warmup)], steps)
+    found = plan(chains._COMPILED_WARMUP, *chains._clocks(warmup, len(steps)).T)
+    np.testing.assert_array_equal(found, plan(warmup, steps, windows))

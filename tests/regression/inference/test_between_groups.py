@@ -44,3 +44,11 @@ def test_a_random_slope_leaves_the_coefficients_test_wherever_x_has_its_zero():
 def test_a_variable_that_is_only_random_warns():
     with pytest.warns(comjax.FormulaWarning, match="only in random terms"):
         assert comjax.glm("y ~ (x | g)", grouped(), family="poisson").fit().marginal_effects().estimate.x == 0
+
+
+def test_effects_by_group_are_those_of_each_groups_own_rows():
+    result = comjax.glm("y ~ x + (1 | g)", data := grouped(), family="poisson").fit()
+    effects = result.marginal_effects(variables="x", by="g")
+    np.testing.assert_allclose(effects.iloc[:, 0], result.params["x"] * result.predict().groupby(data.g).mean())
+    alone = result.marginal_effects(data[data.g == data.g.min()], variables="x", effects="conditional")
+    np.testing.assert_allclose(effects.iloc[0, :4], alone.iloc[0, :4], rtol=1e-6)

@@ -175,8 +175,12 @@ def test_each_chain_under_vmap_keeps_its_shared_shape(monkeypatch):
     shapes, original = [], chunks._interpolated
     monkeypatch.setattr(chunks, "_interpolated", lambda *a: shapes.append(a[2].shape.shape) or original(*a))
     a, nu = np.linspace(-1, 3, 3 * 500).reshape(500, 3), np.array([0.6, 1.0, 2.5])
-    got = jax.jit(jax.vmap(comjax.log_normalizer, (1, 0), 1))(a, nu)
-    np.testing.assert_allclose(got, -cmp_log_mass(a, nu, 600)[0], rtol=1e-13)
+    chains = jax.vmap(comjax.log_normalizer, (1, 0), 1)
+    jax.jit(chains).lower(a, nu)
+    assert not shapes  # so few values would not repay the compilation
+    got, means = jax.jit(lambda a: jax.jvp(lambda a: chains(a, nu), (a,), (a * 0 + 1,)))(a)
+    np.testing.assert_allclose(got, -(log_mass := cmp_log_mass(a, nu, 600))[0], rtol=1e-13)
+    np.testing.assert_allclose(means, np.tensordot(np.arange(600), np.exp(log_mass), 1), rtol=1e-12)
     assert shapes == [()]
 
 

@@ -38,7 +38,7 @@ LAWS: dict[str, tuple[Make, float | None, bool]] = {
     "The same, hurdle": (lambda eta, shape, x: comjax.Hurdle(_by_mean(eta, shape), gate_logits=x), 15, True),
     "The same, inflated": (lambda eta, shape, x: comjax.ZeroInflated(_by_mean(eta, shape), gate_logits=x), 15, True),
     "The same, truncated at 2": (lambda eta, shape, x: comjax.Truncated(_by_mean(eta, shape), low=2), 15, True),
-    "The same, nu per row": (lambda eta, shape, x: _by_mean(eta, shape ** (1 + 0.3 * x)), 30, False),
+    "The same, nu per row": (lambda eta, shape, x: _by_mean(eta, shape ** (1 + 0.3 * x)), 15, True),
 }
 
 

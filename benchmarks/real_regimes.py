@@ -6,6 +6,7 @@ spread of its fitted log means, and nu. The rows are rounded to one of four size
 
 import time
 from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,9 @@ from benchmarks.measure import Line, report
 _SIZES = np.array([32, 126, 500, 2000])
 _TEXTBOOK = "The textbook loop"
 _QUANTILES = {"median": (0.5, 20), "ninetieth percentile": (0.9, 60), "worst": (1.0, 150)}  # each with its target
+_COLUMNS = ["log_mean", "spread", "nu"]
+_NEARLY_GEOMETRIC = [(8.1, 3.6, 8.5e-5), (7.7, 3.4, 1.2e-4), (9.0, 3.0, 3e-5), (8.5, 3.5, 6e-5)]  # the first is real
+_GRID = (0, 2, 5, 8, 11, 14), (0.5, 2, 4), (1e-8, 1e-6, 1e-4, 1e-2, 0.3, 2, 6, 30, 100)
 
 
 def _seconds(program: Callable[..., Any], *arguments: Any) -> float:
@@ -31,11 +35,11 @@ def _seconds(program: Callable[..., Any], *arguments: Any) -> float:
     return time.perf_counter() - start
 
 
-def _ratios(fits: pd.DataFrame, rows: int) -> Iterator[dict[str, float]]:
+def _ratios(fits: pd.DataFrame, rows: int, with_peers: bool = True) -> Iterator[dict[str, float]]:
     """The textbook loop is given the log rates, for which a mean would need several such loops."""
     rng, steps = np.random.default_rng(0), 40 + 20_000 // rows
     design = np.c_[np.ones(rows), rng.uniform(-(3**0.5), 3**0.5, (rows, 4))]
-    counts = {POISSON: steps, BY_MEAN: steps, NEGATIVE_BINOMIAL: steps // 8}
+    counts = {POISSON: steps, BY_MEAN: steps} | ({NEGATIVE_BINOMIAL: steps // 8} if with_peers else {})
     programs = {name: jax.jit(looped(LAWS[name][0], count)) for name, count in counts.items()}
     textbook = jax.jit(jax.vmap(textbook_row, (0, None)))
     for fit in fits.itertuples():
@@ -44,8 +48,9 @@ def _ratios(fits: pd.DataFrame, rows: int) -> Iterator[dict[str, float]]:
         arguments = jax.device_put((start, design, rng.poisson(mean)))
         rounds = [{name: _seconds(x, *arguments) / counts[name] for name, x in programs.items()} for _ in range(4)]
         best = pd.DataFrame(rounds).min()
-        log_rate = comjax.COMPoissonMean(mean, fit.nu).log_rate
-        best[_TEXTBOOK] = min(_seconds(textbook, log_rate, fit.nu) for _ in range(2))
+        if with_peers:
+            log_rate = comjax.COMPoissonMean(mean, fit.nu).log_rate
+            best[_TEXTBOOK] = min(_seconds(textbook, log_rate, fit.nu) for _ in range(2))
         yield {"rows": rows, **(best.drop(POISSON) / best[POISSON])}
 
 
@@ -83,6 +88,17 @@ def real_regimes() -> Iterator[Line]:
         yield Line(f"Real data of about {rows:,} rows, median: {BY_MEAN}", "", median, POISSON)
 
 
+def cliffs() -> Iterator[Line]:
+    """The worst of some nearly geometric laws whose means span many orders, and of a grid of all parameters."""
+    fits = pd.DataFrame([*_NEARLY_GEOMETRIC, *product(*_GRID)], columns=_COLUMNS)
+    for rows in 126, 500:
+        ratios = pd.Series([x[BY_MEAN] for x in _ratios(fits, rows, with_peers=False)])
+        parts = {"Nearly geometric": ratios[: len(_NEARLY_GEOMETRIC)], "The grid": ratios[len(_NEARLY_GEOMETRIC) :]}
+        for name, part in parts.items():
+            where = ", ".join(f"{key} {value:g}" for key, value in fits.loc[part.idxmax()].items())
+            yield Line(f"{name}, {rows} rows, worst: {BY_MEAN}", "", part.max(), POISSON, _QUANTILES["worst"][1], where)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    report(real_regimes())
+    report([*real_regimes(), *cliffs()])

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import auto_axes
 
 from comjax.series.arrays import is_fixed, own_rules
+from comjax.series.cpu import eagerly
 
 MOST_ON_HOST = 2**18  # numbers in one result; around here compiling a long sum starts to repay itself
 
@@ -111,4 +112,5 @@ def run(function: Callable[..., Any], *trees: Any, shape: tuple[int, ...] = ()) 
     with own_rules():
         if fits_on_host(*trees, shape=shape):
             return to_jax(_broadcast(np, function(*trees), shape))
-        return _broadcast(jnp, _compiled(function, *trees), shape)
+        with eagerly():
+            return _broadcast(jnp, _compiled(function, *trees), shape)

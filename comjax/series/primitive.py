@@ -132,7 +132,7 @@ def _lower(context: Any, *operands: Any, settings: Settings = PORTABLE, **params
 
 def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     lower = partial(_lower, context, *operands, **params)
-    return cpu.tuned_or(lower, partial(lower, settings=cpu.SETTINGS))
+    return cpu.tuned_or(lower, partial(lower, settings=cpu.settings_for(context.avals_in[0].size)))
 
 
 def _implementation(*operands: Array, request: Request, tree: Any) -> list[Array]:

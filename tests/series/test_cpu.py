@@ -66,6 +66,15 @@ def test_a_reduction_whose_results_are_all_unused_compiles():
     np.testing.assert_array_equal(program(np.arange(40.0)), np.arange(40.0) + 2)
 
 
+def test_an_eager_gradient_of_few_rows_compiles_the_window_sum_alone(monkeypatch):
+    seen, a, choose = [], np.linspace(-2, 3, 23), cpu.settings_for
+    monkeypatch.setattr(cpu, "settings_for", lambda rows: seen.append(choose(rows).has_trapezoids) or choose(rows))
+    means = jax.grad(lambda a: comjax.log_normalizer(a, 0.8).sum())
+    np.testing.assert_allclose(means(a), np.arange(300) @ np.exp(cmp_log_mass(a, 0.8 + 0 * a, 300)), rtol=1e-13)
+    jax.jit(means).lower(a)
+    assert seen == [False, True]
+
+
 def test_a_layer_that_cannot_be_lowered_warns_once_and_gives_the_same_numbers(monkeypatch):
     def gone(*_):
         raise AttributeError("no such function")

@@ -5,7 +5,10 @@ turns it off. So does any failure to lower it, with one warning.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 from comjax.notices import warn_caller
@@ -25,6 +28,24 @@ SETTINGS = Settings(
     multiply=product_on_one_thread,
 )
 _is_on = os.environ.get("COMJAX_PORTABLE", "0").strip().lower() in ("", "0", "false", "no")
+_is_eager = ContextVar("is_eager", default=False)
+_MOST_EAGER_ROWS = 1024
+
+
+@contextmanager
+def eagerly() -> Iterator[None]:
+    """Around a call of a jitted function. What is lowered in here is called from Python, as under a bare `jax.grad`,
+    whereas a part of a larger program is lowered later."""
+    token = _is_eager.set(True)
+    try:
+        yield
+    finally:
+        _is_eager.reset(token)
+
+
+def settings_for(rows: int) -> Settings:
+    """A call from Python on few rows takes about as long as the slowest sum, so it gets the program that compiles soonest."""
+    return replace(SETTINGS, has_trapezoids=False) if _is_eager.get() and rows <= _MOST_EAGER_ROWS else SETTINGS
 
 
 def tuned_or(portable: Callable[[], Any], tuned: Callable[[], Any]) -> Any:

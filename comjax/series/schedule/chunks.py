@@ -122,6 +122,8 @@ def in_chunks(request: Request, settings: Settings, rows: Rows) -> Sums:
     method, layout = partial(in_chunks, request, settings), request.layout
     if not is_fixed(rows.location.shape):
         return _in_padded_chunks(method, rows, settings.window_chunk)
+    if not settings.has_trapezoids:
+        return by_window(request, rows := rows.in_full(), frame_of(request, rows))
     # A program with no moments has no gradient, and is seldom run so often that interpolation repays its compilation.
     if interpolates(settings, rows) and (request.powers or rows.location.size >= _LEAST_WITHOUT_MOMENTS):
         if rows.location.size <= settings.shared_chunk:

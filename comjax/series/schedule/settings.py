@@ -19,6 +19,7 @@ class Settings:
         shared_rows: From this many rows with one shape, interpolation pays for its nodes.
         shared_chunk: The most rows that interpolation takes at a time.
         gathered_rows: Above this many rows, those that are left for the window sum are gathered.
+        has_trapezoids: If not, a compiled program gives all rows to the window sum.
         multiply: The matrix product of the stretched rule's weights and terms.
     """
 
@@ -31,6 +32,7 @@ class Settings:
     shared_rows: float = float("inf")
     shared_chunk: int = 2**17
     gathered_rows: int = 256
+    has_trapezoids: bool = True
     multiply: Product = product
 
 

@@ -44,7 +44,7 @@ def eagerly() -> Iterator[None]:
 
 
 def settings_for(rows: int) -> Settings:
-    """A call from Python on few rows takes about as long as the slowest sum, so it gets the program that compiles soonest."""
+    """A call from Python costs about as much as the slowest sum of few rows, so they get what compiles soonest."""
     return replace(SETTINGS, has_trapezoids=False) if _is_eager.get() and rows <= _MOST_EAGER_ROWS else SETTINGS
 
 

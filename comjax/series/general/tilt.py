@@ -124,7 +124,10 @@ def nodes_by_mean(
     aim = [xp.where(is_inner, *x) for x in ((mean, low), (rest, np.inf), (low, low - 1), (high, np.inf))]
 
     def polish(slope: Array, _: None) -> tuple[Array, None]:
-        return xp.where(is_inner, slope + _newton(nodes.tilted(slope), *aim)[0], 0.0), None
+        # A loop's derivative moves what does not depend on its state out of it, and would store every panel's terms.
+        count = xp.where(slope == slope, nodes.panels.count, 0)
+        tilted = replace(nodes, panels=nodes.panels._replace(count=count)).tilted(slope)
+        return xp.where(is_inner, slope + _newton(tilted, *aim)[0], 0.0), None
 
     slope = lax.scan(polish, xp.zeros_like(tilt), None, _LAST_STEPS)[0]
     return nodes.tilted(slope + 0 * xp.sqrt(xp.where(is_inner | ~is_valid, 1.0, mean - fixed))), low, high

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import comjax
 from comjax import SeriesDistribution
+from comjax.series.general.panels import MOST_PANELS
 from tests.support import both_precisions
 
 K = np.arange(400)
@@ -45,6 +46,15 @@ def test_means_on_a_limit_beyond_it_and_in_a_law_wider_than_the_geometric():
     mean = np.array([0.0, -1.0, 0.2, 500.0])
     found = SeriesDistribution.by_mean(weight, mean, 0.1, validate_args=False).log_prob(np.array([[0], [3]]))
     np.testing.assert_allclose(found, stats.nbinom.logpmf([[0], [3]], 0.1, 0.1 / (0.1 + mean)), atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_gradient_through_a_solve_for_the_mean_stores_no_panels():
+    def log_likelihood(mean, nu):
+        return SeriesDistribution.by_mean(cmp_weight, mean, nu).log_prob(3).sum()
+
+    program = jax.jit(jax.grad(log_likelihood, (0, 1))).lower(np.full(rows := 80, 2.5), 1.2).compile()
+    assert 0 < program.memory_analysis().temp_size_in_bytes < rows * MOST_PANELS * 32 * 8  # one number for each node
 
 
 @pytest.mark.slow

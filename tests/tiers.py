@@ -32,13 +32,16 @@ IN_CI = {
     "test_a_shared_shape_gives_what_a_shape_for_each_row_gives": "jax-(COMPoissonMean-float64|DoublePoisson-float32)",
     "test_a_row_does_not_depend_on_its_neighbours": "COMPoissonMean-float32|DoublePoisson-float64",
     "test_derivatives": "cmp_rate-truncated|cmp_mode-plain|cmp_mean-hurdle|double_poisson-inflated|"
-    "negative_binomial-(hurdle|inflated)|poisson-plain|beta_binomial-hurdle",
+    "negative_binomial-(hurdle|inflated)|poisson-plain|beta_binomial-plain",
     "test_both_solvers_give_one_fit": "(?!cmp_binomial|beta_binomial).*",
     "test_optax_agrees_with_newton": "(cmp_mode|poisson)-.*",
     "test_thousands_of_samples_each_with_its_own_status": "cmp_mode-float32",
     "test_a_cmp_by_its_weights_is_the_cmp": "float64",
-    "test_invariances": r"\d|1[0134]",
-    "test_real_models_sample_without_divergences": ".*options[02]",
+    "test_invariances": "[0-689]|1[0134]",
+    "test_real_models_sample_without_divergences": ".*options0",
+    "test_a_mean_that_overflows_is_no_small_one": r"cmp-.*|negative_binomial-3e\+38",
+    "test_the_derivative_in_the_weights_is_the_implicit_one": "cmp_rate-y0|boundary|negative_binomial-y2",
+    "test_a_posterior_is_near_the_fit": "cmp_binomial|beta_binomial",
     "test_real_data_sample_at_the_defaults": ".*(options[01]-cmp_mean|options[23]-cmp_rate)",
 }
 

@@ -34,9 +34,13 @@ def test_export(platform):
         jax.export.export(jax.jit(lambda x: jax.pure_callback(np.exp, rows, x)), platforms=[platform])(rows)
 
 
+def start_sharded(*arguments):
+    return start_python("-m", "tests.sharded", *arguments, JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+
+
 @pytest.mark.slow
 def test_rows_sharded_over_a_mesh():
-    report = json.loads(output_of(start_python("-m", "tests.sharded", "mesh")))
+    report = json.loads(output_of(start_sharded("mesh")))
     np.testing.assert_allclose(report.pop("others"), [0, 0, 0], atol=1e-7)
     assert set(report) == {"auto", "explicit", "shard_map", "regression"}
     for name, (error, collectives) in report.items():
@@ -49,7 +53,7 @@ def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    processes = [start_python("-m", "tests.sharded", "process", str(rank), str(port)) for rank in range(2)]
+    processes = [start_sharded("process", str(rank), str(port)) for rank in range(2)]
     try:
         for process in processes:
             error, collectives, of_outcomes = json.loads(output_of(process).splitlines()[-1])

@@ -65,4 +65,4 @@ def test_the_readme_runs_from_a_wheel_and_from_git_with_only_the_core(tmp_path):
     assert list(tmp_path.glob("env/lib/*/site-packages/comjax/py.typed"))
     if (ROOT / ".git").exists():
         run(python, "-m", "pip", "install", "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
-        assert "nu_Intercept" in run(python, "-c", example)
+        assert "nu_Intercept" in run(python, "-c", examples(PAGES[0])[0])

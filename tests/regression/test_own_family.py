@@ -8,6 +8,7 @@ from jax.scipy.special import gammaln
 
 import comjax
 
+pytestmark = pytest.mark.unoptimised
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=60)
 DATA = {"x": X, "g": np.arange(60) % 6, "y": RNG.binomial(14, 0.35 + 0.1 * np.tanh(X) + 0.03 * (np.arange(60) % 6))}

@@ -15,6 +15,7 @@ from comjax import SeriesDistribution
 from comjax.series.general.panels import MOST_PANELS
 from tests.support import both_precisions
 
+pytestmark = pytest.mark.unoptimised
 K = np.arange(400)
 
 

@@ -144,9 +144,10 @@ def check_predict(m, fit, rng):
         "errors", fit.get_prediction(data).summary_frame(), fit.get_prediction().summary_frame().loc[data.index], 1e-6
     )
     known = fit.fittedvalues.notna()
+    whole = m.data.assign(u=m.data.u.clip(m.data.u[known].min(), m.data.u[known].max()))  # bs() refuses to go beyond
     close(
         "whole table",
-        fit.predict(m.data, new_groups="zero" if m.is_mixed else "error")[known],
+        fit.predict(whole, new_groups="zero" if m.is_mixed else "error")[known],
         fit.fittedvalues[known],
         1e-8,
     )

@@ -19,6 +19,12 @@ def test_invariances(seed):
     assert {name: fault for name, fault in found.items() if fault} == {}
 
 
+def test_a_wide_law_beside_several_variances_is_no_worse_than_the_poisson_inside_it():
+    model = generate(81)  # its likelihood has a lower maximum at a theta of 6
+    assert (model.family, model.terms[-2:]) == ("negative_binomial", ("(1 + x | g)", "ar1(t | g)"))
+    assert model.fit().llf == pytest.approx(replace(model, family="poisson").fit().llf, abs=1e-4)
+
+
 def test_a_check_sees_another_model():
     model = next(x for x in map(generate, range(50)) if not x.is_mixed)
     with pytest.raises(Fault, match="llf"):

@@ -45,6 +45,10 @@ class Mixed(NamedTuple):
         return NO_LOSS if self.diagnosis == BROKEN_DOWN else float(self.solution.point.value)
 
     @property
+    def is_interior(self) -> bool:
+        return all(x.diagnosis.status is Status.CONVERGED for x in (self, self.variances) if x is not None)
+
+    @property
     def coefficients(self) -> np.ndarray:
         return self.scaled.coefficients(self.solution.point.x)
 
@@ -147,10 +151,16 @@ def search_mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Mixed:
         again = _search(scaled, start, replace(options, **changes))  # type: ignore[arg-type]
         return min(best, again, key=lambda x: x.loss - SAME_LIKELIHOOD * x.diagnosis.converged + 1e-8 * (x is again))
 
+    usual = (surface := surface_of(scaled, scaled.data)).starts.usual()[0]
     if any(block.random for part, block in design.blocks.items() if part != LOCATION) and not options.is_hidden:
-        best = or_again(scaled.coefficients(surface_of(scaled, scaled.data).starts.usual()[0]), shrink=_SECOND_SHRINK)
+        best = or_again(scaled.coefficients(usual), shrink=_SECOND_SHRINK)
     if best.diagnosis == BROKEN_DOWN:
         return best
+    # A wide law and several variances can each explain the same spread. So a fit that ends on some edge is also tried
+    # from the narrowest law, which leaves all of it to the variances.
+    can_narrow = surface.can_reach_limit and scaled.structure.family.boundary.sign > 0
+    if can_narrow and not (best.is_interior or takes_quadrature(design) or options.is_hidden):
+        best = or_again(scaled.coefficients(surface.at_limit(usual)))
     without = replace(scaled, design=design.with_random([]))
     plain = search_plain(without, scaled.data, start, Options(is_hidden=True), loss_of_one(len(scaled.data.y), None))
     if plain.found.run.loss < best.loss - SAME_LIKELIHOOD:

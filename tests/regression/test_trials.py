@@ -218,3 +218,16 @@ def test_a_posterior_is_near_the_fit(family):
     assert (abs(posterior.draws.mean() - result.params) < 0.5 * result.bse).all()
     assert posterior.predict(which="counts", seed=0).le(data.n, axis=0).all(axis=None)
     np.testing.assert_allclose(posterior.predict(which="share").mean(axis=1), result.predict(which="share"), atol=0.01)
+
+
+@every_family
+def test_a_row_that_can_have_only_one_count_has_that_mean_and_no_influence(family):
+    data = litters().query("y > 0")
+    single = data.iloc[:20].assign(n=1, y=1).set_axis(range(-20, 0))
+    whole, rest = (
+        comjax.glm("y ~ x", rows, family=family, trials="n", truncated=True).fit()
+        for rows in (pd.concat([single, data]), data)
+    )
+    assert whole.get_prediction(single).predicted_mean.between(1 - 1e-12, 1).all()
+    for name in "leverage", "cooks_distance":
+        np.testing.assert_allclose(getattr(whole, name)(), np.r_[np.zeros(20), getattr(rest, name)()], atol=1e-5)

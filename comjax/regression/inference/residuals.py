@@ -109,7 +109,8 @@ def leverage(
     if design.upper is not None:
         raise ValueError("Leverage and Cook's distance need exact counts, and some rows are censored by upper.")
     linear = linear_predictors(design, coefficients)
-    deviation = np.sqrt(np.maximum(ask(structure, "variance", linear), np.finfo(float).tiny))[:, None]
+    variance = ask(structure, "variance", linear)[:, None]
+    deviation = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
     columns, used = means_and_gradients(structure, design, coefficients)[1] / deviation, estimated.copy()
     if (place := part_slices(design).get(DISPERSION)) is not None:
         used[place] &= dispersion
@@ -118,4 +119,6 @@ def leverage(
             columns[:, place] = scores(structure, design, coefficients)[:, place] / np.copysign(
                 np.maximum(np.abs(gap), 1e-8), gap
             )
-    return (np.linalg.qr(columns[:, used] * np.sqrt(design.weights)[:, None])[0] ** 2).sum(1)
+    # A row whose limits leave it one count tells nothing, and its column is only rounding over 0.
+    columns = np.where(variance == 0, 0.0, columns[:, used]) * np.sqrt(design.weights)[:, None]
+    return (np.linalg.qr(columns)[0] ** 2).sum(1)

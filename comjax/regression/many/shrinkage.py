@@ -29,6 +29,7 @@ _ROUGH_STEPS, _MOST_VARIANCE = 4, 9.0  # of the first fit, and of a log shape th
 _LEAST_SCATTER = 0.05  # the spacing of the grid
 _TAILS = 6  # the degrees of freedom of Student's law
 _LEAST_OUTCOMES, _OUTCOMES_A_PIECE, _MOST_PIECES = 10, 200, 4
+_OUTCOMES_A_PASS = 128  # whose posteriors on the grid stay in the cache
 _MOST_STEPS, _TOLERANCE = 50, 0.02  # the second is on the gain in the log-likelihood of all outcomes
 
 
@@ -77,10 +78,13 @@ class _Prior(NamedTuple):
 def _prior_at(likelihood: np.ndarray, centres: np.ndarray, basis: np.ndarray, parameters: np.ndarray) -> _Prior:
     scatter = float(np.exp(parameters[-1]))
     away, grid = (centres - basis @ parameters[:-1]) / scatter, _GRID / scatter
-    inverse = 1 / (_TAILS + np.square(away.astype(np.float32)[:, None] + grid))
-    posterior = likelihood * inverse * inverse * inverse * np.sqrt(inverse)  # to the power (_TAILS + 1) / 2
+    posterior, sums, powers = np.empty_like(likelihood), np.empty((len(away), 3)), np.vander(grid, 3, True)
+    for own in (slice(first, first + _OUTCOMES_A_PASS) for first in range(0, len(away), _OUTCOMES_A_PASS)):
+        inverse = 1 / (_TAILS + np.square(away[own, None].astype(np.float32) + grid))
+        posterior[own] = likelihood[own] * inverse * inverse * inverse * np.sqrt(inverse)  # the power (_TAILS + 1) / 2
+        sums[own] = (posterior[own] * inverse) @ powers
     totals = total(posterior).astype(float)
-    size, first, second = (_TAILS + 1) * ((posterior * inverse) @ np.vander(grid, 3, True)).T / totals
+    size, first, second = (_TAILS + 1) * sums.T / totals
     scores = np.column_stack(
         [basis * ((away * size + first) / scatter)[:, None], second + away * (2 * first + away * size) - 1]
     )

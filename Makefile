@@ -51,4 +51,4 @@ $(BIN)/python:
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+	touch $@ $(if $(filter all,$*),$(addprefix $(VENV)/has-,demo site test lint))

@@ -92,6 +92,7 @@ def test_the_numpyro_model():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_double_poisson_post():
     data = public_data("double_poisson_sample")
     fits = {

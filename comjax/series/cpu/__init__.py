@@ -17,8 +17,9 @@ from comjax.series.methods.stretched_trapezoid import SIZES
 from comjax.series.schedule.settings import Settings
 
 # A chunk must be long enough to repay XLA's waking its threads, and short enough that its terms stay in the cache.
+# The scratch buffer has room for the longest grid, and a larger one gets fresh pages on every call from Python.
 SETTINGS = Settings(
-    chunk=5120,
+    chunk=3072,
     window_chunk=2048,
     window_share=1 / 1024,
     sizes=SIZES,

@@ -78,7 +78,7 @@ def _rest_by_window(request: Request, settings: Settings, rows: Rows, progress: 
 
 
 def _row_by_row(request: Request, settings: Settings, rows: Rows) -> Sums:
-    most = settings.chunk // (1 if rows.low is None else 3)  # limits take a longer grid
+    most = settings.chunk // (1 if rows.low is None else 2)  # limits take a longer grid
     progress = _in_slices(partial(_trapezoids, request, settings), rows, most, request.layout.num_leaves + 1)
     return _rest_by_window(request, settings, rows, progress)
 

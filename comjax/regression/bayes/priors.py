@@ -60,9 +60,10 @@ def _spread_priors(design: Design, widths: Mapping[str, float]) -> list[dist.Dis
     """A standard deviation is as wide as the effect of a covariate. An intercept's allows for covariates far from 0.
     An autocorrelation is uniform over the typical gap, and positive if the data cannot tell its sign."""
     shares, sds, layout = design.weights / design.weights.sum(), [], Layout(design)
-    for term in layout.terms:
+    for term, span in zip(layout.terms, layout.spans, strict=True):
         for part in dict.fromkeys(term.parts):
             matrix, width = term.matrix[:, np.array(term.parts) == part], list(widths.values())[part]
+            width /= layout.blocks[span[0]].reach(shares)
             means, ones = shares @ matrix, (matrix == 1).all(0)
             sizes = np.where(ones, 1.0, np.sqrt(shares @ (matrix - means * ones.any()) ** 2))
             sds += [dist.HalfNormal(float(x)) for x in width * np.where(ones, np.linalg.norm(means / sizes), 1 / sizes)]

@@ -73,7 +73,8 @@ def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> 
         )
         variance = max((score @ score - information.sum()) / (information @ information), 0.5 / information.mean())
         grows = part == 0 and joint.structure.family.drift != 0  # a log rate, or a log mu, has no natural size
-        sizes[a] = np.fmin(np.sqrt(variance), (1 + grows * np.abs(linear[0]).mean() / 3) / np.mean(column**2) ** 0.5)
+        unit = np.mean(column**2) ** 0.5 * block.reach(joint.data.weights)
+        sizes[a] = np.fmin(np.sqrt(variance), (1 + grows * np.abs(linear[0]).mean() / 3) / unit)
         if a in rhos:
             trials = [(rho, sizes[a] * share) for rho in _trials(paces[a]) for share in (1, 0.3)]
             rhos[a] = min(trials, key=partial(_normal_loss, block.precision, score, information))[0]

@@ -53,7 +53,7 @@ class Coordinates:
 
     Attributes:
         blocks: For each coordinate, its block of u.
-        columns: For each block that has any, an orthonormal column of the data and the place of its predictor.
+        columns: For each block that has any, a column of the data, of which the effects have unit size, and the place of its predictor.
     """
 
     def __init__(self, layout: Layout, shares: np.ndarray, held: np.ndarray) -> None:
@@ -65,6 +65,7 @@ class Coordinates:
         bases, blocks = [], list[int]()
         for term, span in zip(layout.terms, layout.spans, strict=True):
             transform = _whitening(term, active := held[list(span)] != 0, shares)
+            transform /= layout.blocks[span[0]].reach(shares)
             rows, columns = np.tril_indices(active.sum())
             bases.append(np.kron(transform, np.eye(len(span)))[:, rows * len(span) + columns])
             blocks += (span[0] + columns).tolist()

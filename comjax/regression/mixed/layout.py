@@ -58,6 +58,15 @@ class EffectBlock(NamedTuple):
         """Its weights of those."""
         return 1.0 if self.basis is None else self.basis.T
 
+    def reach(self, weights: np.ndarray) -> float:
+        """How far effects of unit variance move the rows that they reach. It is 1, but for a smooth that multiplies a
+        number, whose basis has that number's unit."""
+        if self.basis is None:
+            return 1.0
+        squares = (self.basis**2).sum(1)
+        total = np.sum(weights * squares)
+        return float(np.sqrt(total / np.sum(weights * (squares > 0)))) if total else 1.0
+
     def at_rows(self, own: np.ndarray) -> np.ndarray:
         if self.spread is not None:
             return (self.spread @ own.T).T

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
@@ -223,3 +224,16 @@ def test_the_sandwich_of_a_straight_curve_is_the_lines_and_a_bent_one_follows_th
         assert ratios.median() == pytest.approx(robust.bse.z / plain.bse.z, rel=0.3)
         assert 2.5 < robust.bse.z / plain.bse.z < 5
         assert robust.wald_test_terms().statistic["s(x)"] < plain.wald_test_terms().statistic["s(x)"] / 5
+
+
+def test_the_unit_of_a_number_that_a_curve_multiplies_changes_neither_the_search_nor_the_prior():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(size=150), "z": rng.normal(size=150)})
+    data["y"] = rng.poisson(np.exp(1.5 + 0.4 * data.z * np.sin(6 * data.x)))
+    models = [comjax.glm("y ~ s(x, k=5, by=z)", data.assign(z=data.z * c), family="poisson") for c in (1, 1e-6)]
+    with pytest.warns(comjax.ConvergenceWarning):
+        early = [model.fit(max_steps=1).llf for model in models]
+    assert early[0] == pytest.approx(early[1], abs=1e-6)
+    traces = [numpyro.handlers.trace(numpyro.handlers.seed(x.numpyro_model(), 0)).get_trace() for x in models]
+    (name,) = (name for name in traces[0] if name.startswith("sd"))
+    assert traces[1][name]["fn"].scale == pytest.approx(1e6 * traces[0][name]["fn"].scale)

@@ -176,6 +176,7 @@ def spread_interval(structure: Structure, design: Design, fit: Estimate, name: s
     key, limits, step = name, (-1.0, 1.0), np.fmin(0.55 * np.ptp(wald), 0.3)
     if place < len(spreads.sds):
         unit = 1 / np.abs([x for term in layout.terms for x in term.matrix.T][place]).max()
+        unit /= layout.blocks[place].reach(design.weights)
         key, limits, step = spreads.sds[place], (0.0, np.inf), np.fmin(1.1 * quantile * error, value + unit / 4)
     elif (later := len(spreads.names) - place) <= len(layout.paces):
         pace = layout.paces[-later]

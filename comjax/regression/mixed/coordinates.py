@@ -53,7 +53,7 @@ class Coordinates:
 
     Attributes:
         blocks: For each coordinate, its block of u.
-        columns: For each block that has any, a column of the data, of which the effects have unit size, and the place of its predictor.
+        columns: For each block that has any, a column of the data with unit reach, and the place of its predictor.
     """
 
     def __init__(self, layout: Layout, shares: np.ndarray, held: np.ndarray) -> None:

@@ -5,6 +5,7 @@ a few small counts. In NumPy those rows are picked out, and their few masses add
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from comjax.series.arrays import on_host, once_if_shared
 _FEW_COUNTS = 48
 _LEAST_REST = 1e-4  # a chance taken as 1 less the others loses up to four digits
 _CELLS_A_CALL = 2**15
+_FEW_ROWS = 512  # cost less to sum than a call does to make
+_Method = Callable[[RowLaws, np.ndarray, np.ndarray], Derivatives]
 
 
 def _added_up(laws: RowLaws, first: np.ndarray, last: np.ndarray) -> Derivatives:
@@ -35,28 +38,40 @@ def _added_up(laws: RowLaws, first: np.ndarray, last: np.ndarray) -> Derivatives
     return Derivatives(-np.log(np.abs(share)), gradient, share * curve - gradient * gradient[:, None])
 
 
-def range_derivatives(
-    family: Family, location: Any, log_shape: Any, trials: Sequence[Any], first: Any, last: Any
-) -> Derivatives:
-    """Of log P(first <= count <= last). The location and both ends have the full shape."""
-    if not on_host(location, log_shape, first, last):
-        return family.rows(location, log_shape, *trials).within(first, last)
-    for most in trials:
-        last = np.where(last < most, last, np.where(first < most, np.inf, first))
-    size = 1 if family.shape is None else 2
-    found = Derivatives(*(np.full((size,) * order + location.shape, np.nan) for order in range(3)))
+class Ranges:
+    """Called with two ends, it gives the derivatives of log P(first <= count <= last). The location and both ends have
+    the full shape."""
 
-    def fill(rows: np.ndarray, method: Callable[[RowLaws, np.ndarray, np.ndarray], Derivatives]) -> None:
-        if not rows.any():
-            return
-        shape = (
-            None if log_shape is None else log_shape.ravel() if log_shape.size == 1 else (log_shape + 0 * rows)[rows]
-        )
-        laws = family.rows(location[rows], shape, *(np.broadcast_to(x, rows.shape)[rows] for x in trials))
-        for whole, part in zip(found, method(laws, first[rows], last[rows]), strict=True):
-            whole[..., rows] = part
+    def __init__(self, family: Family, location: Any, log_shape: Any, trials: Sequence[Any]) -> None:
+        self._family, self._location, self._log_shape, self._trials = family, location, log_shape, trials
 
-    fill(first == last, lambda laws, count, _: laws.at(count))
-    fill((first < last) & (np.where(last == np.inf, first, last) <= _FEW_COUNTS), _added_up)
-    fill((first < last) & np.isnan(found.value), lambda laws, *ends: laws.within(*map(once_if_shared, ends)))
-    return found
+    @cached_property
+    def _laws(self) -> RowLaws:
+        return self._family.rows(self._location, self._log_shape, *self._trials)
+
+    def _of_some(self, rows: np.ndarray, method: _Method, *ends: np.ndarray) -> Sequence[np.ndarray]:
+        if rows.ndim == 1 and (rows.size <= _FEW_ROWS or rows.all()):
+            # The other rows borrow a range, so that every call can use one sum of the laws.
+            return [x[..., rows] for x in method(self._laws, *(np.where(rows, x, x[rows][0]) for x in ends))]
+        shape, trials = self._log_shape, (np.broadcast_to(x, rows.shape)[rows] for x in self._trials)
+        if shape is not None:
+            shape = shape.ravel() if shape.size == 1 else (shape + 0 * rows)[rows]
+        return method(self._family.rows(self._location[rows], shape, *trials), *(x[rows] for x in ends))
+
+    def __call__(self, first: Any, last: Any) -> Derivatives:
+        if not on_host(self._location, self._log_shape, first, last):
+            return self._laws.within(first, last)
+        for most in self._trials:
+            last = np.where(last < most, last, np.where(first < most, np.inf, first))
+        size = 1 if self._family.shape is None else 2
+        found = Derivatives(*(np.full((size,) * order + self._location.shape, np.nan) for order in range(3)))
+
+        def fill(rows: np.ndarray, method: _Method) -> None:
+            if rows.any():
+                for whole, part in zip(found, self._of_some(rows, method, first, last), strict=True):
+                    whole[..., rows] = part
+
+        fill(first == last, lambda laws, count, _: laws.at(count))
+        fill((first < last) & (np.where(last == np.inf, first, last) <= _FEW_COUNTS), _added_up)
+        fill((first < last) & np.isnan(found.value), lambda laws, *ends: laws.within(*map(once_if_shared, ends)))
+        return found

@@ -5,13 +5,13 @@ formulas, and a test holds them to JAX's derivatives of the distributions.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from comjax.estimation.families.family import Derivatives, RowLaws
-from comjax.estimation.likelihood.ranges import range_derivatives
+from comjax.estimation.likelihood.ranges import Ranges
 from comjax.estimation.likelihood.structure import Data, Structure
 from comjax.estimation.newton import Point
 from comjax.series.arrays import Array, on_host, special, total, xp
@@ -69,8 +69,7 @@ def _of_ranges(structure: Structure, predictors: Sequence[Any], y: Any, upper: A
     if structure.has_limits and structure.gate is None and family.rows_within and not _is_unlimited(predictors[-1]):
         laws = family.rows_within(predictors[0] + zero, predictors[1], *predictors[-2:])
         return laws.at(y) if upper is y else laws.within(y, xp.minimum(upper, predictors[-1]))
-    law = predictors[0] + zero, predictors[1] if family.shape else None, structure.trials(predictors)
-    chance = partial(range_derivatives, family, *law)
+    chance = Ranges(family, predictors[0] + zero, predictors[1] if family.shape else None, structure.trials(predictors))
     positive = chance(zero + 1, zero + np.inf) if structure.excludes_zero else None
 
     def between(first: Any, last: Any) -> Derivatives:

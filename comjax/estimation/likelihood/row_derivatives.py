@@ -105,6 +105,7 @@ def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any
         for trials in structure.trials(predictors):
             positive = xp.where(trials == 0, 1.0, positive)
         mean, gradient = mean / positive, (gradient + mean / positive * xp.exp(zero.value) * zero.gradient) / positive
+        mean = reduce(xp.minimum, structure.trials(predictors), mean)  # the quotient can round past a single trial
     if structure.gate is None:
         return mean, gradient
     gate, rest = (special.expit(sign * predictors[len(structure.parts) - 1]) for sign in (1, -1))

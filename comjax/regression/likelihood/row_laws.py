@@ -85,10 +85,7 @@ def check_question(structure: Structure, name: str, choices: Sequence[str], what
 def with_slopes(structure: Structure, name: str, linear: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """What `ask` gives for each row, and its gradient with the predictors on the first axis."""
     if name == "mean" and not structure.has_limits:
-        means, slopes = row_means(structure, linear)
-        if structure.truncated:  # its quotient can round past a single trial
-            means = np.minimum(means, structure.ends(linear[len(structure.parts) :])[1])
-        return means, slopes
+        return row_means(structure, linear)
     return with_differences(partial(ask, structure, name), linear, len(structure.parts))
 
 

@@ -124,8 +124,7 @@ class _Climber:
         )
 
 
-def _search(scaled: Scaled, start: np.ndarray, options: Options) -> Mixed:
-    surface = surface_of(scaled, scaled.data)
+def _search(scaled: Scaled, surface: Surface, start: np.ndarray, options: Options) -> Mixed:
     effort = effort_of(scaled, surface, start, options)
     run, at_limit, *_ = search(
         surface,
@@ -143,24 +142,24 @@ def _search(scaled: Scaled, start: np.ndarray, options: Options) -> Mixed:
 
 def search_mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Mixed:
     """A user's own start or limit on the steps is left to itself."""
-    best, design = _search(scaled, start, options), scaled.design
+    surface, design = surface_of(scaled, scaled.data), scaled.design
+    best = _search(scaled, surface, start, options)
     if np.isfinite(start).any() or options.max_steps is not None:
         return best
 
     def or_again(start: np.ndarray, **changes: object) -> Mixed:
-        again = _search(scaled, start, replace(options, **changes))  # type: ignore[arg-type]
+        again = _search(scaled, surface, start, replace(options, **changes))  # type: ignore[arg-type]
         return min(best, again, key=lambda x: x.loss - SAME_LIKELIHOOD * x.diagnosis.converged + 1e-8 * (x is again))
 
-    usual = (surface := surface_of(scaled, scaled.data)).starts.usual()[0]
     if any(block.random for part, block in design.blocks.items() if part != LOCATION) and not options.is_hidden:
-        best = or_again(scaled.coefficients(usual), shrink=_SECOND_SHRINK)
+        best = or_again(scaled.coefficients(surface.starts.usual()[0]), shrink=_SECOND_SHRINK)
     if best.diagnosis == BROKEN_DOWN:
         return best
     # A wide law and several variances can each explain the same spread. So a fit that ends on some edge is also tried
     # from the narrowest law, which leaves all of it to the variances.
     can_narrow = surface.can_reach_limit and scaled.structure.family.boundary.sign > 0
     if can_narrow and not (best.is_interior or takes_quadrature(design) or options.is_hidden):
-        best = or_again(scaled.coefficients(surface.at_limit(usual)))
+        best = or_again(scaled.coefficients(surface.at_limit(surface.starts.usual()[0])))
     without = replace(scaled, design=design.with_random([]))
     plain = search_plain(without, scaled.data, start, Options(is_hidden=True), loss_of_one(len(scaled.data.y), None))
     if plain.found.run.loss < best.loss - SAME_LIKELIHOOD:

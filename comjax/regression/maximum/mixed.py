@@ -59,6 +59,7 @@ class _Climber:
 
     def __init__(self, scaled: Scaled, surface: Surface, options: Options) -> None:
         self._scaled, self._surface, self._options, self.records = scaled, surface, options, list[Mixed]()
+        self._ends: list[tuple[Hold, np.ndarray]] = []  # of each record, in the whole model
 
     def _model(self, hold: Hold, start: np.ndarray) -> tuple[Scaled, np.ndarray, np.ndarray]:
         """The model, its start, and the matrix that takes its coefficients to what they add to the whole model's."""
@@ -86,14 +87,14 @@ class _Climber:
             fixed = np.where(is_held, values, fixed)
         return scale(structure, design, fixed[kept]), values[kept], embedding[:, kept]
 
-    def _climb(self, scaled: Scaled, start: np.ndarray, steps: int) -> Mixed:
+    def _climb(self, scaled: Scaled, start: np.ndarray, steps: int, before: Variances | None) -> Mixed:
         options, free = self._options, scaled.data.split(scaled.free)
         if not scaled.design.random:  # they were all in the gate
             plain = search_plain(scaled, scaled.data, start, options, loss_of_one(len(scaled.data.y), None))
             point = plain.found.run.solution.point._replace(x=scaled.theta(finite_start(plain.coefficients)))
             return Mixed(scaled, plain.found.run.solution._replace(point=point), plain.diagnosis(scaled), None, None)
         problem = Problem(scaled, options.quadrature or 1, options.held, options.first_sds)
-        solution, variances = problem.solve(scaled.theta(start), steps, options.shrink)
+        solution, variances = problem.solve(scaled.theta(start), steps, options.shrink, before)
         solution = solution._replace(
             point=solution.point._replace(hessian=solution.point.hessian + np.diag(~scaled.free))
         )
@@ -108,12 +109,15 @@ class _Climber:
         return Mixed(scaled, solution, diagnosis, variances, problem)
 
     def __call__(self, hold: Hold, start: np.ndarray, most_steps: int) -> Run:
-        """A climb cannot be resumed without its variances, so only one along the ridge of a log mu is cut short."""
+        """Only a climb along the ridge of a log mu is cut short. One that starts at its end resumes its variances."""
+        ends = zip(self.records, self._ends, strict=True)
+        before = next((own.variances for own, end in ends if end[0] == hold and np.array_equal(end[1], start)), None)
         scaled, values, embedding = self._model(hold, start)
         is_cut = scaled.structure.family.limit is not None and not hold.stays
         most = MOST_STEPS if self._options.max_steps is None else self._options.max_steps
-        self.records.append(found := self._climb(scaled, values, most_steps if is_cut else most))
+        self.records.append(found := self._climb(scaled, values, most_steps if is_cut else most, before))
         x = start + self._scaled.theta(embedding @ np.where(scaled.free, found.coefficients - values, 0.0))
+        self._ends.append((hold, x))
         point = Point(
             x, np.float64(found.loss), 0 * x, np.zeros((len(x), len(x))), np.float64(found.solution.point.noise)
         )

@@ -50,6 +50,7 @@ class Variances(NamedTuple):
         follow: How the entries' maximum moves with the scaled coefficients.
         root: A root of the entries' covariance at fixed coefficients.
         diagnosis: What there is to say of them.
+        coordinates: Where the climb stopped, for one that goes on from there.
     """
 
     entries: np.ndarray
@@ -57,6 +58,7 @@ class Variances(NamedTuple):
     follow: np.ndarray
     root: np.ndarray
     diagnosis: Diagnosis
+    coordinates: np.ndarray
 
 
 def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> tuple[dict[int, float], np.ndarray]:
@@ -200,11 +202,14 @@ class Problem:
         fitted = zip(self._spreads.sds, self._spreads.values(found.entries), strict=False)
         return others and {name: sd for name, sd in fitted if sd > 0} | others
 
-    def solve(self, theta: np.ndarray, max_steps: int, shrink: Any) -> tuple[Solution, Variances]:
-        """The solution is that of the coefficients, with the variances profiled out. `shrink` scales their start,
-        by one factor or by one for each part."""
-        count, integral = self._count, Integral(self._joint, self._nodes)
-        start, free = self._start(theta, shrink), np.r_[np.ones(count, bool), self._scaled.free]
+    def solve(
+        self, theta: np.ndarray, max_steps: int, shrink: Any, before: Variances | None
+    ) -> tuple[Solution, Variances]:
+        """The solution is that of the coefficients, with the variances profiled out. Those start where they were
+        `before`, or else at a guess that `shrink` scales, by one factor or by one for each part."""
+        count, integral = self._count, Integral(self._joint, self._nodes, before and before.modes)
+        start = self._start(theta, shrink) if before is None else np.r_[before.coordinates, theta]
+        free = np.r_[np.ones(count, bool), self._scaled.free]
         direction = partial(damped_step, location_size=count + self._scaled.data.matrices[0].shape[1])
         point, step, steps = quasi_newton(
             partial(self._point, integral), direction, start, free, MIXED_TOLERANCE, max_steps, self._pieces()

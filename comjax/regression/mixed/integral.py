@@ -43,10 +43,11 @@ class _Nodes(NamedTuple):
 class Integral:
     """Each call starts its search for the mode from the best point so far, moved along with x."""
 
-    def __init__(self, joint: Joint, nodes: int = 1) -> None:
+    def __init__(self, joint: Joint, nodes: int = 1, first_mode: np.ndarray | None = None) -> None:
         self.joint, self._layout, self._count = joint, joint.layout, nodes
         size = joint.layout.count + sum(matrix.shape[1] for matrix in joint.data.matrices)
-        self._lowest, self._x, self._u = np.inf, np.zeros(size), np.zeros(joint.layout.size)
+        self._lowest, self._x = np.inf, np.zeros(size)
+        self._u = np.zeros(joint.layout.size) if first_mode is None else first_mode
         self._drift, self._failures = np.zeros((size, joint.layout.size)), 0
 
     def _one_node(self, mode: Mode) -> _Nodes:

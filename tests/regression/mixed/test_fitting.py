@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import comjax
+from comjax.estimation.search.plan import Effort
+from comjax.regression.maximum import mixed
 from tests.support import ROOT, compilations, grouped, public_data
 
 CASES = json.loads((ROOT / "tests" / "reference" / "mixed_fits.json").read_text())
@@ -179,3 +181,12 @@ def test_bad_uses():
             model.fit(**options)
     with warnings.catch_warnings(action="ignore"):
         assert model.fit(max_steps=1).status == "not converged"
+
+
+def test_a_climb_that_is_cut_short_goes_on_with_its_variances(monkeypatch):
+    model = comjax.glm("y ~ x + (1 + x | g) + (1 | h)", grouped(), family="double_poisson")
+    with pytest.warns(comjax.ConvergenceWarning):
+        cut = model.fit(max_steps=7)
+    monkeypatch.setattr(mixed, "effort_of", lambda *_: Effort(patience=7, steps=8, persists=False))
+    with pytest.warns(comjax.ConvergenceWarning):
+        assert model.fit(max_steps=8).llf > cut.llf

@@ -27,11 +27,13 @@ from comjax.regression.random_effects.spreads import Spreads
 MIXED_TOLERANCE = 1e-8  # on the decrement: within 1e-4 standard errors
 _NULL = 3e-3  # a column of a factor that is fewer standard errors than this from 0 is 0
 _FLAT = 1e-4  # the least curvature that measurement can tell from none, on a unit diagonal
+_MOST_OVERSTATED = 0.1  # of the log-likelihood, for each row; a maximum with more is one of the approximation's error
 BROKEN_DOWN = Diagnosis(
     Status.NOT_CONVERGED,
     "The fit did not converge: it reached values at which the random effects have no single clear mode, so that "
-    "Laplace's approximation fails. That is usual with zero inflation in small groups. Try a single random intercept, "
-    "which quadrature can fit, a hurdle, family='cmp_mean', or GLM.sample, which only starts from the approximation.",
+    "Laplace's approximation fails. That is usual with zero inflation in small groups, or a very narrow law beside an "
+    "effect for nearly every row. Try a single random intercept, which quadrature can fit, a hurdle, "
+    "family='cmp_mean', or GLM.sample, which only starts from the approximation.",
 )
 
 
@@ -228,7 +230,9 @@ class Problem:
                 f"{gain / 2:.2g}. Raise max_steps, or simplify the random terms.",
             )
         is_stuck = integral.has_failed and steps < max_steps and not gain <= MIXED_TOLERANCE + 4 * point.noise
-        if integral.has_broken_down or is_stuck:
+        is_judged = self._nodes == 1 and (steps < max_steps or diagnosis.converged)
+        is_spurious = is_judged and mode is not None and integral.overstatement(mode) > _MOST_OVERSTATED
+        if integral.has_broken_down or is_stuck or is_spurious:
             diagnosis = BROKEN_DOWN
         profile: Any = (
             x[count:],
@@ -238,5 +242,5 @@ class Problem:
             point.noise,
         )
         modes = np.zeros(self._joint.by_term.size) if mode is None else mode.u + mode.step
-        found = Variances(entries, modes, basis @ follow, basis @ root, diagnosis)
+        found = Variances(entries, modes, basis @ follow, basis @ root, diagnosis, x[:count])
         return Solution(Point(*profile), step[count:], steps), found

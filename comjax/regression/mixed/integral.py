@@ -13,13 +13,14 @@ from scipy.special import logsumexp, roots_hermitenorm
 
 from comjax.estimation.likelihood.row_derivatives import chain_to_coefficients, total_along
 from comjax.estimation.newton import Point
-from comjax.regression.mixed.layout import along
+from comjax.regression.mixed.layout import Loadings, along
 from comjax.regression.mixed.mode import Joint, Mode
 from comjax.regression.mixed.selected_inverse import SelectedInverse
 from comjax.regression.mixed.tridiagonal import Root
 
 _MOST_FAILURES = 10  # to find a mode, after which a run is given up
 _NUDGE = 5e-4  # for third derivatives, in the width of a row's likelihood
+_CHECKING_NODES = 9
 
 
 class _Nodes(NamedTuple):
@@ -90,22 +91,42 @@ class Integral:
             slope.trace_with(inverse.band(a)) - of_determinant
         ) / 2
 
+    def _covariances(
+        self, z: Loadings, inverse: SelectedInverse, stretch: np.ndarray | float = 1.0
+    ) -> tuple[list[dict[int, Any]], dict[tuple[int, int], Any]]:
+        """For each block and part, that of a row's u with its predictor. And those of the row's predictors."""
+        parts = self._layout.parts
+        spread: list[dict[int, Any]] = [dict.fromkeys(parts, 0.0) for _ in z]
+        for a, b in combinations_with_replacement(range(len(z)), 2):
+            entry = inverse.between(a, b) * stretch
+            for first, second in {(a, b), (b, a)}:
+                for part, loading in z[second].items():
+                    spread[first][part] += entry * loading
+        return spread, {
+            (i, j): sum(x[i] * own[j] for x, own in zip(z, spread, strict=True) if i in x) for i in parts for j in parts
+        }
+
+    def overstatement(self, mode: Mode) -> float:
+        """How much too high Laplace's log-likelihood is for each row, on average, in the predictor where that is most.
+
+        The approximation takes each row's loss for a parabola. Quadrature puts back the true loss of one row at a time.
+        """
+        _, variances = self._covariances(mode.loadings, SelectedInverse(mode.factor))
+        (points, weights), (value, slope, curve), found = roots_hermitenorm(_CHECKING_NODES), mode.rows, []
+        for i in self._layout.parts:
+            moves = points[:, None] * np.sqrt(np.maximum(variances[i, i], 0))
+            cases = [[x + move if j == i else x for j, x in enumerate(mode.linear)] for move in moves]
+            parabolas = value + moves * (slope[i] + moves * curve[i, i] / 2)
+            gaps = np.array([x.value for x in self.joint.losses(cases)]) - parabolas
+            errors = -logsumexp(-np.nan_to_num(gaps), 0, weights[:, None] / weights.sum())
+            found.append(np.average(errors, weights=self.joint.data.weights))
+        return max(found)
+
     def _value_and_gradient(self, mode: Mode) -> tuple[float, np.ndarray]:
         layout, z, (_, slope, curve) = self._layout, mode.loadings, mode.rows
         nodes = self._one_node(mode) if self._count == 1 else self._gauss_hermite(mode)
         inverse, thirds = SelectedInverse(mode.factor), self._thirds(mode)
-        # For each block and part, the covariance of a row's u with its predictor.
-        spread: list[dict[int, Any]] = [dict.fromkeys(layout.parts, 0.0) for _ in z]
-        for a, b in combinations_with_replacement(range(len(z)), 2):
-            entry = inverse.between(a, b) * nodes.stretch
-            for first, second in {(a, b), (b, a)}:
-                for part, loading in z[second].items():
-                    spread[first][part] += entry * loading
-        variances = {
-            (i, j): sum(x[i] * own[j] for x, own in zip(z, spread, strict=True) if i in x)
-            for i in thirds
-            for j in thirds
-        }
+        spread, variances = self._covariances(z, inverse, nodes.stretch)
         skew: Any = sum(thirds[i][j] * variance for (i, j), variance in variances.items()) / 2
         by_mode = layout.gathered(z, skew) + nodes.gradient
         adjoint = mode.factor.solve(by_mode)

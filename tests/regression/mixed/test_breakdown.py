@@ -73,3 +73,17 @@ def test_a_slow_separation_is_named_early():
     data["late"] = (data.y == 0) & (rng.random(550) < 0.05)
     with pytest.warns(comjax.ConvergenceWarning, match="separation"):
         assert comjax.glm("y ~ late + size", data, zero_inflation="~ 1").fit()._estimate.steps <= 100
+
+
+def narrow_series(seed):
+    """Counts that are a smooth series rounded at random, whose log has a standard deviation near 0.5."""
+    rng = np.random.default_rng(seed)
+    level = np.exp(1 + np.convolve(rng.normal(size=80), np.full(6, 0.25), "same"))
+    return pd.DataFrame({"y": np.floor(level + rng.random(80)), "t": range(80)})
+
+
+def test_a_maximum_that_is_the_approximations_own_is_no_fit():
+    data = narrow_series(1)
+    with pytest.warns(comjax.ConvergenceWarning, match="very narrow law"):
+        assert not comjax.glm("y ~ ar1(t)", data, family="double_poisson").fit().converged
+    assert comjax.glm("y ~ ar1(t)", data, family="cmp_mean").fit().random_sd.item() == pytest.approx(0.5, abs=0.1)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -20,6 +21,11 @@ for name, value in {
 }.items():
     if os.environ.setdefault(f"JAX_{name.upper()}", str(value)) == str(value):
         jax.config.update(f"jax_{name}", value)
+
+# Each core has a worker, so splitting a program to compile its parts at once would only add work.
+os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
+# Tracing makes many objects that live long, and the collector would walk through them again and again.
+gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -45,7 +51,7 @@ def _compiler_effort(request, monkeypatch):
     if jax.__version_info__ >= (0, 11) or of_digits:
         return
     if request.node.get_closest_marker("docs"):  # these run in processes of their own
-        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
     usual = compiler.get_compile_options
 
     def with_older_generator(*arguments, **options):

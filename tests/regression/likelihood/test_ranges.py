@@ -73,6 +73,16 @@ def test_bands_limits_gates_weights_and_exposure_together(family, gate):
     assert np.isfinite([result.deviance, result.pearson_chi2, result.llnull]).all()
 
 
+@pytest.mark.parametrize("dispersion", ["~ 1", "~ x"])
+def test_many_rows_are_summed_apart_by_their_kind_of_range_with_the_same_result(dispersion):
+    few, many = (
+        comjax.glm("y ~ x", data, family="cmp_rate", dispersion=dispersion, **OPTIONS).fit()
+        for data in (DATA, pd.concat([DATA] * 9, ignore_index=True))
+    )
+    assert many.llf == pytest.approx(9 * few.llf, abs=1e-7)
+    np.testing.assert_allclose([many.params, 3 * many.bse], [few.params, few.bse], rtol=1e-6)
+
+
 def test_arrays_and_a_table_of_outcomes_agree_with_formulas():
     result, matrix = comjax.glm("y ~ x", DATA, **OPTIONS).fit(), DATA[["x"]].assign(one=1.0)[["one", "x"]]
     arrays = {"upper": DATA.most, "truncated": (DATA.least, 14), "weights": DATA.w, "exposure": DATA.days}

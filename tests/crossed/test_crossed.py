@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(44))
 def test_invariances(seed):
     found = faults_of(seed, 0.4)
     assert found
@@ -29,3 +29,10 @@ def test_a_check_sees_another_model():
     model = next(x for x in map(generate, range(50)) if not x.is_mixed)
     with pytest.raises(Fault, match="llf"):
         CHECKS["shuffle"](replace(model, terms=()), model.fit(), np.random.default_rng(0))
+
+
+def test_a_series_is_not_left_at_a_lower_maximum_with_a_negative_rho():
+    model = generate(411)  # the first climb ends at a rho of -0.95, lower by 1.5
+    result = model.fit()
+    assert result.autocorrelation.item() > 0
+    assert result.llf == pytest.approx(-38.073, abs=1e-3)

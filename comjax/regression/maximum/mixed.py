@@ -170,6 +170,9 @@ def search_mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Mixed:
         best = or_again(
             scaled.coefficients(plain.climber.surface.coefficients(plain.found.run.x)[0]), shrink=_NEARLY_NONE
         )
+    assert best.problem is not None and best.variances is not None
+    if rhos := best.problem.other_signs(best.variances):
+        best = or_again(start, first_sds={**options.first_sds, **rhos})
     for _ in range(_MOST_LOOKS):
         assert best.problem is not None and best.variances is not None
         if not (sds := best.problem.other_maxima(best.solution.point.x, best.variances)):

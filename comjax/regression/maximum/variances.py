@@ -27,6 +27,7 @@ from comjax.regression.random_effects.spreads import Spreads
 MIXED_TOLERANCE = 1e-8  # on the decrement: within 1e-4 standard errors
 _NULL = 3e-3  # a column of a factor that is fewer standard errors than this from 0 is 0
 _FLAT = 1e-4  # the least curvature that measurement can tell from none, on a unit diagonal
+_POSITIVE = 0.5  # a correlation over the typical gap to start from
 _MOST_OVERSTATED = 0.1  # of the log-likelihood, for each row; a maximum with more is one of the approximation's error
 BROKEN_DOWN = Diagnosis(
     Status.NOT_CONVERGED,
@@ -111,6 +112,7 @@ class Problem:
             [held.get(name, np.nan) for name in spreads.sds + spreads.names[len(spreads.sds) :]]
         )
         self._first = np.array([first.get(name, np.nan) for name in spreads.sds])
+        self._first_rhos = np.array([first.get(f"rho({name})", np.nan) for name in spreads.series])
         self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), values)
         self._count = len(self._coordinates.blocks)
 
@@ -163,6 +165,7 @@ class Problem:
         columns, shrink = self._coordinates.columns, np.broadcast_to(shrink, 3)
         sizes, rhos = first_guess(self._joint, theta, columns)
         sizes = {a: size * shrink[columns[a][1]] for a, size in sizes.items()}
+        rhos = np.where(np.isnan(self._first_rhos), rhos, self._first_rhos)
         return np.r_[self._coordinates.start(sizes, rhos, self._first), theta]
 
     def _pieces(self) -> Pieces | None:
@@ -182,6 +185,16 @@ class Problem:
         return mode is not None and bool(
             is_verified(joint.structure, joint.data, mode.linear, mode.rows.value.sum(), point.noise)
         )
+
+    def other_signs(self, found: Variances) -> dict[str, float]:
+        """Positive autocorrelations to start again from, in place of those that ended negative."""
+        spreads = self._spreads
+        rhos = spreads.autocorrelation(np.where(np.isnan(self._held), spreads.values(found.entries), np.nan))
+        return {
+            f"rho({name})": _POSITIVE ** (1 / pace.typical)
+            for (name, rho), pace in zip(rhos.items(), spreads.layout.paces, strict=True)
+            if rho < 0
+        }
 
     def other_maxima(self, theta: np.ndarray, found: Variances) -> dict[str, float]:
         """Standard deviations to start again from, if the variance of a smooth may have a higher maximum elsewhere."""

@@ -28,7 +28,7 @@ from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import split_off_sds
 from comjax.regression.results import storage
 from comjax.regression.results.estimates import GLMResults
-from comjax.regression.results.mixed import MixedResults, fallback_note, refuse_robust
+from comjax.regression.results.mixed import MixedResults, refuse_robust
 from comjax.regression.results.mixed_posterior import MixedPosterior
 from comjax.regression.results.posterior import Posterior
 
@@ -189,8 +189,8 @@ class GLM:
         )
         _check_for_random_terms(model, options, cov_type)
         found = estimate(model.structure, model.design, held, start, options)
-        if found.effects and found.effects.is_fallback:
-            warn_caller(fallback_note(found.effects.quadrature), ConvergenceWarning)
+        for doubt in found.effects.doubts if found.effects else ():
+            warn_caller(doubt, ConvergenceWarning)
         if found.diagnosis.message:
             category = BoundaryWarning if found.diagnosis.converged else ConvergenceWarning
             warn_caller(found.diagnosis.message, category)

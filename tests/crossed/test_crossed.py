@@ -1,10 +1,12 @@
 """The first seeds, with a share of their checks. `make crossed` runs 500 with all."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+import comjax
 from tests.crossed.invariances import CHECKS, Fault, faults_of
 from tests.crossed.models import generate
 
@@ -36,3 +38,15 @@ def test_a_series_is_not_left_at_a_lower_maximum_with_a_negative_rho():
     result = model.fit()
     assert result.autocorrelation.item() > 0
     assert result.llf == pytest.approx(-38.073, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_search_that_breaks_down_is_tried_from_small_variances_and_says_so():
+    model = generate(358)  # a hurdle under an upper limit, whose zeros may have a low mean or a high one
+    with pytest.warns(comjax.ConvergenceWarning, match="several maxima"):
+        result = model.fit()
+    assert result.status == "converged"
+    assert "several maxima" in pickle.loads(pickle.dumps(result)).summary().as_text()
+    near = comjax.glm("y " + model.right, model.data, **model.arguments()).fit(start_params=result.params)
+    assert near.llf == pytest.approx(result.llf, abs=1e-5)
+    assert "several maxima" not in near.summary().as_text()

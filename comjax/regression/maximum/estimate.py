@@ -20,6 +20,15 @@ from comjax.regression.maximum.slices import loss_of_one
 from comjax.regression.maximum.variances import BROKEN_DOWN, takes_quadrature
 
 _NODES = 25  # of the quadrature that takes over from Laplace's approximation
+_FALLBACK = (
+    "Laplace's approximation broke down, so the fit went on by quadrature with {0} nodes. Pass quadrature={0} to do so "
+    "at once, and to any fit that you compare with this one."
+)
+_ROUGH = (
+    "Laplace's approximation broke down in one climb of the search, and this maximum was reached by another. Such a "
+    "likelihood often has several maxima, and this may not be the highest. Compare it with fewer random terms, or with "
+    "GLM.sample."
+)
 
 
 class Effects(NamedTuple):
@@ -32,6 +41,7 @@ class Effects(NamedTuple):
         modes: The conditional mode of u, where the effects are F u.
         is_fallback: Whether the quadrature stands in for a Laplace's approximation that broke down.
         held: The standard deviations that the user fixed, by name.
+        is_rough: Whether the fit converged although the approximation broke down in another climb.
     """
 
     entries: np.ndarray
@@ -40,6 +50,12 @@ class Effects(NamedTuple):
     quadrature: int
     is_fallback: bool = False
     held: Mapping[str, float] = {}
+    is_rough: bool = False
+
+    @property
+    def doubts(self) -> list[str]:
+        """What the warnings and the summary say of the approximation."""
+        return [_FALLBACK.format(self.quadrature)] * self.is_fallback + [_ROUGH] * self.is_rough
 
 
 @dataclass(frozen=True)
@@ -94,6 +110,7 @@ def _mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Estimate:
     )
     own_root = np.hstack([variances.follow[:, free] @ inner, variances.root])
     effects = Effects(variances.entries, own_root, variances.modes, options.quadrature or 1, held=dict(options.held))
+    effects = effects._replace(is_rough=found.is_rough and diagnosis.converged)
     if diagnosis.converged and variances.diagnosis.message:
         diagnosis = Diagnosis(Status.BOUNDARY, f"{diagnosis.message} {variances.diagnosis.message}".strip())
     is_by_rate = found.scaled.structure != scaled.structure

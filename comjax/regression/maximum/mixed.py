@@ -26,18 +26,22 @@ _EFFECTS_EXPLAIN_ALL = "Random effects with a level for nearly every row can do 
 # A group of mostly zeros may have a low mean, or a wide law or an open gate, and each reading can give a maximum. So a
 # second search starts with the standard deviations of the three parts scaled toward the first reading.
 _SECOND_SHRINK = 1.5, 0.3, 0.3
-_NEARLY_NONE = 1e-3  # of the usual start of a standard deviation
+_SMALL, _NEARLY_NONE = 0.3, 1e-3  # of the usual start of a standard deviation
 _MOST_LOOKS = 3  # along the variances of the smooths
 
 
 class Mixed(NamedTuple):
-    """The end of a climb, in the model that it was made in. The variances are profiled out of the solution."""
+    """The end of a climb, in the model that it was made in. The variances are profiled out of the solution.
+
+    `is_rough` says that Laplace's approximation broke down in a climb of the whole model, in the first search.
+    """
 
     scaled: Scaled
     solution: Solution
     diagnosis: Diagnosis
     variances: Variances | None
     problem: Problem | None
+    is_rough: bool = False
 
     @property
     def loss(self) -> float:
@@ -108,6 +112,11 @@ class _Climber:
             diagnosis = variances.diagnosis if diagnosis.converged or variances.diagnosis == BROKEN_DOWN else diagnosis
         return Mixed(scaled, solution, diagnosis, variances, problem)
 
+    @property
+    def has_broken_down(self) -> bool:
+        ends = zip(self.records, self._ends, strict=True)
+        return any(own.diagnosis == BROKEN_DOWN and hold == Hold() for own, (hold, _) in ends)
+
     def __call__(self, hold: Hold, start: np.ndarray, most_steps: int) -> Run:
         """Only a climb along the ridge of a log mu is cut short. One that starts at its end resumes its variances."""
         ends = zip(self.records, self._ends, strict=True)
@@ -141,7 +150,8 @@ def _search(scaled: Scaled, surface: Surface, start: np.ndarray, options: Option
         if at_limit
         else found.diagnosis
     )
-    return found._replace(solution=found.solution._replace(steps=run.solution.steps), diagnosis=diagnosis)
+    solution = found.solution._replace(steps=run.solution.steps)
+    return found._replace(solution=solution, diagnosis=diagnosis, is_rough=climber.has_broken_down)
 
 
 def search_mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Mixed:
@@ -153,23 +163,28 @@ def search_mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Mixed:
 
     def or_again(start: np.ndarray, **changes: object) -> Mixed:
         again = _search(scaled, surface, start, replace(options, **changes))  # type: ignore[arg-type]
-        return min(best, again, key=lambda x: x.loss - SAME_LIKELIHOOD * x.diagnosis.converged + 1e-8 * (x is again))
+        better = min(best, again, key=lambda x: x.loss - SAME_LIKELIHOOD * x.diagnosis.converged + 1e-8 * (x is again))
+        return better._replace(is_rough=best.is_rough)
 
     if any(block.random for part, block in design.blocks.items() if part != LOCATION) and not options.is_hidden:
         best = or_again(scaled.coefficients(surface.starts.usual()[0]), shrink=_SECOND_SHRINK)
-    if best.diagnosis == BROKEN_DOWN:
+    if best.diagnosis == BROKEN_DOWN and (takes_quadrature(design) or options.is_hidden):
         return best
+    without = replace(scaled, design=design.with_random([]))
+    plain = search_plain(without, scaled.data, start, Options(is_hidden=True), loss_of_one(len(scaled.data.y), None))
+    from_plain = scaled.coefficients(plain.climber.surface.coefficients(plain.found.run.x)[0])
+    if best.diagnosis == BROKEN_DOWN:
+        careful = _search(scaled, surface, from_plain, replace(options, shrink=_SMALL))
+        if not careful.diagnosis.converged or careful.loss > best.solution.point.value:
+            return best
+        best = careful._replace(is_rough=True)
     # A wide law and several variances can each explain the same spread. So a fit that ends on some edge is also tried
     # from the narrowest law, which leaves all of it to the variances.
     can_narrow = surface.can_reach_limit and scaled.structure.family.boundary.sign > 0
     if can_narrow and not (best.is_interior or takes_quadrature(design) or options.is_hidden):
         best = or_again(scaled.coefficients(surface.at_limit(surface.starts.usual()[0])))
-    without = replace(scaled, design=design.with_random([]))
-    plain = search_plain(without, scaled.data, start, Options(is_hidden=True), loss_of_one(len(scaled.data.y), None))
     if plain.found.run.loss < best.loss - SAME_LIKELIHOOD:
-        best = or_again(
-            scaled.coefficients(plain.climber.surface.coefficients(plain.found.run.x)[0]), shrink=_NEARLY_NONE
-        )
+        best = or_again(from_plain, shrink=_NEARLY_NONE)
     assert best.problem is not None and best.variances is not None
     if rhos := best.problem.other_signs(best.variances):
         best = or_again(start, first_sds={**options.first_sds, **rhos})

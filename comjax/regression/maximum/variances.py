@@ -32,9 +32,10 @@ _MOST_OVERSTATED = 0.1  # of the log-likelihood, for each row; a maximum with mo
 BROKEN_DOWN = Diagnosis(
     Status.NOT_CONVERGED,
     "The fit did not converge: it reached values at which the random effects have no single clear mode, so that "
-    "Laplace's approximation fails. That is usual with zero inflation in small groups, or a very narrow law beside an "
-    "effect for nearly every row. Try a single random intercept, which quadrature can fit, a hurdle, "
-    "family='cmp_mean', or GLM.sample, which only starts from the approximation.",
+    "Laplace's approximation fails. That is usual with zero inflation in small groups, a gate under an upper limit, "
+    "or a very narrow law beside an effect for nearly every row. Try a single random intercept, which quadrature can "
+    "fit, a hurdle in place of zero inflation, family='cmp_mean', or GLM.sample, which only starts from the "
+    "approximation.",
 )
 
 

@@ -26,13 +26,6 @@ from comjax.regression.results.estimates import GLMResults
 _NOT_INDEPENDENT = "no meaning for a mixed model, whose rows are not independent."
 
 
-def fallback_note(nodes: int) -> str:
-    return (
-        f"Laplace's approximation broke down, so the fit went on by quadrature with {nodes} nodes. Pass "
-        f"quadrature={nodes} to do so at once, and to any fit that you compare with this one."
-    )
-
-
 def refuse_robust(cov_type: str, design: Design) -> None:
     """A smooth leaves the rows independent, and any other random term does not."""
     if cov_type != "nonrobust" and any(term.basis is None for term in design.random):
@@ -177,8 +170,7 @@ class MixedResults(GLMResults):
         table = pd.DataFrame(values, spreads.names, ["estimate", "std err", *summary.table.columns[-2:]])[
             spreads.is_shown
         ]
-        notes = [fallback_note(self._effects.quadrature)] * self._effects.is_fallback
-        notes += [f"Fixed: sd({name})." for name in self._effects.held]
+        notes = self._effects.doubts + [f"Fixed: sd({name})." for name in self._effects.held]
         facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {self._approximation}"}
         return replace(
             summary,

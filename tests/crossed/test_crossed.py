@@ -1,4 +1,7 @@
-"""The first seeds, with a share of their checks. `make crossed` runs 500 with all."""
+"""Seeds that fit quickly and have every feature among them, with a share of their checks.
+
+`make crossed` runs 500 with all.
+"""
 
 import pickle
 from dataclasses import replace
@@ -8,17 +11,30 @@ import pytest
 
 import comjax
 from tests.crossed.invariances import CHECKS, Fault, faults_of
-from tests.crossed.models import generate
+from tests.crossed.models import BOUNDED, FAMILIES, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+SEEDS = [0, 2, 3, 4, 5, 8, 9, 10, 11, 14, 15, 16, 18, 20, 21, 22, 23, 25, 27, 30, 32, 33, 34, 35, 38, 39, 40]
+SEEDS += [48, 74, 125, 157, 180, 208, 223, 227]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(44))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_invariances(seed):
     found = faults_of(seed, 0.4)
     assert found
     assert {name: fault for name, fault in found.items() if fault} == {}
+
+
+def test_the_seeds_have_every_feature_of_the_whole_suite():
+    def features(seeds):
+        found = set()
+        for x in map(generate, seeds):
+            found |= {x.family, x.gate, *x.options, *x.terms}
+            found |= {("dispersion", term) for term in x.dispersion} | {("gate", term) for term in x.gate_terms}
+        return found
+
+    assert features(SEEDS) == features(range(500)) > {*FAMILIES, *BOUNDED}
 
 
 def test_a_wide_law_beside_several_variances_is_no_worse_than_the_poisson_inside_it():

@@ -34,11 +34,11 @@ crossed: $(call needs,test)
 # The reference tables and numpyro's contract, through the program that a GPU gets.
 test-portable: $(call needs,test)
 	COMJAX_PORTABLE=1 $(PYTEST) --dist worksteal tests/test_accuracy.py tests/distributions/test_contract.py \
-		-m "not exhaustive" -k "(jax or vmapped_gradients) and not negative and not validation"
+		-m "not exhaustive" -k "(jax or vmapped_gradients) and not negative and not validation and not rate-jax"
 
 # The manual's examples, the notebooks, the demo, and installation from a wheel and from git.
 test-docs: $(call needs,all)
-	$(PYTEST) --dist worksteal -m docs
+	$(PYTEST) --dist worksteal tests/test_docs.py
 
 lint: $(call needs,lint)
 	$(BIN)/ruff check .

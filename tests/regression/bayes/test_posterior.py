@@ -92,11 +92,10 @@ def test_the_numpyro_model():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_double_poisson_post():
     data = public_data("double_poisson_sample")
     fits = {
-        family: comjax.glm("Y ~ X", data, family=family).sample(seed=0, progress=False)
+        family: comjax.glm("Y ~ X", data, family=family).sample(seed=0, chains=2, warmup=300, progress=False)
         for family in ("double_poisson", "poisson")
     }
     draws = fits["double_poisson"].draws

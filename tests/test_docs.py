@@ -16,6 +16,7 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
 def test_examples(page, tmp_path):
     printed = output_of(start_python("-c", "\n".join(examples(page)), folder=tmp_path, MPLBACKEND="Agg"))

@@ -28,6 +28,15 @@ def _cross_product(left: EffectBlock, weights: np.ndarray, right: EffectBlock) -
     return add_up(cells.ravel(), values.ravel(), left.size * right.size).reshape(left.size, -1)
 
 
+def positive_factor(matrix: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of a symmetric matrix whose eigenvalues are made positive, and at least the least pivot."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
+    factor = np.transpose(np.linalg.qr((vectors * np.maximum(np.abs(values), _LEAST_PIVOT) ** 0.5).T, "r"))
+    diagonal = np.diag(factor)  # beside a huge pivot, rounding can take a small one to 0
+    np.fill_diagonal(factor, np.copysign(np.maximum(np.abs(diagonal), _LEAST_PIVOT**0.5), diagonal))
+    return factor
+
+
 class Factor:
     """H = L L'. `weight` gives each row's share of an entry, and `precisions` each block's Q.
 
@@ -61,9 +70,7 @@ class Factor:
             schur = schur - matrix.T @ matrix
         self.schur, failure = scipy.linalg.lapack.dpotrf(schur, lower=True)
         if failure or (np.diag(self.schur) ** 2 < _LEAST_PIVOT).any():
-            values, vectors = np.linalg.eigh(np.nan_to_num(schur))
-            positive = vectors * np.maximum(np.abs(values), _LEAST_PIVOT) ** 0.5
-            self.schur, self.is_exact = np.transpose(np.linalg.qr(positive.T, "r")), False
+            self.schur, self.is_exact = positive_factor(schur), False
         pivots = [*(root.pivots for root in self.roots.values()), np.diag(self.schur) ** 2]
         self.log_determinant = np.log(np.concatenate(pivots)).sum()
 

@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 from scipy import sparse
 
-from comjax.regression.mixed.elimination import Factor
+from comjax.regression.mixed.elimination import Factor, positive_factor
 from comjax.regression.mixed.layout import EffectBlock
 from comjax.regression.mixed.pattern import Pattern
 from comjax.regression.mixed.precision import Precision
@@ -84,3 +84,9 @@ def test_an_indefinite_hessian_still_gives_a_step_downhill(groups):
     factor = Factor(Pattern(blocks), lambda a, b: weights, [blocks[0].precision.matrix(RHO), Band(1.0)])
     assert not factor.is_exact
     assert v @ factor.solve(v) > 0
+
+
+def test_a_huge_curvature_leaves_the_small_pivots_their_least_size():
+    for rng in map(np.random.default_rng, range(300)):
+        row = rng.normal(size=4) * 10.0 ** rng.uniform(0, 58, 4)
+        assert np.abs(np.diag(positive_factor(np.eye(4) - np.outer(row, row)))).min() > 0.2

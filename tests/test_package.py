@@ -82,6 +82,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     code = """
 import sys, jax, numpyro
 before = dict(jax.config.values)
+vars(jax.interpreters.batching).pop("primitive_batchers", None)  # a shim that JAX has marked for deletion
 import comjax
 assert "pandas" not in sys.modules
 from comjax import *

@@ -95,9 +95,9 @@ def _jvp(operands: list[Array], tangents: list[Any], *, request: Request, tree: 
 
 
 def _batch(
-    operands: list[Array], axes: list[int | None], *, request: Request, tree: Any
-) -> tuple[list[Array], list[int]]:
-    """The axis of a `vmap` becomes one more over which the operands broadcast."""
+    _: Any, operands: list[Array], axes: list[int | None], *, request: Request, tree: Any
+) -> tuple[list[Array], list[int | None]]:
+    """The axis of a `vmap` becomes one more over which the operands broadcast. JAX also calls this if none has it."""
     rank = operands[0].ndim - (axes[0] is not None)
     operands = [
         jnp.asarray(x) if axis is None else jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
@@ -105,7 +105,7 @@ def _batch(
     ]
     with own_rules(*operands):
         results = jax.tree.leaves(summarise(request, tree.unflatten(operands)))
-    return results, [0] * len(results)
+    return results, [None if all(axis is None for axis in axes) else 0] * len(results)
 
 
 def _on_devices(local: Callable[[Rows], Sums], rows: Rows, devices: int) -> Sums:
@@ -143,6 +143,6 @@ def _implementation(*operands: Array, request: Request, tree: Any) -> list[Array
 _sums_p.def_impl(_implementation)
 _sums_p.def_abstract_eval(_abstract)
 ad.primitive_jvps[_sums_p] = _jvp
-batching.primitive_batchers[_sums_p] = _batch
+batching.fancy_primitive_batchers[_sums_p] = _batch
 mlir.register_lowering(_sums_p, _lower)
 mlir.register_lowering(_sums_p, _lower_for_cpu, platform="cpu")

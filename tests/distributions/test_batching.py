@@ -124,3 +124,14 @@ def test_second_derivatives_on_the_carry_of_a_scan(law):
     once = jax.jit(lambda x: step(x, None)[0])
     scanned = second(lambda x: jax.lax.scan(step, x, length=2)[0])
     assert scanned == pytest.approx(second(lambda x: once(once(x))), rel=1e-11)
+
+
+def test_a_law_that_a_vmap_does_not_reach_is_summed_once():
+    def scaled(factor, mean):
+        return factor * COMPoissonMean(mean, 2.0).log_prob(3)
+
+    program = jax.make_jaxpr(jax.vmap(scaled, (0, None)))(np.arange(7.0), 2.5)
+    sums = [line for line in str(program).splitlines() if "comjax_sums" in line]
+    assert sums
+    assert not any("[7]" in line for line in sums)
+    assert program.out_avals[0].shape == (7,)

@@ -31,6 +31,6 @@ def _lower_for_cpu(context: Any, *operands: Any) -> Any:
 _once_p.def_impl(lambda *arrays: list(arrays))
 _once_p.def_abstract_eval(lambda *avals: list(avals))
 ad.primitive_jvps[_once_p] = lambda arrays, tangents: (_once_p.bind(*arrays), list(tangents))
-batching.primitive_batchers[_once_p] = lambda arrays, axes: (_once_p.bind(*arrays), axes)
+batching.fancy_primitive_batchers[_once_p] = lambda _, arrays, axes: (_once_p.bind(*arrays), axes)
 mlir.register_lowering(_once_p, lambda _, *operands: operands)
 mlir.register_lowering(_once_p, _lower_for_cpu, platform="cpu")

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import auto_axes
 
-from comjax.series.arrays import is_fixed, own_rules
+from comjax.series.arrays import held_constant, is_fixed, own_rules, xp
 from comjax.series.cpu import eagerly
 
 MOST_ON_HOST = 2**18  # numbers in one result; around here compiling a long sum starts to repay itself
@@ -51,19 +51,24 @@ def is_known(*values: Any) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in values)
 
 
+def _flushed(value: Any) -> Any:
+    """With 0 for a subnormal number, as XLA has it on a CPU. A GPU would keep it, and its inverse would overflow in
+    a slope."""
+    return value - held_constant(xp.where(xp.abs(value) < np.finfo(value.dtype).tiny, value, 0.0))
+
+
 def cast(value: Any, dtype: Any) -> Any:
     """A traced value in this type, or a known one as a NumPy array of it."""
     if not is_known(value):
         return value.astype(dtype)
     with np.errstate(over="ignore"):
-        value = np.asarray(value, dtype)
-    return np.where(np.abs(value) < np.finfo(dtype).tiny, 0, value)  # XLA too takes a subnormal number as 0
+        return np.asarray(_flushed(np.asarray(value, dtype)))
 
 
 def as_floats(*values: Any) -> list[Any]:
     """The values in their `float_type`: all NumPy's if they are known, and otherwise all JAX's."""
     dtype = float_type(*values)
-    return [cast(x, dtype) if is_known(*values) else jnp.asarray(x, dtype) for x in values]
+    return [cast(x, dtype) if is_known(*values) else _flushed(jnp.asarray(x, dtype)) for x in values]
 
 
 def _is_at_hand(value: Any) -> bool:

@@ -105,7 +105,7 @@ def _log_and_deviance(x: Array, pivot: Array, gap: Array, is_smooth: bool) -> tu
 
 @traced_once
 def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, Array]:
-    """log(x / pivot) and the half deviance x log(x / pivot) - gap, for finite x and pivot above 0.
+    """log(x / pivot) and the half deviance x log(x / pivot) - gap, for finite x and pivot of 1 or more.
 
     `gap` is x - pivot, which callers know more exactly than a subtraction would give it. Both results keep
     their relative accuracy as the gap closes. Not differentiable.
@@ -120,13 +120,24 @@ def _log_in_numpy(x: Array, pivot: Array) -> Array:
     return log if np.isfinite(log).all() else np.where(np.isfinite(log), log, np.log(x) - np.log(pivot))
 
 
+def _as_normal(x: Array) -> tuple[Array, Array]:
+    """x times a power of two that makes it a normal number, and the log of that factor.
+
+    The bits of a subnormal number do not hold its exponent. XLA makes such a number 0 on a CPU, but keeps it on a GPU.
+    """
+    is_subnormal, bits = x < np.finfo(x.dtype).tiny, np.finfo(x.dtype).nmant
+    return x * xp.where(is_subnormal, 2.0**bits, 1.0), xp.where(is_subnormal, x.dtype.type(bits * math.log(2)), 0.0)
+
+
 @traced_once
 def _log(x: Array, pivot: Array | None, gap: Array) -> Array:
     """By arithmetic with the right derivatives, since JAX can drop the rules of `with_slopes` on a `scan`'s carry.
 
     None is the pivot 1, kept known: XLA would go over the whole program for each step that it takes on its bits.
     """
-    return _log_and_deviance(x, np.ones((), x.dtype) if pivot is None else pivot, gap, is_smooth=True)[0]
+    (x, up), (pivot, down) = _as_normal(x), _as_normal(np.ones((), x.dtype) if pivot is None else pivot)
+    gap = xp.where(up + down > 0, x - pivot, gap)
+    return _log_and_deviance(x, pivot, gap, is_smooth=True)[0] - (up - down)
 
 
 def _at_any(x: Array, log: Array) -> Array:

@@ -1,8 +1,9 @@
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pytest
 
-from comjax.series.elementary import log_ratio_and_deviance, logarithm, power_of_two
+from comjax.series.elementary import _log, log_ratio_and_deviance, logarithm, power_of_two
 from comjax.series.methods.euler_maclaurin import HEAD, JUNCTION, head_weights
 from comjax.series.stirling import stirling_part, stirling_remainder
 from tests.support import both_precisions
@@ -36,6 +37,18 @@ def test_the_logarithm_holds_over_all_floats():
     x = jnp.array(np.r_[np.geomspace(float(limits.tiny), float(limits.max) / 4, 2001), np.linspace(0.5, 2, 2001)])
     np.testing.assert_allclose(logarithm(x), exact(mpmath.log, x), rtol=4 * limits.eps)
     np.testing.assert_array_equal(logarithm(jnp.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_compiled_logarithm_holds_for_the_subnormal_numbers_that_a_gpu_keeps(dtype):
+    """XLA makes them 0 on a CPU, so its arithmetic runs in NumPy here."""
+    limits = np.finfo(dtype)
+    x = np.geomspace(float(limits.smallest_subnormal), 4 * float(limits.tiny), 301).astype(dtype)
+    assert _log(x, None, x - 1).dtype == dtype
+    np.testing.assert_allclose(_log(x, None, x - 1), exact(mpmath.log, x), rtol=4 * limits.eps)
+    for a, b in (x, x[::-1]), (x, 0 * x + 3e-3), (0 * x + 0.5, x), (x[1:200], x[:199]):
+        want = exact(lambda a, b: mpmath.log(a / b), a, b)
+        np.testing.assert_allclose(_log(a, b, a - b), want, rtol=4 * limits.eps, atol=32 * limits.eps)
 
 
 def test_stirling_part():

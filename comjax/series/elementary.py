@@ -113,20 +113,23 @@ def log_ratio_and_deviance(x: Array, pivot: Array, gap: Array) -> tuple[Array, A
     return _log_and_deviance(x, pivot, gap, is_smooth=False)
 
 
-def _log_in_numpy(x: Array, pivot: Array) -> Array:
+def _log_in_numpy(x: Array, pivot: Array, gap: Array) -> Array:
     """NumPy's own logarithms are as exact as the arithmetic here, and take a tenth of its time."""
     # The larger over the smaller is above 1, where log1p keeps its digits. Only that quotient's overflow is left.
-    log = np.copysign(np.log1p(np.abs(gap := x - pivot) / np.minimum(x, pivot)), gap)
+    log = np.copysign(np.log1p(np.abs(gap) / np.minimum(x, pivot)), gap)
     return log if np.isfinite(log).all() else np.where(np.isfinite(log), log, np.log(x) - np.log(pivot))
 
 
-def _as_normal(x: Array) -> tuple[Array, Array]:
-    """x times a power of two that makes it a normal number, and the log of that factor.
+def _rescaling(x: Array) -> tuple[Array, Array]:
+    """A power of two that takes x well inside the range of normal numbers, and its log.
 
-    The bits of a subnormal number do not hold its exponent. XLA makes such a number 0 on a CPU, but keeps it on a GPU.
+    The bits of a subnormal number do not hold its exponent, and a GPU keeps such numbers. A CPU makes them 0, and so
+    would lose the difference of two numbers that are just above them. The sum of two of the largest would overflow.
     """
-    is_subnormal, bits = x < np.finfo(x.dtype).tiny, np.finfo(x.dtype).nmant
-    return x * xp.where(is_subnormal, 2.0**bits, 1.0), xp.where(is_subnormal, x.dtype.type(bits * math.log(2)), 0.0)
+    limits, number = np.finfo(x.dtype), x.dtype.type
+    is_small, is_large, bits = x < limits.tiny / limits.eps, x > limits.max / 4, 2 * limits.nmant
+    factor = xp.where(is_small, number(2.0**bits), xp.where(is_large, number(0.25), 1.0))
+    return factor, xp.where(is_small, number(bits * math.log(2)), xp.where(is_large, number(-math.log(4)), 0.0))
 
 
 @traced_once
@@ -135,9 +138,10 @@ def _log(x: Array, pivot: Array | None, gap: Array) -> Array:
 
     None is the pivot 1, kept known: XLA would go over the whole program for each step that it takes on its bits.
     """
-    (x, up), (pivot, down) = _as_normal(x), _as_normal(np.ones((), x.dtype) if pivot is None else pivot)
-    gap = xp.where(up + down > 0, x - pivot, gap)
-    return _log_and_deviance(x, pivot, gap, is_smooth=True)[0] - (up - down)
+    pivot = np.ones((), x.dtype) if pivot is None else pivot
+    (up, log_up), (down, log_down) = _rescaling(x), _rescaling(pivot)
+    gap = xp.where(up == down, gap * up, x * up - pivot * down)
+    return _log_and_deviance(x * up, pivot * down, gap, is_smooth=True)[0] - (log_up - log_down)
 
 
 def _at_any(x: Array, log: Array) -> Array:
@@ -151,12 +155,21 @@ def reciprocal(x: Array) -> Array:
 
 
 @with_slopes(
+    lambda dx, result, _, y: dx * reciprocal(y) + jnp.zeros_like(result),
+    lambda dy, result, _, y: -dy * quotient(result, y),
+)
+def quotient(x: Array, y: Array) -> Array:
+    """x / y, with a slope in y that is finite wherever its value is."""
+    return x / y
+
+
+@with_slopes(
     lambda dx, _, x, pivot: dx * reciprocal(x) + jnp.zeros_like(pivot),
     lambda dp, _, x, pivot: jnp.zeros_like(x) - dp * reciprocal(pivot),
 )
 def log_ratio(x: Array, pivot: Array) -> Array:
     """log(x / pivot) for a finite pivot above 0, with full relative accuracy where the two are close."""
-    return _log_in_numpy(x, pivot) if on_host(x, pivot) else _at_any(x, _log(x, pivot, x - pivot))
+    return _log_in_numpy(x, pivot, x - pivot) if on_host(x, pivot) else _at_any(x, _log(x, pivot, x - pivot))
 
 
 @with_slopes(lambda dx, _, x: dx * reciprocal(x))
@@ -170,6 +183,15 @@ def log_one_plus(x: Array) -> Array:
     return xp.log1p(x) if on_host(x) else _log(1 + x, None, x)
 
 
+@with_slopes(
+    lambda dx, _, x, base: dx * reciprocal(x + base),
+    lambda db, _, x, base: -(db * reciprocal(base)) * (x / (x + base)),
+)
+def log_one_plus_ratio(x: Array, base: Array) -> Array:
+    """log(1 + x / base) for x of 0 or more, also where the quotient would overflow."""
+    return _log_in_numpy(x + base, base, x) if on_host(x, base) else _log(x + base, base, x)
+
+
 def log_one_minus_exp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0. The gradient at 0 is 0, so that a masked-out row cannot spread NaN."""
     far, zero = x < -math.log(2), x >= 0
@@ -177,10 +199,11 @@ def log_one_minus_exp(x: Array) -> Array:
     return xp.where(zero, -np.inf, xp.where(far, log_one_plus(-xp.exp(xp.where(far, x, -1.0))), close))
 
 
-def log_shortfall(gap: Array, ratio: Array) -> Array:
-    """gap - log(ratio), where ratio is 1 + gap. It and its derivatives keep their relative accuracy near gap 0."""
+def log_shortfall(gap: Array, x: Array, pivot: Array) -> Array:
+    """gap - log(x / pivot), where x / pivot is 1 + gap, but may be too large or too small for a float. It and its
+    derivatives keep their relative accuracy near gap 0."""
     close = xp.abs(gap) < 0.4
     near = xp.where(close, gap, 0.0)
     s = near / (2 + near)
     series = near * s - s * (s * s) * horner([2 / (2 * n + 3) for n in range(14 if is_double(gap) else 6)], s * s)
-    return xp.where(close, series, gap - logarithm(xp.where(close, 1.0, ratio)))
+    return xp.where(close, series, gap - log_ratio(x, pivot))

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -165,3 +166,40 @@ def test_a_fitted_law_follows_its_mu(family):
     traced = jax.jit(lambda log_rate, shape: type(fitted)._from_log_rate(log_rate, shape))
     shape = getattr(fitted, fitted._shape_name)
     assert slope(traced(shape * np.log(fitted.mu), shape)).mu == pytest.approx(float(slope(built).mu), rel=1e-10)
+
+
+def exact_negative_binomial(log_mean, log_theta, count, low):
+    mean, theta = mpmath.exp(log_mean), mpmath.exp(log_theta)
+    log_zero = -theta * mpmath.log1p(mean / theta)
+    log = mpmath.log(mpmath.rf(theta, count) / mpmath.factorial(count)) - count * mpmath.log1p(theta / mean)
+    return log + log_zero - low * mpmath.log(-mpmath.expm1(log_zero))
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("low", [0, 1])
+def test_a_negative_binomial_whose_mean_over_theta_is_beyond_float32(low):
+    def log_prob(log_mean, log_theta, count):
+        law = NegativeBinomial(jnp.exp(log_mean), jnp.exp(log_theta))
+        return (Truncated(law, low=1) if low else law).log_prob(count)
+
+    logs = [
+        (45, -45),
+        (80, -20),
+        (10, -80),
+        (75, -2),
+        (-70, 20),
+        (-60, 35),
+        (-80, 10),
+        (-80, -80),
+        (-70, -45),
+        (1, -86),
+    ]
+    rows = [(*pair, count + low) for pair in logs for count in (0, 1, 40)]
+    value, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_prob, (0, 1))))(*np.array(rows, np.float32).T)
+    with mpmath.workdps(120):
+        exact = [partial(exact_negative_binomial, count=count, low=low) for *_, count in rows]
+        want = [
+            [float(mpmath.diff(f, row[:2], order)) for f, row in zip(exact, rows, strict=True)]
+            for order in ((0, 0), (1, 0), (0, 1))
+        ]
+    np.testing.assert_allclose([value, *slopes], want, rtol=1e-4, atol=1e-4)

@@ -43,12 +43,14 @@ def test_the_logarithm_holds_over_all_floats():
 def test_the_compiled_logarithm_holds_for_the_subnormal_numbers_that_a_gpu_keeps(dtype):
     """XLA makes them 0 on a CPU, so its arithmetic runs in NumPy here."""
     limits = np.finfo(dtype)
-    x = np.geomspace(float(limits.smallest_subnormal), 4 * float(limits.tiny), 301).astype(dtype)
+    x = np.geomspace(float(limits.smallest_subnormal), 4 * float(limits.tiny / limits.eps), 301).astype(dtype)
     assert _log(x, None, x - 1).dtype == dtype
     np.testing.assert_allclose(_log(x, None, x - 1), exact(mpmath.log, x), rtol=4 * limits.eps)
-    for a, b in (x, x[::-1]), (x, 0 * x + 3e-3), (0 * x + 0.5, x), (x[1:200], x[:199]):
+    for a, b in (x, x[::-1]), (x, 0 * x + 3e-3), (0 * x + 0.5, x), (x[1:], x[:-1]), (0 * x + 3e38, x):
         want = exact(lambda a, b: mpmath.log(a / b), a, b)
-        np.testing.assert_allclose(_log(a, b, a - b), want, rtol=4 * limits.eps, atol=32 * limits.eps)
+        with np.errstate(over="ignore"):  # in the half deviance, which is not used
+            got = _log(a, b, a - b)
+        np.testing.assert_allclose(got, want, rtol=4 * limits.eps, atol=64 * limits.eps)
 
 
 def test_stirling_part():

@@ -24,9 +24,11 @@ from comjax.series.elementary import (
     largest,
     log_one_minus_exp,
     log_one_plus,
+    log_one_plus_ratio,
     log_shortfall,
     logarithm,
     near_zero,
+    quotient,
     reciprocal,
 )
 from comjax.series.frame import depth, in_range
@@ -48,11 +50,19 @@ def finite_theta(theta: Array) -> Array:
     return xp.where(theta > most, most, theta)
 
 
+def _deviance_of_theta(count: Array, mean: Array, theta: Array) -> Array:
+    """The half deviance of theta from theta * (count + theta) / (mean + theta). Where its gap overflows, the log in it
+    is far below rounding."""
+    gap = (count - mean) / (mean + theta)
+    found = theta * log_shortfall(xp.where(gap < np.inf, gap, 0.0), count + theta, mean + theta)
+    return xp.where(gap < np.inf, found, count * (theta / (mean + theta)))
+
+
 def slope_in_log_theta(count: Array, mean: Array, theta: Array) -> Array:
     """Of the log mass. The digamma functions come less their logs, which cancel near the Poisson."""
     total = count + theta
     digammas = count / (2 * total) + theta * (gamma_remainder(total, 1) - gamma_remainder(theta, 1))
-    return digammas - theta * log_shortfall((count - mean) / (mean + theta), total / (mean + theta))
+    return digammas - _deviance_of_theta(count, mean, theta)
 
 
 def _relative_gap(count: Array, mean: Array) -> Array:
@@ -68,12 +78,13 @@ def _relative_gap(count: Array, mean: Array) -> Array:
 )
 def log_mass_at(count: Array, mean: Array, theta: Array) -> Array:
     """For a mean above 0, and a count that is whole or above 10. The count is held constant."""
-    k, odds = xp.maximum(count, 1), mean / theta
-    total, grown = k + theta, (k + theta) / (mean + theta)
-    deviances = theta * log_shortfall((k - mean) / (mean + theta), grown)
-    deviances = deviances + k * log_shortfall((mean - k) / k / (1 + odds), mean / k * grown)
-    remainders = gamma_remainder(total) - gamma_remainder(theta) - 0.5 * log_one_plus(k / theta)
-    return xp.where(count == 0, -theta * log_one_plus(odds), remainders - deviances - stirling_part(k))
+    k, both = xp.maximum(count, 1), mean + theta
+    # No quotient of the mean and theta stands alone, since a network's outputs can put it beyond the range of floats.
+    gap = xp.where(both < 1, (mean - k) * (theta / both), theta * ((mean - k) / both)) / k
+    others = k * log_shortfall(gap, mean, both * (k / (k + theta))) + stirling_part(k)
+    remainders = gamma_remainder(k + theta) - gamma_remainder(theta) - 0.5 * log_one_plus_ratio(k, theta)
+    at_zero = xp.minimum(mean, theta) * (xp.maximum(mean, theta) / both)
+    return xp.where(count == 0, -at_zero, remainders - others) - _deviance_of_theta(count, mean, theta)
 
 
 def _reach(peak: Array, direction: int, room: Array, mean: Array, theta: Array) -> Array:
@@ -140,25 +151,43 @@ def _or_else(holds: Array, closed: Array, by_sum: Callable[[], Array]) -> Array:
     return xp.where(holds, closed, only_if(most_of(~holds) > 0, by_sum, closed))
 
 
+def _hazard_by_theta(mean: Array, theta: Array) -> Array:
+    return log_shortfall(-mean / (mean + theta), theta, mean + theta)
+
+
 @with_slopes(
-    lambda d, _, mean, theta: d * (theta / (mean + theta)),
-    lambda d, _, mean, theta: d * log_shortfall(-mean / (mean + theta), theta / (mean + theta)),
+    lambda d, _, mean, theta: d * (theta / (mean + theta)), lambda d, _, mean, theta: d * _hazard_by_theta(mean, theta)
 )
 def _hazard(mean: Array, theta: Array) -> Array:
-    """-log P(0)."""
-    return theta * log_one_plus(mean / theta)
+    """-log P(0). It is the mean where mean / theta is below rounding, and perhaps below the least float."""
+    return xp.where(mean < epsilon(mean) ** 2 * theta, mean, theta * log_one_plus_ratio(mean, theta))
 
 
 def _chance_positive(mean: Array, theta: Array) -> Array:
     return -xp.expm1(-_hazard(mean, theta))
 
 
+def _odds_of_zero(mean: Array, theta: Array) -> Array:
+    return xp.exp(-_hazard(mean, theta)) * reciprocal(_chance_positive(mean, theta))
+
+
+@with_slopes(  # a tiny slope of the hazard would underflow before the tiny chance divided it
+    lambda d, _, mean, theta: (
+        d * (xp.minimum(theta, 1) * _odds_of_zero(mean, theta) * reciprocal((mean + theta) / xp.maximum(theta, 1)))
+    ),
+    lambda d, _, mean, theta: d * (_hazard_by_theta(mean, theta) * _odds_of_zero(mean, theta)),
+)
+def _log_chance_positive(mean: Array, theta: Array) -> Array:
+    return logarithm(_chance_positive(mean, theta))
+
+
 def _moments_if_positive(mean: Array, theta: Array) -> list[Array]:
     """The mean and the variance. Where zeros are the rule they are taken about 1, so that nothing cancels."""
-    odds, hazard = mean / theta, _hazard(mean, theta)
+    odds, hazard, one = quotient(mean, theta), _hazard(mean, theta), np.ones((), mean.dtype)
     positive, is_rare = -xp.expm1(-hazard), hazard < 0.5
-    beyond = xp.where(is_rare, log_shortfall(-positive, xp.exp(-xp.minimum(hazard, 1))), hazard - positive)
-    excess, whole = (theta * log_shortfall(odds, 1 + odds) + beyond) / positive, mean / positive
+    beyond = xp.where(is_rare, log_shortfall(-positive, xp.exp(-xp.minimum(hazard, 1)), one), hazard - positive)
+    surplus = xp.where(odds < 1, theta * log_shortfall(low := xp.minimum(odds, 1), 1 + low, one), mean - hazard)
+    excess, whole = (surplus + beyond) * reciprocal(positive), mean * reciprocal(positive)
     variance = xp.where(
         is_rare, whole * (mean + odds) - excess * (1 + excess), whole * (1 + odds - whole * xp.exp(-hazard))
     )
@@ -255,13 +284,10 @@ class NegativeBinomialLaw:
         limits = self.limits()
         return on_host(limits) and np.shape(sum(limits)) == () and limits == (1, np.inf)
 
-    def _log_positive(self) -> Array:
-        return logarithm(_chance_positive(*self._safe))
-
     @cached_property
     def _log_total(self) -> Any:
         if self._is_positive:
-            return self._log_positive()
+            return _log_chance_positive(*self._safe)
         return 0.0 if self.low is None else self._or_whole(self._log_sum(*self._range(self.low, self.high)), 0.0)
 
     def _or_whole(self, summed: Array, whole: Any) -> Array:
@@ -296,10 +322,9 @@ class NegativeBinomialLaw:
         # Near a mean of 0 the two logs cancel, and log P(1) is minus the odds of 2 against 1.
         mean, theta = self._safe
         is_faint = (count == 1) & (mean + mean / theta < epsilon(mean) ** 0.5)
-        faint = self._certain_or(
-            -xp.where(is_faint, mean, 0.0) * (1 + 1 / xp.where(is_faint, theta, 1.0)) / 2, True, True
-        )
-        return xp.where(is_faint, faint, self._log_prob(count, 1, np.inf, self._log_positive()))
+        tiny = xp.where(is_faint, mean, 0.0)
+        faint = self._certain_or(-(tiny + quotient(tiny, theta)) / 2, True, True)
+        return xp.where(is_faint, faint, self._log_prob(count, 1, np.inf, _log_chance_positive(mean, theta)))
 
     def log_mass(self, low: Array, high: Array) -> Array:
         lowest, highest = self.limits()

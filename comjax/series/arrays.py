@@ -84,12 +84,14 @@ special: Any = _Either(scipy.special, jax.scipy.special)
 
 @contextmanager
 def own_rules(*arrays: Any) -> Iterator[None]:
-    """The settings that the formulas are written for, whatever the caller's: JAX's default promotions, and float64
-    where the arrays have it. JAX traces derivatives and lowers programs after a caller's own context has ended."""
+    """The settings that the formulas are written for, whatever the caller's: JAX's default promotions, products
+    at full precision, and float64 where the arrays have it. JAX traces derivatives and lowers programs after a
+    caller's own context has ended."""
     is_double = any(getattr(x, "dtype", None) == np.float64 for x in arrays)
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),  # a GPU's default keeps three digits of a float32
         jax.enable_x64(True) if is_double else nullcontext(),
         np.errstate(all="ignore"),
         # Step by step, JAX would take the NaN of a branch that is not chosen for a fault.

@@ -27,6 +27,7 @@ from comjax.regression.likelihood.scaling import (
 )
 from comjax.regression.mixed.layout import Layout
 from comjax.regression.random_effects.spreads import Spreads
+from comjax.series.arrays import own_rules
 
 # Standard deviations of an intercept, and of the effect of one standard deviation of a covariate.
 _WIDTHS = {DISPERSION: (2.0, 1.0), ZERO: (2.5, LOGIT.slope_width)}
@@ -166,6 +167,7 @@ def _with_effects(structure: Structure, design: Design, spreads: list[Array], li
     return linear
 
 
+@own_rules()
 def model(structure: Structure, design: Design, priors: Priors, observed: bool) -> None:
     """One sample site for each free coefficient and each spread, one for each random term, and one for the counts."""
     names = prior_names(structure, design)

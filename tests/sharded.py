@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -60,6 +61,17 @@ def pure(mesh):
     return float(np.abs(np.asarray(spread) - np.asarray(comjax.regress(Y, x, "poisson").params["location"])).max())
 
 
+def placed():
+    """The devices of the results of small inputs. All but the last have one that was put on the second device."""
+    y, X, key = Y[:9], np.log(MEAN[:9, None]), jax.random.key(0)
+    there = partial(jax.device_put, device=jax.devices()[1])
+    results = [comjax.NegativeBinomial(MEAN[:9], 2.0).log_prob(there(y)), comjax.COMPoisson(2.0, 1).sample(there(key))]
+    results += [comjax.fit(there(y), "poisson"), comjax.regress(y, there(X), "poisson")]
+    with jax.default_device(jax.devices()[1]):
+        results += [comjax.NegativeBinomial(jax.device_put(MEAN[:9], jax.devices()[0]), 2.0).variance]
+    return [sorted({device.id for x in jax.tree.leaves(own) for device in x.devices()}) for own in results]
+
+
 def make_mesh(kind):
     return jax.make_mesh((jax.device_count(),), ("data",), axis_types=(kind,))
 
@@ -73,6 +85,9 @@ if __name__ == "__main__":
             address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
         print(json.dumps([*compare(log_likelihood, mesh := make_mesh(AxisType.Auto)), outcomes(mesh)]))
+    elif sys.argv[1] == "placed":
+        jax.config.update("jax_num_cpu_devices", 2)
+        print(json.dumps(placed()))
     else:
         jax.config.update("jax_num_cpu_devices", 4)
         mesh = make_mesh(AxisType.Auto)

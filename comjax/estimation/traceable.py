@@ -18,7 +18,7 @@ from comjax.estimation.search.surface import Hold, Surface
 from comjax.estimation.search.verification import is_verified
 from comjax.estimation.status import Status
 from comjax.series.arrays import Array, held_constant, is_fixed, look_up, on_host, own_rules, xp
-from comjax.series.dispatch import fits_on_host
+from comjax.series.dispatch import beside, fits_on_host
 from comjax.series.elementary import is_double
 
 _NO_VERDICT = np.int32(Status.CONVERGED)
@@ -71,7 +71,7 @@ def _stationary_slopes(structure: Structure, primals: Any, tangents: Any) -> tup
     def at(rest: Data, x: Array) -> Point:
         return point_at(loss_at, structure, rest._replace(y=data.y), ridge, projector, x)
 
-    with own_rules(data.y), jax.default_matmul_precision("highest"):
+    with own_rules(data.y):
         change = jax.linearize(at, data._replace(y=None), point.x)[1]
         push, root = change(d_data, xp.zeros_like(point.x)).gradient, covariance_root(point.hessian)
         return point, change(d_data, -root @ (root.T @ push))
@@ -187,11 +187,10 @@ def _compiled(structure: Structure, optimizer: Any, data: Data, *others: Any) ->
     """On a mesh with explicit axes, the compiler chooses the sharding of the steps, and the result is replicated."""
     solve = partial(_maximum, structure, optimizer)
     shardings = [jax.typeof(x).sharding for x in jax.tree.leaves(data)]
-    with jax.default_matmul_precision("highest"):
-        for sharding in (x for x in shardings if any(x.spec)):
-            with jax.sharding.use_abstract_mesh(sharding.mesh):
-                return auto_axes(solve, out_sharding=PartitionSpec())(data, *others)
-        return solve(data, *others)
+    for sharding in (x for x in shardings if any(x.spec)):
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            return auto_axes(solve, out_sharding=PartitionSpec())(data, *others)
+    return solve(data, *others)
 
 
 def maximum(
@@ -209,4 +208,4 @@ def maximum(
     """
     if optimizer is None and all(fits_on_host(x, shape=data.y.shape) for x in (*jax.tree.leaves(given), max_steps)):
         return _maximum(structure, None, data, start, None if max_steps is None else int(max_steps), verdict)
-    return _compiled(structure, optimizer, data, start, max_steps, verdict)
+    return _compiled(structure, optimizer, *beside(given, (data, start, max_steps, verdict)))

@@ -72,10 +72,24 @@ def as_floats(*values: Any) -> list[Any]:
 
 
 def _is_at_hand(value: Any) -> bool:
-    """Whether the value is known, and neither on an accelerator nor put on a device on purpose."""
+    """Whether the value is known, and was not put on a device on purpose, unless on the CPU where results go anyway.
+
+    An array that merely lies on JAX's default device counts as at hand even if that is a GPU. Such are the arrays that
+    we make ourselves, and copying a small one takes far less time than compiling for it.
+    """
     if not isinstance(value, Array):
         return not isinstance(value, Compiled)
-    return is_known(value) and value.devices() == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
+    if not is_known(value) or not value.committed:
+        return is_known(value)
+    first = jax.local_devices()[0]
+    return value.devices() == {first} and first.platform == "cpu" and jax.config.jax_default_device in (None, first)  # type: ignore[attr-defined]
+
+
+def beside(given: Any, tree: Any) -> Any:
+    """The tree, on the device that the user has put the `given` arrays on, if there is a single one."""
+    placed = [x for x in jax.tree.leaves(given) if isinstance(x, Array) and is_known(x) and x.committed]
+    devices = set().union(*(x.devices() for x in placed))
+    return jax.device_put(tree, *devices) if len(devices) == 1 else tree
 
 
 def fits_on_host(*trees: Any, shape: tuple[int, ...] = ()) -> bool:

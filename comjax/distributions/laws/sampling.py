@@ -19,7 +19,7 @@ from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.queries import Recipe
 from comjax.series.arrays import Array, held_constant, own_rules, while_loop, xp
 from comjax.series.cpu.barrier import computed_once
-from comjax.series.dispatch import fits_on_host, is_known, sharded_like_inputs, to_jax
+from comjax.series.dispatch import beside, fits_on_host, is_known, sharded_like_inputs, to_jax
 from comjax.series.elementary import log_one_plus
 from comjax.series.frame import Frame, in_range, reach_above, reach_below, statistics
 from comjax.series.law import Law
@@ -181,4 +181,6 @@ def draw_with_key(recipe: Recipe, key: Array, shape: tuple[int, ...]) -> Array:
             return flat[0] if np.size(x) == 1 else np.resize(flat, length)
 
         counts = _draw_compiled(jax.tree.map(padded, recipe), KeySource(key, size, (length,)))
-    return to_jax(np.asarray(counts)[:size].reshape(shape)) if is_known(counts) else counts[:size].reshape(shape)
+    if not is_known(counts):
+        return counts[:size].reshape(shape)
+    return beside(key, to_jax(np.asarray(counts)[:size].reshape(shape)))

@@ -6,6 +6,8 @@ needs = $(VENV)/has-$(or $(EXTRA),$(1))
 
 # Two workers on two cores: threads of the linear algebra would only wait on each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+# ONLY=mark narrows test and test-slow to the tests that have that mark.
+only = $(if $(ONLY), and $(ONLY))
 
 .PHONY: demo site test test-slow test-all levels crossed test-portable test-docs lint bench
 
@@ -16,10 +18,10 @@ site: $(call needs,site)
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 test: $(call needs,test)
-	$(PYTEST) --dist loadfile -m "not slow and not docs"
+	$(PYTEST) --dist loadfile -m "not slow and not docs$(only)"
 
 test-slow: $(call needs,test)
-	$(PYTEST) --dist worksteal -m "slow and not exhaustive"
+	$(PYTEST) --dist worksteal -m "slow and not exhaustive$(only)"
 
 test-all: $(call needs,test)
 	$(PYTEST) --dist worksteal -m "not docs"
@@ -33,8 +35,7 @@ crossed: $(call needs,test)
 
 # The reference tables and numpyro's contract, through the program that a GPU gets.
 test-portable: $(call needs,test)
-	COMJAX_PORTABLE=1 $(PYTEST) --dist worksteal tests/test_accuracy.py tests/distributions/test_contract.py \
-		-m "not exhaustive" -k "(jax or vmapped_gradients) and not negative and not validation and not rate-jax"
+	COMJAX_PORTABLE=1 $(PYTEST) --dist worksteal -m portable
 
 # The manual's examples, the notebooks, the demo, and installation from a wheel and from git.
 test-docs: $(call needs,all)

@@ -7,7 +7,6 @@ from hypothesis import HealthCheck, settings
 from jax._src import compiler
 
 from tests.support import ROOT
-from tests.tiers import is_left_out
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -26,12 +25,6 @@ for name, value in {
 os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
 # Tracing makes many objects that live long, and the collector would walk through them again and again.
 gc.set_threshold(100_000, 20, 20)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in filter(is_left_out, (item for item in items if isinstance(item, pytest.Function))):
-        item.add_marker("exhaustive")
 
 
 @pytest.fixture(autouse=True)

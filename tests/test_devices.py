@@ -18,6 +18,7 @@ from tests.support import compilations, grouped, output_of, start_python
 
 @pytest.mark.float32
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.both_versions
 def test_export(platform):
     def everything(x, shape, y, key):
         def log_likelihood(x, shape):
@@ -47,6 +48,7 @@ def rough_products(function, *arguments):
 
 
 @pytest.mark.float32
+@pytest.mark.both_versions
 def test_the_products_of_a_numpyro_model_are_at_full_precision():
     formula = "y ~ s(x, k=5) + (1 + x | g) + ar1(h)"
     model = comjax.glm(formula, grouped(), dispersion="~ x", zero_inflation="~ x").numpyro_model()

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pytest
 from scipy.optimize import brentq
 from scipy.stats import nbinom, poisson
 
@@ -90,13 +89,7 @@ NESTED = Case(
     lambda x: comjax.Truncated(comjax.ZeroInflated(dist.Poisson(x), gate=0.3), high=6),
     lambda x: within(with_zeros(poisson.logpmf(COUNTS, x), 0.3), 0, 6),
 )
-EVERY_CASE = pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(case, id=name, marks=[pytest.mark.slow] * (name not in ("mean", "hurdle")))
-        for name, case in (CASES | {"nested": NESTED}).items()
-    ],
-)
+ALL = CASES | {"nested": NESTED}
 
 
 def everything(law, y):

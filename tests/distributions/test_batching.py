@@ -12,7 +12,7 @@ from numpyro.distributions.batch_util import vmap_over
 from comjax import COMPoisson, COMPoissonMean, DoublePoisson, Hurdle, NegativeBinomial, Truncated, ZeroInflated
 from tests.distributions.cases import CASES, NESTED
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.both_versions]
 GATES, LOWS = np.array([0.1, 0.5, 0.8]), np.array([0, 1, 2])
 MAKERS = {name: case.make for name, case in CASES.items()} | {
     "nested": NESTED.make,

@@ -10,17 +10,13 @@ from numpyro.infer import SVI, Predictive, Trace_ELBO, log_likelihood
 from numpyro.infer.autoguide import AutoDelta
 from scipy.special import gammaln
 
-from tests.distributions.cases import CASES, COUNTS, NESTED
+from tests.distributions.cases import ALL, CASES, COUNTS
+from tests.marks import DISTINCT, cases
 
 pytestmark = pytest.mark.unoptimised
 X = np.array([0.4, 2.5, 6.5])
 Y = np.array([[2.0], [3], [5], [9]]) + np.zeros(3)
 every_class = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-# Each class compiles its own programs, so the quick run takes one of them.
-COMPILED = [
-    pytest.param(case, id=name, marks=[pytest.mark.slow] * (name != "inflated")) for name, case in CASES.items()
-]
-every_class_compiled = pytest.mark.parametrize("case", COMPILED)
 
 
 def masses(case):
@@ -31,24 +27,25 @@ def at(table, counts):
     return np.take_along_axis(table, counts.astype(int), 0)
 
 
-@pytest.fixture
-def library(request, monkeypatch):
+def in_numpy(table):
+    return " ".join(f"{name}-numpy" for name in table)
+
+
+@pytest.fixture(autouse=True)
+def _library(request, monkeypatch):
     """Known inputs go to NumPy, unless they are too many for it."""
-    if request.param == "jax":
+    if "library" in request.fixturenames and request.getfixturevalue("library") == "jax":
         monkeypatch.setattr("comjax.series.dispatch.MOST_ON_HOST", 0)
 
 
-BOTH_LIBRARIES = [
-    pytest.param(
-        case, library, id=f"{name}-{library}", marks=[pytest.mark.slow] * (library == "jax" and name != "rate")
-    )
-    for name, case in (CASES | {"nested": NESTED}).items()
-    for library in ("numpy", "jax")
-]
-on_both_libraries = pytest.mark.parametrize(("case", "library"), BOTH_LIBRARIES, indirect=["library"])
-
-
-@on_both_libraries
+@cases(
+    case=ALL,
+    library=["numpy", "jax"],
+    quick=f"{in_numpy(ALL)} rate-jax",
+    slow="inflated_negative_binomial-jax",
+    portable="mean-jax hurdle-jax truncated-jax",
+    gpu="mean-jax hurdle-jax",
+)
 def test_values_match_brute_force(case, library):
     law, mass = case.make(X), masses(case)
     cdf, gaps = mass.cumsum(0), COUNTS[:, None] - COUNTS @ mass
@@ -110,7 +107,7 @@ def test_scalar_parameters_in_a_plate_cost_one_sum(case):
     assert not any("1000" in line for line in sums)
 
 
-@every_class_compiled
+@cases(case=CASES, quick="inflated", slow=" ".join(CASES), gpu="inflated")
 def test_pytree_mask_event_mixture_and_censoring(case):
     law, mass = case.make(X), masses(case)
     log_prob, cdf = np.log(at(mass, Y)), at(mass.cumsum(0), Y)
@@ -127,7 +124,13 @@ def test_pytree_mask_event_mixture_and_censoring(case):
     np.testing.assert_allclose(mixture.log_prob(Y[:, 0]), np.log(np.exp(log_prob) @ [0.2, 0.3, 0.5]), rtol=1e-12)
 
 
-@every_class_compiled
+@cases(
+    case=CASES,
+    quick="inflated",
+    slow="inflated_negative_binomial",
+    portable="mean inflated hurdle truncated",
+    gpu=DISTINCT,
+)
 def test_vmapped_gradients_inside_and_outside_the_support(case):
     def both(x, y):
         law = case.make(x, validate_args=False)
@@ -143,7 +146,7 @@ def test_vmapped_gradients_inside_and_outside_the_support(case):
     assert np.isfinite(slopes).all()
 
 
-@pytest.mark.parametrize(("case", "library"), BOTH_LIBRARIES[:-2], indirect=["library"])
+@cases(case=CASES, library=["numpy", "jax"], quick=f"{in_numpy(CASES)} rate-jax", slow="mean-jax hurdle-jax")
 def test_validation_on_and_off(case, library):
     with pytest.raises(ValueError, match="invalid"):
         case.make(-X, validate_args=True)
@@ -154,8 +157,7 @@ def test_validation_on_and_off(case, library):
     assert np.isnan(invalid.mode).all()
 
 
-@every_class
-@pytest.mark.slow
+@cases(case=CASES, slow="mean negative_binomial", gpu="mean")
 def test_svi_predictive_and_log_likelihood(case):
     def model(y=None):
         x = numpyro.sample("x", dist.LogNormal(0, 3))

@@ -15,15 +15,11 @@ from scipy import special, stats
 
 import comjax
 from comjax import COMPoisson, COMPoissonMean, Hurdle, NegativeBinomial, Truncated, ZeroInflated
-from tests.distributions.cases import CASES, NESTED, everything
+from tests.distributions.cases import ALL, everything
+from tests.marks import DISTINCT, cases
 
 pytestmark = pytest.mark.unoptimised
 BY_MEAN = {"cmp": lambda m: COMPoissonMean(m, 1.5), "negative_binomial": lambda m: NegativeBinomial(m, 2.0)}
-ALL = CASES | {"nested": NESTED}
-
-
-def slow_but(quick, cases):
-    return [pytest.param(x, id=name, marks=[pytest.mark.slow] * (name not in quick)) for name, x in cases.items()]
 
 
 @pytest.mark.parametrize("low", [1, 3])
@@ -50,10 +46,8 @@ def test_a_mixture_of_different_ranges_needs_its_support():
     assert pickle.loads(pickle.dumps(parts[0].support)).upper_bound == 3
 
 
-@pytest.mark.slow
 @pytest.mark.float32
-@pytest.mark.parametrize("mean", [np.inf, 3e38])
-@pytest.mark.parametrize("make", slow_but(["cmp"], BY_MEAN))
+@cases(make=BY_MEAN, mean={"inf": np.inf, "3e38": 3e38}, slow="cmp-inf cmp-3e38 negative_binomial-3e38")
 def test_a_mean_that_overflows_is_no_small_one(make, mean):
     law = make(np.float32(mean))
     for same in law, Hurdle(law, gate=0.0), Truncated(law, low=2):
@@ -82,7 +76,7 @@ GATED = {
 }
 
 
-@pytest.mark.parametrize("make", slow_but(["inflated"], GATED))
+@cases(make=GATED, quick="inflated", slow=" ".join(GATED))
 def test_slopes_at_the_ends_of_a_gate_are_the_limits(make):
     slopes = jax.jit(jax.jacrev(lambda g: jnp.append(summaries(make(g)), make(g).log_prob(0))))
     np.testing.assert_allclose(slopes(1.0), slopes(1 - 1e-10), atol=1e-7)
@@ -99,8 +93,7 @@ FROM_ZERO = BY_MEAN | {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("make", slow_but(["cmp"], FROM_ZERO))
+@cases(make=FROM_ZERO, slow="cmp hurdle_negative_binomial")
 def test_slopes_at_a_location_of_zero_are_the_limits(make):
     count = int(make(1e-9).icdf(0.9))
     slopes = jax.jit(jax.jacrev(lambda x: jnp.append(summaries(make(x)), make(x).log_prob(count))))
@@ -131,7 +124,7 @@ def contract(case, x, y, key):
     return *everything(case.make(x), y), slope, case.make(x).sample(key, (2,))
 
 
-@pytest.mark.parametrize("case", slow_but(["mean", "negative_binomial"], ALL))
+@cases(case=ALL, quick="mean negative_binomial", slow=DISTINCT)
 def test_explicit_sharding_is_kept_and_no_key_is_reused(case):
     mesh = AbstractMesh((2,), ("data",), axis_types=(AxisType.Explicit,))
     rows = jax.ShapeDtypeStruct((8,), np.float64, sharding=NamedSharding(mesh, PartitionSpec("data")))
@@ -143,9 +136,7 @@ def test_explicit_sharding_is_kept_and_no_key_is_reused(case):
         assert jax.eval_shape(jax.jit(lambda key: case.make(3.0).sample(key)), key).shape == ()
 
 
-@pytest.mark.parametrize(
-    "case", slow_but(["mean"], {k: x for k, x in ALL.items() if k != "truncated_negative_binomial"})
-)
+@cases(case={k: x for k, x in ALL.items() if k != "truncated_negative_binomial"}, quick="mean", slow=DISTINCT)
 def test_a_valid_law_raises_no_alarm_of_nan(case):
     def total(x):
         law = case.make(x)

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from numpyro.infer.util import log_density
 
 import comjax
-from tests.distributions.cases import CASES, EVERY_CASE, everything
+from tests.distributions.cases import ALL, CASES, everything
+from tests.marks import PRECISIONS, cases
 from tests.support import FREIGHT, both_precisions, compilations
 
 pytestmark = pytest.mark.unoptimised
@@ -24,6 +25,8 @@ FORMS = {
     "double": comjax.DoublePoisson,
     "negative_binomial": comjax.NegativeBinomial,
 }
+BY_LOCATION = [name for name in FORMS if name != "log_rate"]
+ONE_OF_EACH = "mean-float32 double-float64 negative_binomial-float32"
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -35,8 +38,12 @@ def test_known_inputs_compile_nothing(case):
     assert all(isinstance(result, jax.Array) and result.shape == (2, 5) for result in results)
 
 
-@EVERY_CASE
-@both_precisions
+@cases(
+    case=ALL,
+    x64=PRECISIONS,
+    quick="mean-float64 mean-float32 hurdle-float64 hurdle-float32",
+    slow="truncated-float32 inflated_negative_binomial-float32 mode-float32 nested-float32",
+)
 def test_strict_promotion_and_ranks(case, x64):
     def work(x, key):
         law, y = case.make(x), jnp.full((2, 1), 3)
@@ -49,6 +56,7 @@ def test_strict_promotion_and_ranks(case, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.both_versions
 def test_compiled_work_under_strict_modes():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         law = comjax.Hurdle(comjax.DoublePoisson(jnp.ones(3), 2.0), gate=0.5)
@@ -99,11 +107,7 @@ def test_a_location_of_zero_is_the_point_mass(make):
     assert comjax.Hurdle(law, gate=0.5).log_prob(np.arange(3)).tolist() == [np.log(0.5), np.log(0.5), -np.inf]
 
 
-@pytest.mark.slow
-@both_precisions
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "mean")) for name in FORMS if name != "log_rate"]
-)
+@cases(name=BY_LOCATION, x64=PRECISIONS, slow=ONE_OF_EACH)
 def test_a_location_of_zero_has_finite_slopes(name, x64):
     def values(x):
         law = FORMS[name](x[0], x[1])
@@ -146,9 +150,7 @@ def test_a_huge_nu_leaves_a_mean_its_two_counts(wrap, x64):
     np.testing.assert_allclose(wrap(masses)(mean, nu), [above, above * (1 - above)], rtol=200 * np.finfo(dtype).eps)
 
 
-@pytest.mark.slow
-@both_precisions
-@pytest.mark.parametrize("nu", [1e6, 1e35])
+@cases(nu={"1e6": 1e6, "1e35": 1e35}, x64=PRECISIONS, slow="1e6-float32 1e35-float32")
 def test_a_huge_nu_keeps_the_odds_of_two_counts_in_limits_and_in_draws(nu, x64):
     dtype = np.float64 if x64 else np.float32
     mean = np.array([0.45, 1.01, 1.3, 3.55, 12.09], dtype)
@@ -173,10 +175,7 @@ NUMBERS = st.one_of(st.floats(-12, 12).map(np.exp), st.floats(-2, 3).map(np.exp)
 COUNTS = st.one_of(st.integers(0, 30).map(float), st.sampled_from([-1, 0.5, 1e4, np.inf, np.nan]))
 
 
-@both_precisions
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "rate")) for name in FORMS if name != "log_rate"]
-)
+@cases(name=BY_LOCATION, x64=PRECISIONS, quick="rate-float64 rate-float32", slow=ONE_OF_EACH)
 @given(rows=st.lists(st.tuples(NUMBERS, NUMBERS, COUNTS), min_size=12, max_size=12))
 def test_numpy_and_jax_agree(name, x64, rows):
     location, shape, y = np.array(rows, np.float64 if x64 else np.float32).T

@@ -1,8 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from comjax.distributions.row_slopes import row_by_row
+
+pytestmark = pytest.mark.both_versions
 
 
 def test_row_by_row_has_the_derivatives_of_its_function():

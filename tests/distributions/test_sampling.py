@@ -4,12 +4,15 @@ import pytest
 from scipy import stats
 
 import comjax
-from tests.distributions.cases import CASES, NESTED
+from tests.distributions.cases import ALL
+from tests.marks import PRECISIONS, cases
 from tests.reference.tables import Tables
-from tests.support import both_precisions
 
 KEY = jax.random.key(0)
-WRAPPED = ("inflated", "hurdle", "truncated")
+WRAPPED = {
+    name: case for name, case in ALL.items() if name.startswith(("mean", "nested", "inflated", "hurdle", "truncated"))
+}
+REGIONS = "cmp-float64 double_poisson-float32 negative_binomial-float32"
 
 
 def p_value(observed, probabilities):
@@ -26,9 +29,7 @@ def p_value(observed, probabilities):
     )
 
 
-@pytest.mark.slow
-@both_precisions
-@pytest.mark.parametrize("family", ["cmp", "double_poisson", pytest.param("negative_binomial", marks=pytest.mark.slow)])
+@cases(family=["cmp", "double_poisson", "negative_binomial"], x64=PRECISIONS, slow=REGIONS, gpu=REGIONS)
 def test_chi_squared_in_every_region(family, x64):
     t = getattr(Tables(False), family)()
     make, *names = {
@@ -56,8 +57,7 @@ def test_chi_squared_in_every_region(family, x64):
     assert stats.kstest(p, "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("case", [CASES["mean"], NESTED, *(CASES[name] for name in CASES if name.startswith(WRAPPED))])
-@pytest.mark.slow
+@cases(case=WRAPPED, slow="mean nested hurdle_negative_binomial hurdle", gpu="hurdle")
 def test_wrappers_and_the_mean_form_draw_from_their_mass(case):
     x = np.array([1e-3, 3.0, 30.0])
     draws = np.asarray(case.make(x).sample(KEY, (40_000,)))

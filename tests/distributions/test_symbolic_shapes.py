@@ -7,7 +7,8 @@ from numpyro.distributions import kl_divergence
 
 import comjax
 from comjax.series import cpu
-from tests.distributions.cases import CASES, EVERY_CASE, everything
+from tests.distributions.cases import ALL, CASES, everything
+from tests.marks import DISTINCT, cases
 
 pytestmark = pytest.mark.unoptimised
 
@@ -40,8 +41,7 @@ def test_a_law_for_each_row(rows):
     assert_same(lambda x, y: comjax.COMPoisson(x, 1.5).log_prob(y), rows)
 
 
-@pytest.mark.slow
-@EVERY_CASE
+@cases(case=ALL, slow=DISTINCT)
 def test_every_method_lowers(case):
     def work(x, y):
         law, slopes = case.make(x), jax.grad(lambda x: case.make(x).log_prob(y).sum())(x)
@@ -67,5 +67,6 @@ def test_every_method_lowers(case):
     ],
     ids=["gradient", "chains", "shape", "limits", "tails", "draws", "divergence", "bounds", "fit"],
 )
+@pytest.mark.both_versions
 def test_values_are_those_of_fixed_shapes(function):
     assert_same(function, 500)

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 import comjax
 from comjax import Status
 from tests.distributions.cases import by_mean
+from tests.marks import PRECISIONS, cases
 from tests.support import FREIGHT, both_precisions, cmp_log_mass, double_poisson_log_mass, public_data
 
 pytestmark = pytest.mark.unoptimised
@@ -55,10 +56,10 @@ def test_poisson():
 @pytest.mark.parametrize(
     ("family", "optimizer", "x64"),
     [
-        ("cmp_rate", LBFGS, True),
+        pytest.param("cmp_rate", LBFGS, True, marks=pytest.mark.exhaustive),
         ("cmp_mode", ADAM, True),
-        ("cmp_mean", LBFGS, False),
-        ("double_poisson", ADAM, False),
+        pytest.param("cmp_mean", LBFGS, False, marks=pytest.mark.exhaustive),
+        pytest.param("double_poisson", ADAM, False, marks=pytest.mark.exhaustive),
         ("poisson", ADAM, True),
     ],
     indirect=["x64"],
@@ -104,9 +105,7 @@ def test_weights_are_repeated_rows():
     )
 
 
-@pytest.mark.slow
-@both_precisions
-@pytest.mark.parametrize("family", ["cmp_mode", "double_poisson"])
+@cases(family=["cmp_mode", "double_poisson"], x64=PRECISIONS, slow="cmp_mode-float32")
 def test_thousands_of_samples_each_with_its_own_status(family):
     rng = np.random.default_rng(0)
     mean, size = np.exp(rng.uniform(-1, 12, (2000, 1))), np.exp(rng.uniform(-2, 8, (2000, 1)))
@@ -152,9 +151,9 @@ def test_bad_input(arguments, error, words):
     ("family", "y"),
     [
         ("cmp_rate", [0.0, 1, 3, 7, 2, 4, 4, 9]),
-        pytest.param("cmp_mean", [0.0, 0, 0, 0, 1, 0, 2, 40], marks=pytest.mark.slow, id="boundary"),
-        pytest.param("negative_binomial", [0.0, 1, 3, 7, 2, 4, 4, 9], marks=pytest.mark.slow),
-        pytest.param("double_poisson", [0.0, 1, 3, 7, 2, 4, 4, 9], marks=pytest.mark.slow),
+        pytest.param("cmp_mean", [0.0, 0, 0, 0, 1, 0, 2, 40], id="boundary"),
+        pytest.param("negative_binomial", [0.0, 1, 3, 7, 2, 4, 4, 9], marks=pytest.mark.exhaustive),
+        pytest.param("double_poisson", [0.0, 1, 3, 7, 2, 4, 4, 9], marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_derivative_in_the_weights_is_the_implicit_one(family, y):

@@ -102,7 +102,10 @@ def test_fit_under_vmap_and_by_optax():
 
 
 @pytest.mark.slow
-@FORMS
+@pytest.mark.parametrize(
+    ("family", "power"),
+    [pytest.param("negative_binomial", 2, marks=pytest.mark.exhaustive), ("negative_binomial_1", 1)],
+)
 def test_the_posterior_is_near_the_maximum(family, power):
     model = comjax.glm("y ~ x", DATA, family=family)
     result, draws = model.fit(), model.sample(0, chains=2, progress=False).draws

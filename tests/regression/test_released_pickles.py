@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import comjax
+from tests.marks import cases
 
+pytestmark = pytest.mark.both_versions
 STORED = pickle.loads((Path(__file__).parent / "format_1_all.pickle").read_bytes())
 DATA = pd.DataFrame(STORED["data"])
 
@@ -58,8 +60,7 @@ def test_distributions(name):
         assert same.batch_shape == stored["mean"].shape
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", STORED["laws"])
+@cases(name=list(STORED["laws"]), slow="rate mean double hurdle nested")
 def test_a_key_gives_the_draws_that_it_gave(name):
     stored = STORED["laws"][name]
     np.testing.assert_array_equal(pickle.loads(stored["law"]).sample(jax.random.key(0), (4,)), stored["draws"])

@@ -9,6 +9,7 @@ import scipy.special
 import comjax
 from tests.support import FREIGHT, grouped, simulated
 
+pytestmark = pytest.mark.both_versions
 # Written by release 0.1.0. Never write it anew: add a file beside it when the format changes.
 STORED = Path(__file__).parent / "format_1.pickle"
 

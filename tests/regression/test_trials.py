@@ -13,6 +13,7 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import comjax
+from tests.marks import cases
 from tests.support import com_binomial_log_mass, compilations
 
 FAMILIES = "cmp_binomial", "beta_binomial", "binomial"
@@ -198,10 +199,9 @@ def test_the_priors_are_on_the_log_odds():
     assert (priors["x"], priors["phi_Intercept"]) == ("Normal(loc=0, scale=1.5)", "Normal(loc=6.908, scale=2)")
 
 
-@pytest.mark.slow
 @pytest.mark.unoptimised
 @pytest.mark.float32
-@every_family
+@cases(family=FAMILIES, slow="cmp_binomial beta_binomial")
 def test_regress_under_vmap(family):
     data = litters(least=0)
     X, counts = np.column_stack([np.ones(len(data)), data.x]), np.array([data.y, data.n, data.n + 1])
@@ -210,8 +210,7 @@ def test_regress_under_vmap(family):
     assert fits.status.tolist() == [comjax.Status.CONVERGED, comjax.Status.ALL_ZERO, comjax.Status.INVALID_DATA]
 
 
-@pytest.mark.slow
-@every_family
+@cases(family=FAMILIES, slow="cmp_binomial beta_binomial")
 def test_a_posterior_is_near_the_fit(family):
     model = comjax.glm("y ~ x", data := litters(least=0), family=family, trials="n")
     result, posterior = model.fit(), model.sample(0, chains=2, draws=600, warmup=200, progress=False)

@@ -13,7 +13,7 @@ from scipy import special, stats
 import comjax
 from comjax import SeriesDistribution
 from comjax.series.general.panels import MOST_PANELS
-from tests.support import both_precisions
+from tests.marks import PRECISIONS, cases
 
 pytestmark = pytest.mark.unoptimised
 K = np.arange(400)
@@ -27,8 +27,7 @@ def geometric(k, x):
     return k * x
 
 
-@pytest.mark.slow
-@both_precisions
+@cases(x64=PRECISIONS, slow="float64")
 def test_a_cmp_by_its_weights_is_the_cmp(x64):
     mean, nu, y = jnp.array([1e-3, 4.0, 300.0, 25.0]), jnp.array([1.5, 0.4, 2.0, 0.02]), np.array([1, 11, 290, 140])
 

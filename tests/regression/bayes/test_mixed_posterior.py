@@ -49,9 +49,14 @@ def test_a_random_intercept_matches_a_posterior_on_a_grid():
     ("name", "formula", "options"),
     [
         ("salamanders", "count ~ spp + mined + (1 | site)", {}),
-        ("clutches", "eggs ~ age + (1 + age | female) + (1 | year)", {}),
-        ("clutches", "eggs ~ age + (1 | female)", {"family": "cmp_rate"}),
-        ("salamanders", "count ~ mined + (1 | site)", {"family": "poisson", "zero_inflation": "~ mined + (1 | spp)"}),
+        pytest.param("clutches", "eggs ~ age + (1 + age | female) + (1 | year)", {}, marks=pytest.mark.exhaustive),
+        pytest.param("clutches", "eggs ~ age + (1 | female)", {"family": "cmp_rate"}, marks=pytest.mark.exhaustive),
+        pytest.param(
+            "salamanders",
+            "count ~ mined + (1 | site)",
+            {"family": "poisson", "zero_inflation": "~ mined + (1 | spp)"},
+            marks=pytest.mark.exhaustive,
+        ),
     ],
 )
 def test_real_models_sample_without_divergences(name, formula, options):

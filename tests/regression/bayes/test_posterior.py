@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 import comjax
 from comjax.regression.bayes import chains
+from tests.marks import cases
 from tests.support import FREIGHT, cmp_log_mass, compilations, public_data, simulated
 
 pytestmark = pytest.mark.float32
@@ -108,6 +109,7 @@ def test_the_double_poisson_post():
 
 
 @pytest.mark.slow
+@pytest.mark.both_versions
 def test_arviz_draws_a_predictive_check():
     matplotlib.use("Agg")
     exported = comjax.glm("broken ~ transfers", FREIGHT, family="poisson").sample(seed=0, progress=False).to_arviz()
@@ -117,18 +119,19 @@ def test_arviz_draws_a_predictive_check():
         assert az.plot_ppc_rootogram(exported, backend="matplotlib").viz["figure"].item().axes
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("family", ["cmp_mean", "cmp_rate"])
-@pytest.mark.parametrize(
-    ("name", "formula", "options"),
-    [
-        ("freight", "broken ~ transfers", {}),
-        ("couple", "UPB ~ EDUCATION + ANXIETY", {"zero_inflation": "~ EDUCATION + ANXIETY"}),
-        ("park_fish", "count ~ 1", {}),
-        ("takeoverbids", TAKEOVERS, {}),
-    ],
+REAL = {
+    "freight": ("broken ~ transfers", {}),
+    "couple": ("UPB ~ EDUCATION + ANXIETY", {"zero_inflation": "~ EDUCATION + ANXIETY"}),
+    "park_fish": ("count ~ 1", {}),
+    "takeoverbids": (TAKEOVERS, {}),
+}
+
+
+@cases(
+    name=list(REAL), family=["cmp_mean", "cmp_rate"], slow="freight-cmp_mean park_fish-cmp_rate takeoverbids-cmp_rate"
 )
-def test_real_data_sample_at_the_defaults(name, formula, options, family):
+def test_real_data_sample_at_the_defaults(name, family):
+    formula, options = REAL[name]
     posterior = comjax.glm(formula, public_data(name), family=family, **options).sample(seed=0, progress=False)
     assert posterior.diagnostics.r_hat.max() < 1.01
     assert posterior.divergences <= 0.005 * len(posterior.draws)

@@ -12,12 +12,12 @@ import comjax
 from comjax.estimation.families.catalogue import FAMILIES
 from comjax.estimation.likelihood.row_derivatives import row_derivatives, row_means
 from comjax.estimation.likelihood.structure import Structure
+from tests.marks import cases
 from tests.support import simulated
 
 pytestmark = pytest.mark.unoptimised
 ZEROS = {"plain": (None, False), "truncated": (None, True), "hurdle": ("hurdle", False)}
 ZEROS["inflated"] = ("zero_inflation", False)
-QUICK = [("cmp_mean", "inflated"), ("double_poisson", "hurdle"), ("negative_binomial_1", "plain")]
 
 
 def by_autodiff(structure, predictors, y):
@@ -29,9 +29,12 @@ def by_autodiff(structure, predictors, y):
     return [jax.vmap(f, (1, 0, 0), -1)(linear, constants, y) for f in functions]
 
 
-@pytest.mark.parametrize(
-    ("family", "zeros"),
-    [pytest.param(f, z, marks=[pytest.mark.slow] * ((f, z) not in QUICK)) for f in FAMILIES for z in ZEROS],
+@cases(
+    family=list(FAMILIES),
+    zeros=list(ZEROS),
+    quick="cmp_mean-inflated double_poisson-hurdle negative_binomial_1-plain",
+    slow="cmp_rate-truncated cmp_mode-plain cmp_mean-hurdle double_poisson-inflated negative_binomial-hurdle "
+    "negative_binomial-inflated poisson-plain beta_binomial-plain binomial-hurdle",
 )
 def test_derivatives(family, zeros):
     structure, rng = Structure(FAMILIES[family], *ZEROS[zeros]), np.random.default_rng(0)
@@ -68,8 +71,7 @@ def test_means_and_their_gradients(family, zeros):
     np.testing.assert_allclose(gradient, [(at(h) - at(-h)) / 2e-6 for h in steps], rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("family", [pytest.param(f, marks=[pytest.mark.slow] * (f != "cmp_rate")) for f in FAMILIES])
+@cases(family=list(FAMILIES), slow=" ".join(FAMILIES.keys() - {"cmp_binomial", "beta_binomial"}))
 def test_both_solvers_give_one_fit(family):
     data = simulated()
     data = data.assign(y=data.y * (np.arange(120) % 4))

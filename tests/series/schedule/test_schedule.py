@@ -16,6 +16,7 @@ from comjax.series.schedule import cascade, chunks, host
 from comjax.series.schedule.groups import evaluate
 from comjax.series.schedule.settings import HOST, PORTABLE
 from comjax.series.terms import CMP, DOUBLE_POISSON
+from tests.marks import PRECISIONS, cases
 from tests.support import ROOT, both_precisions, cmp_log_mass
 
 ROWS = 4000
@@ -34,9 +35,10 @@ def likelihood(make):
     return jax.jit(rows)
 
 
-@pytest.mark.slow
-@both_precisions
-@pytest.mark.parametrize("make", [comjax.COMPoissonMean, comjax.DoublePoisson])
+LAWS = {"mean": comjax.COMPoissonMean, "mode": comjax.COMPoissonMode, "double": comjax.DoublePoisson}
+
+
+@cases(make={name: LAWS[name] for name in ("mean", "double")}, x64=PRECISIONS, slow="mean-float32")
 def test_a_row_does_not_depend_on_its_neighbours(make, x64):
     rng, f = np.random.default_rng(0), likelihood(make)
     for shape, centre in [(1.5, 2), (0.02, 1), (7, 0), (0.4, -4), (2, 9), (300, 1)]:
@@ -74,9 +76,13 @@ def second_order(make, location, shape, y):
     return log_prob(jnp.zeros(2)), jax.jacfwd(log_prob)(jnp.zeros(2)), jax.jacfwd(jax.jacfwd(log_prob))(jnp.zeros(2))
 
 
-@both_precisions
-@pytest.mark.parametrize("make", [comjax.COMPoissonMean, comjax.COMPoissonMode, comjax.DoublePoisson])
-@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["numpy", "jax"])
+@cases(
+    compiled={"numpy": False, "jax": True},
+    make=LAWS,
+    x64=PRECISIONS,
+    quick=" ".join(f"numpy-{name}-{x}" for name in LAWS for x in PRECISIONS),
+    slow="jax-mean-float64 jax-double-float32",
+)
 def test_a_shared_shape_gives_what_a_shape_for_each_row_gives(make, compiled, x64):
     rng, make = np.random.default_rng(0), partial(make, validate_args=False)
 

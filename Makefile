@@ -9,7 +9,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 # ONLY=mark narrows test and test-slow to the tests that have that mark.
 only = $(if $(ONLY), and $(ONLY))
 
-.PHONY: demo site test test-slow test-all levels crossed test-portable test-docs lint bench
+.PHONY: demo site test test-slow test-all levels crossed test-portable test-docs lint bench gpu
 
 demo: $(call needs,demo)
 	$(BIN)/python examples/demo.py
@@ -48,6 +48,10 @@ lint: $(call needs,lint)
 
 bench: $(call needs,test)
 	$(BIN)/python -m benchmarks
+
+# Tests and timings on the default device. JAX's CUDA libraries are installed if the machine has NVIDIA's driver.
+gpu: $(call needs,$(if $(shell command -v nvidia-smi),cuda,test))
+	$(BIN)/python -m benchmarks.gpu $(GPU_OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 
 import comjax
+from benchmarks.by_hand import textbook_row
 from benchmarks.measure import Line, Timing, Work, report, time_in_turns
 
 ROWS = 100_000
@@ -54,21 +55,6 @@ def likelihood(make: Make, eta: np.ndarray, nu: Any, mapped: bool = False) -> Wo
         return rows.sum(), rows[1 : 1 + _CHECKED_ROWS]
 
     return jax.value_and_grad(total, (0, 1), has_aux=True), (eta, nu, np.random.default_rng(1).poisson(np.exp(eta)))
-
-
-def textbook_row(log_rate: Array, nu: Array) -> tuple[Array, Array, Array]:
-    """log Z and its gradient, by one term a step."""
-
-    def add(state: Any) -> Any:
-        k, top, sums, _ = state
-        log_factorial = lax.lgamma(k + 1)
-        term = k * log_rate - nu * log_factorial
-        new = jnp.maximum(top, term)
-        old, weight = jnp.exp(top - new), jnp.exp(term - new)
-        return k + 1, new, tuple(s * old + weight * v for s, v in zip(sums, (1, k, log_factorial), strict=True)), term
-
-    _, top, (z, x, log_x), _ = lax.while_loop(lambda s: s[3] > s[1] - 38, add, (1.0, 0.0, (1.0, 0.0, 0.0), 0.0))
-    return top + jnp.log(z), x / z, log_x / z
 
 
 def exact_log_mass(make: Make, eta: float, nu: float, y: int) -> float:

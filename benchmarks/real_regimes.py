@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 import comjax
+from benchmarks.by_hand import textbook_row
 from benchmarks.inner_loop import BY_MEAN, LAWS, NEGATIVE_BINOMIAL, POISSON, looped
-from benchmarks.likelihood import textbook_row
 from benchmarks.measure import Line, report
 
 _SIZES = np.array([32, 126, 500, 2000])

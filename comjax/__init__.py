@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from comjax.regression.results.estimates import GLMResults, compare
     from comjax.regression.results.posterior import Posterior
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "GLM",
     "BoundaryWarning",

@@ -39,11 +39,11 @@ def x64(request):
 def _compiler_effort(request, monkeypatch):
     """Tests of behaviour spend their time compiling, and take half as long if LLVM does not optimise. JAX 0.10 takes
     half as long again with its older code generator. The tests of the engine's digits keep the one that users get."""
-    is_unoptimised = request.node.get_closest_marker("unoptimised") is not None
+    is_unoptimised = request.node.get_closest_marker("unoptimised") is not None and jax.default_backend() == "cpu"
     jax.config.update("jax_disable_most_optimizations", is_unoptimised)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_unoptimised))
     of_digits = request.module.__name__.startswith(("tests.test_accuracy", "tests.series"))
-    if jax.__version_info__ >= (0, 11) or of_digits:
+    if jax.__version_info__ >= (0, 11) or of_digits or jax.default_backend() != "cpu":
         return
     if request.node.get_closest_marker("docs"):  # these run in processes of their own
         monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")

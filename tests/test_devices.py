@@ -86,6 +86,7 @@ def test_everyday_work_compiles_nothing_beside_a_gpu():
 
 
 @pytest.mark.float32
+@pytest.mark.gpu
 def test_a_subnormal_location_is_zero_with_finite_slopes():
     def log_prob(log_mean):
         mean = jax.numpy.exp(log_mean)

@@ -13,6 +13,7 @@ import comjax
 from comjax.distributions.binomial import BetaBinomial, Binomial
 from comjax.distributions.laws.randomness import HostSource
 from comjax.distributions.laws.sampling import draw
+from tests.marks import PRECISIONS, cases
 from tests.support import both_precisions, com_binomial_log_mass, compilations
 
 pytestmark = pytest.mark.unoptimised
@@ -117,3 +118,12 @@ def test_under_jax_it_is_the_binomial_at_nu_one():
     np.testing.assert_allclose(found, with_slope(lambda p: dist.Binomial(trials, p)), rtol=1e-8)
     draws = comjax.COMBinomial(trials, 0.3, 1.0).sample(jax.random.key(0), (2000,))
     np.testing.assert_allclose([draws.mean(0), draws.var(0)], [0.3 * trials, 0.21 * trials], rtol=0.1)
+
+
+@cases(x64=PRECISIONS, slow="float32", gpu="float64 float32")
+def test_compiled_values(x64):
+    trials, share, nu = np.array(LAWS, np.float32).astype(float).T
+    counts, tolerance = np.round(0.9 * trials * share), 1e-9 if x64 else 3e-4
+    found = jax.jit(lambda share, nu: comjax.COMBinomial(trials, share, nu).log_prob(counts))(share, nu)
+    want = [com_binomial_log_mass(int(n), *row)[int(k)] for k, n, *row in zip(counts, trials, share, nu, strict=True)]
+    np.testing.assert_allclose(found, want, tolerance, tolerance)

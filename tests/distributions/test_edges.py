@@ -167,6 +167,7 @@ def exact_negative_binomial(log_mean, log_theta, count, low):
 
 
 @pytest.mark.float32
+@pytest.mark.gpu
 @pytest.mark.parametrize("low", [0, 1])
 def test_a_negative_binomial_whose_mean_over_theta_is_beyond_float32(low):
     def log_prob(log_mean, log_theta, count):

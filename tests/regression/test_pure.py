@@ -9,6 +9,7 @@ import pytest
 
 import comjax
 from comjax import Status
+from tests.marks import PRECISIONS, cases
 from tests.support import both_precisions, compilations, simulated, wide
 
 pytestmark = pytest.mark.unoptimised
@@ -37,6 +38,17 @@ def test_a_constant_gives_the_fit_of_one_sample():
     assert float(comjax.regress(y, np.ones((len(y), 1))).llf) == pytest.approx(float(comjax.fit(y, "cmp_mean").llf))
 
 
+@cases(x64=PRECISIONS, gpu="float32")
+def test_a_batch_of_several_columns_gives_the_fits_of_glm_beside_a_member_with_nan(x64):
+    found = jax.jit(jax.vmap(lambda y: comjax.regress(y, X)))(np.array([Y, np.nan * Y, Y[::-1]]))
+    assert found.status.tolist() == [Status.CONVERGED, Status.INVALID_DATA, Status.CONVERGED]
+    for i, y in (0, Y), (2, Y[::-1]):
+        want, tolerance = comjax.GLM(y, X).fit(), 1e-6 if x64 else 1e-3
+        np.testing.assert_allclose(found.params["location"][i], want.params[:-1], atol=tolerance)
+        np.testing.assert_allclose(found.bse["location"][i], want.bse[:-1], rtol=tolerance)
+
+
+@pytest.mark.gpu
 @both_precisions
 def test_a_batch_gives_each_outcome_its_own_status(x64):
     group = np.column_stack([np.ones(80), np.arange(80) % 2])

@@ -1,5 +1,7 @@
 """`log_sum` against sums of every term and against closed forms."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +105,21 @@ def test_a_function_is_read_again_when_a_variable_of_its_changes():
 
     for x in (1.0, 2.0):
         assert comjax.log_sum(term) == pytest.approx(np.exp(x))
+
+
+@pytest.mark.slow
+@pytest.mark.gpu
+@both_precisions
+def test_compiled_sums_of_bells_and_of_long_tails(x64):
+    """The terms are a negative binomial's, whose sum is (1 - x) ** -size."""
+
+    def term(k, log_x, size):
+        return k * log_x + gammaln(k + size) - gammaln(size) - gammaln(k + 1)
+
+    log_x, size = np.log([0.1, 0.5, 0.9, 0.97, 0.5, 0.3]), np.array([2.0, 0.3, 1.0, 0.5, 60.0, 9.0])
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(partial(comjax.log_sum, term))))(log_x, size)
+    want = -size * np.log(-np.expm1(log_x)), size / np.expm1(-log_x)
+    np.testing.assert_allclose([value, slope], want, rtol=1e-12 if x64 else 1e-4)
 
 
 @pytest.mark.slow

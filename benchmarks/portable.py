@@ -17,11 +17,11 @@ from jax import lax
 
 from benchmarks.inner_loop import BY_MEAN, LAWS, POISSON, loop_of
 from benchmarks.measure import Line, report, time_in_turns
-from comjax.series import cpu
-from comjax.series.request import UU, UV, Request, Rows, U, V, ordered
-from comjax.series.schedule.groups import evaluate
-from comjax.series.schedule.settings import PORTABLE
-from comjax.series.terms import CMP
+from comjax.sums import cpu
+from comjax.sums.request import UU, UV, Request, Rows, U, V, ordered
+from comjax.sums.schedule.groups import evaluate
+from comjax.sums.schedule.settings import PORTABLE
+from comjax.sums.terms import CMP
 
 _DATA = (5, 1.5), (200, 0.2), (5, 15), (1e6, 1e-5)  # the usual count and nu; no fixed nodes can take the last
 _CONTROL = "while", "cond", "call", "tuple", "get-tuple-element"

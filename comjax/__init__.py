@@ -4,28 +4,29 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from comjax import approximations
+from comjax import moved as _moved  # noqa: F401 - it lets stored pickles find their classes
+from comjax.distributions.any_law import divergence as _divergence  # noqa: F401 - it registers with numpyro
+from comjax.distributions.any_law.series import SeriesDistribution
 from comjax.distributions.binomial import COMBinomial
 from comjax.distributions.com_poisson import COMPoisson, COMPoissonLogRate, COMPoissonMean, COMPoissonMode
 from comjax.distributions.double_poisson import DoublePoisson
-from comjax.distributions.general import divergence as _divergence  # noqa: F401 - it registers with numpyro
-from comjax.distributions.general.series import SeriesDistribution
 from comjax.distributions.negative_binomial import NegativeBinomial
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
-from comjax.estimation.families.by_weights import series_family
-from comjax.estimation.fit import FitResult, fit
-from comjax.estimation.status import Status
-from comjax.series.bounds import log_normalizer_bounds
-from comjax.series.general.log_sum import log_sum
-from comjax.series.normalizer import log_normalizer
+from comjax.fitting.fit import FitResult, fit
+from comjax.fitting.status import Status
+from comjax.laws.bounds import log_normalizer_bounds
+from comjax.laws.normalizer import log_normalizer
+from comjax.model.families.by_weights import series_family
+from comjax.sums.general.log_sum import log_sum
 
 if TYPE_CHECKING:
     from comjax import plots
     from comjax.design.blocks import FormulaWarning, MissingDataWarning
+    from comjax.fitting.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.bayes.mixing import SamplingWarning
     from comjax.regression.many.model import ManyGLM, glm_many
     from comjax.regression.many.results import ManyResults
     from comjax.regression.many.size_factors import size_factors
-    from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
     from comjax.regression.model import GLM, glm
     from comjax.regression.pure import regress
     from comjax.regression.results.estimates import GLMResults, compare
@@ -72,17 +73,17 @@ __all__ = [
 
 # Imported on first use, so that a program with only the distributions does not wait for pandas and formulaic.
 _ON_FIRST_USE = {
-    "BoundaryWarning": "regression.maximum.endings",
-    "ConvergenceWarning": "regression.maximum.endings",
+    "BoundaryWarning": "fitting.endings",
+    "ConvergenceWarning": "fitting.endings",
     "FormulaWarning": "design.blocks",
     "GLM": "regression.model",
-    "GLMResults": "regression.results",
+    "GLMResults": "regression.results.estimates",
     "ManyGLM": "regression.many.model",
     "ManyResults": "regression.many.results",
     "MissingDataWarning": "design.blocks",
     "Posterior": "regression.results.posterior",
     "SamplingWarning": "regression.bayes.mixing",
-    "compare": "regression.results",
+    "compare": "regression.results.estimates",
     "glm": "regression.model",
     "glm_many": "regression.many.model",
     "regress": "regression.pure",

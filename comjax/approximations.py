@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from comjax.series.arrays import own_rules
-from comjax.series.dispatch import as_jax_floats
-from comjax.series.law import Law
-from comjax.series.request import Rows
-from comjax.series.terms import CMP
+from comjax.arrays.dispatch import as_jax_floats
+from comjax.arrays.either import own_rules
+from comjax.laws.series import Law
+from comjax.sums.request import Rows
+from comjax.sums.terms import CMP
 
 __all__ = [
     "efron_log_constant",

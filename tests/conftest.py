@@ -42,7 +42,7 @@ def _compiler_effort(request, monkeypatch):
     is_unoptimised = request.node.get_closest_marker("unoptimised") is not None and jax.default_backend() == "cpu"
     jax.config.update("jax_disable_most_optimizations", is_unoptimised)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_unoptimised))
-    of_digits = request.module.__name__.startswith(("tests.test_accuracy", "tests.series"))
+    of_digits = request.module.__name__.startswith(("tests.test_accuracy", "tests.sums"))
     if jax.__version_info__ >= (0, 11) or of_digits or jax.default_backend() != "cpu":
         return
     if request.node.get_closest_marker("docs"):  # these run in processes of their own

@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import comjax
-from comjax.regression.likelihood.scaling import scale
-from comjax.regression.maximum.slices import compiled_loss, spread_rows
+from comjax.fitting.slices import compiled_loss, spread_rows
+from comjax.model.scaling import scale
 
 rng = np.random.default_rng(0)
 MEAN = np.exp(rng.normal(2, 1.5, 8000))

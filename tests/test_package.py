@@ -1,5 +1,4 @@
 import ast
-import doctest
 import inspect
 import re
 import sys
@@ -8,23 +7,25 @@ from collections import Counter
 import pytest
 
 import comjax
-from comjax.regression.results.mixed import MixedResults
 from tests.support import ROOT, output_of, start_python
 
 # Lowest first, each with the libraries that it is the first to know.
 LAYERS = {
     "extras": set(),
     "notices": set(),
+    "moved": set(),
     "progress": {"tqdm"},
-    "series": {"jax", "numpy", "scipy"},
+    "checks": {"numpy"},
+    "arrays": {"jax", "scipy"},
+    "sums": set(),
+    "laws": set(),
     "approximations": set(),
     "distributions": {"numpyro"},
-    "estimation": {"optax"},
+    "optimisers": {"optax"},
     "design": {"pandas"},
-    "regression.likelihood": set(),
-    "regression.mixed": set(),
-    "regression.random_effects": set(),
-    "regression.maximum": set(),
+    "model": set(),
+    "random_effects": set(),
+    "fitting": set(),
     "regression.inference": set(),
     "regression.bayes": set(),
     "regression.results": set(),
@@ -64,18 +65,21 @@ def test_imports_point_down_the_layers():
 def test_only_the_families_know_which_family_it_is():
     for path in (
         x
-        for name in ("regression", "estimation")
+        for name in ("model", "random_effects", "fitting", "regression")
         for x in (ROOT / "comjax" / name).rglob("*.py")
         if "families" not in x.parts
     ):
         assert not re.search(r"family\.(name|location|title|shape) (==|!=|in) ", path.read_text()), path
-        series = {module.split(".")[2] for module in imports(path) if module.startswith("comjax.series.")}
-        assert series <= {"arrays", "dispatch", "elementary"}, path
+        assert not [module for module in imports(path) if module.startswith("comjax.sums.")], path
 
 
 def test_no_folder_has_more_than_a_dozen_modules():
     folders = Counter(path.parent for path in (ROOT / "comjax").rglob("*.py") if path.stem != "__init__")
     assert max(folders.values()) <= 12, folders
+
+
+def test_each_folders_name_occurs_once():
+    assert Counter(path.parent.name for path in (ROOT / "comjax").rglob("__init__.py")).most_common(1)[0][1] == 1
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
@@ -114,9 +118,6 @@ def test_every_public_name_is_in_the_reference_and_has_an_example():
     assert [name for name, value in PUBLIC.items() if ">>>" not in value.__doc__] == []
 
 
-@pytest.mark.parametrize(
-    "cls", [comjax.GLMResults, MixedResults, pytest.param(comjax.Posterior, marks=pytest.mark.slow)]
-)
-def test_the_examples_of_classes_that_doctest_misses_for_their_pickled_names(cls):
-    example = doctest.DocTestParser().get_doctest(cls.__doc__, {}, cls.__name__, None, 0)
-    assert doctest.DocTestRunner().run(example) == (0, len(example.examples))
+def test_every_public_name_has_its_source_where_it_says():
+    for name, value in PUBLIC.items():
+        assert value.__name__ in inspect.getsource(value), name

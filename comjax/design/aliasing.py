@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from comjax.checks import row_name
 from comjax.design.blocks import Block, warn_of_formula
-from comjax.estimation.counts import row_name
 
 _COLLINEAR = 1e-10  # the share of a column's length that the columns before it must leave unexplained
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from comjax.estimation.counts import check_counts, check_weights, require
+from comjax.checks import check_counts, check_weights, require
 from comjax.notices import warn_caller
 
 INTERCEPT = "Intercept"

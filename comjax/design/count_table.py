@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from comjax.checks import as_numbers, check_counts, suggestion
 from comjax.design.table import Table, has_labels
-from comjax.estimation.counts import as_numbers, check_counts, suggestion
 
 CELLS_A_CHUNK = 2**20
 

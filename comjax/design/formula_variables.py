@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import as_numbers, check_weights
 from comjax.design.blocks import Grouping, Predictors, complete_rows_of_new_data
 from comjax.design.from_formulas import FormulaSource
+from comjax.design.parts import LOCATION
 from comjax.design.source import OFFSET_OF, as_vector, weights_of_new_rows, without_none
 from comjax.design.table import Table, unknown_column
 from comjax.design.variables import FEW_VALUES, Variables
-from comjax.estimation.counts import as_numbers, check_weights
-from comjax.estimation.likelihood.structure import LOCATION
 
 
 class _Rows:

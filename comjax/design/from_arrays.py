@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import as_numbers
 from comjax.design.blocks import (
     INTERCEPT,
     Block,
@@ -21,6 +22,7 @@ from comjax.design.blocks import (
     make_design,
     warn_of_unlogged,
 )
+from comjax.design.parts import LOCATION
 from comjax.design.ranges import CONSTANTS, NAMES, constants_of, refuse_bands_as_text, weights_with_trials, with_upper
 from comjax.design.source import (
     OFFSET_OF,
@@ -34,8 +36,6 @@ from comjax.design.source import (
 )
 from comjax.design.table import Table, common_index, unknown_column
 from comjax.design.variables import Variables
-from comjax.estimation.counts import as_numbers
-from comjax.estimation.likelihood.structure import LOCATION
 
 
 def _matrix(value: Any, name: str, index: pd.Index) -> tuple[list[str] | None, np.ndarray]:

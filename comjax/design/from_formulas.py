@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import as_numbers, check_weights
 from comjax.design.blocks import Design, Grouping, Predictors, check_rows_remain, make_design, warn_of_unlogged
 from comjax.design.formulas.expression import READING, Scope
 from comjax.design.formulas.reader import read_outcome, read_sides
 from comjax.design.formulas.sides import Bar
 from comjax.design.formulas.terms import Predictor
 from comjax.design.levels import like_fitted, warn_of_lookalikes
+from comjax.design.parts import LOCATION
 from comjax.design.random_terms.groups import Grouped
 from comjax.design.random_terms.series import Series
 from comjax.design.random_terms.smooths import Smooth
@@ -29,8 +31,6 @@ from comjax.design.ranges import (
 )
 from comjax.design.source import Source, as_vector, offsets_of, replaces_offsets, require_same_inputs, without_none
 from comjax.design.table import Table, refuse_numbers_as_text, unknown_column
-from comjax.estimation.counts import as_numbers, check_weights
-from comjax.estimation.likelihood.structure import LOCATION
 
 _MOST_REPEATED = 5_000_000  # rows, from which a transform learns its centre or its knots
 _OFFSETS = ("offset", "exposure")

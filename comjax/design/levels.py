@@ -7,8 +7,8 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from comjax.checks import row_name, suggestion
 from comjax.design.blocks import warn_of_formula
-from comjax.estimation.counts import row_name, suggestion
 
 _MOST_SHOWN = 5
 _WHOLE_NUMBER = re.compile(r"^([-+]?\d+)[.,]0+$")  # as a spreadsheet, or a column with missing values, writes it

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from comjax.arrays.either import once_if_shared
+from comjax.checks import check_trials, require, row_name
 from comjax.design.blocks import Design, warn_of_formula
-from comjax.estimation.counts import check_trials, require, row_name
-from comjax.series.arrays import once_if_shared
 
 LIMITS = ("low", "high")
 CONSTANTS = ("trials", *LIMITS)  # new rows need them too, and one number may stand for all

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import as_numbers
 from comjax.design.aliasing import Aliases, find_aliases
 from comjax.design.blocks import Design, Predictors, log_exposure, warn_of_formula
+from comjax.design.parts import DISPERSION, LOCATION, ZERO
 from comjax.design.table import common_index
-from comjax.estimation.counts import as_numbers
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO
 
 OFFSET_OF = {"offset": LOCATION, "exposure": LOCATION, "dispersion_offset": DISPERSION, "zero_offset": ZERO}
 

@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from comjax.estimation.counts import as_numbers, row_name, suggestion
+from comjax.checks import as_numbers, row_name, suggestion
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 DATES = ("date", "datetime", "datetime64")  # as pandas infers them

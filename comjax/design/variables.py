@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import suggestion
 from comjax.design.blocks import Predictors, warn_of_formula
-from comjax.estimation.counts import suggestion
 
 FEW_VALUES = 12  # a number with no more values than this is shown at each
 _STEP = 3e-5  # the most that a nudge moves a column of the design, as a share of its fitted spread

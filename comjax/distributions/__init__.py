@@ -1,1 +1,1 @@
-"""numpyro distributions over the sums of `comjax.series`, with their wrappers and samplers."""
+"""numpyro distributions over `comjax.laws`, and their wrappers."""

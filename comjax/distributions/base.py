@@ -13,12 +13,12 @@ from numpyro.distributions import Distribution, ExpandedDistribution, constraint
 from numpyro.distributions.batch_util import promote_batch_shape, vmap_over
 from numpyro.util import is_prng_key
 
+from comjax.arrays.dispatch import as_array, cast, fits_on_host, float_type, is_known, run, to_jax
+from comjax.arrays.either import own_rules
 from comjax.distributions import queries
-from comjax.distributions.laws.sampling import draw_with_key
+from comjax.distributions.draws import draw_with_key
 from comjax.distributions.queries import Recipe
 from comjax.notices import warn_caller
-from comjax.series.arrays import own_rules
-from comjax.series.dispatch import as_array, cast, fits_on_host, float_type, is_known, run, to_jax
 
 _Owner = TypeVar("_Owner")
 _OUT_OF_SUPPORT = "Out-of-support values provided to log prob method. The value argument should be within the support."

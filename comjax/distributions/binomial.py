@@ -8,12 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from comjax.arrays.dispatch import as_floats, float_type, run
+from comjax.arrays.either import special, xp
 from comjax.distributions.base import CountDistribution, derived
-from comjax.distributions.laws.bounded import BetaBinomialLaw, BinomialLaw, BoundedLaw, COMBinomialLaw
 from comjax.distributions.queries import Recipe, expit, logit
 from comjax.distributions.supports import support_between
-from comjax.series.arrays import special, xp
-from comjax.series.dispatch import as_floats, float_type, run
+from comjax.laws.bounded import BetaBinomialLaw, BinomialLaw, BoundedLaw, COMBinomialLaw
 
 
 def _floats(trials: Any, *others: Any) -> list[Any]:

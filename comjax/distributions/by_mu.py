@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from comjax.arrays.dispatch import as_array, as_floats, is_known, run
+from comjax.arrays.either import held_constant, xp
+from comjax.arrays.elementary import near_zero
 from comjax.distributions.base import CountDistribution
 from comjax.distributions.queries import Recipe
-from comjax.series.arrays import held_constant, xp
-from comjax.series.dispatch import as_array, as_floats, is_known, run
-from comjax.series.elementary import near_zero
-from comjax.series.law import Law
-from comjax.series.request import Rows
-from comjax.series.terms import Terms
+from comjax.laws.series import Law
+from comjax.sums.request import Rows
+from comjax.sums.terms import Terms
 
 
 def mu_from_log_rate(log_rate: ArrayLike, shape: ArrayLike) -> Array:

@@ -5,15 +5,15 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from comjax.arrays.dispatch import as_floats, run
+from comjax.arrays.either import xp
 from comjax.distributions import queries
 from comjax.distributions.base import ByMean, CountDistribution, derived
 from comjax.distributions.by_mu import ByMu, law_by_log_rate, mu_from_log_rate
 from comjax.distributions.queries import Recipe
-from comjax.series.arrays import xp
-from comjax.series.dispatch import as_floats, run
-from comjax.series.law import Law
-from comjax.series.request import Rows
-from comjax.series.terms import CMP
+from comjax.laws.series import Law
+from comjax.sums.request import Rows
+from comjax.sums.terms import CMP
 
 
 def _law_by_rate(rate: ArrayLike, nu: ArrayLike) -> Law:

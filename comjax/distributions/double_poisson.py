@@ -4,12 +4,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from comjax.arrays.dispatch import as_floats
+from comjax.arrays.either import held_constant, xp
 from comjax.distributions.by_mu import ByMu
 from comjax.distributions.queries import Recipe
-from comjax.series.arrays import held_constant, xp
-from comjax.series.dispatch import as_floats
-from comjax.series.stirling import log_poisson_kernel
-from comjax.series.terms import DOUBLE_POISSON
+from comjax.sums.stirling import log_poisson_kernel
+from comjax.sums.terms import DOUBLE_POISSON
 
 
 def _log_constant(recipe: Recipe, *parameters: ArrayLike) -> Array:

@@ -3,10 +3,10 @@
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from comjax.arrays.dispatch import as_floats
 from comjax.distributions.base import ByMean
-from comjax.distributions.laws.negative_binomial import NegativeBinomialLaw
 from comjax.distributions.queries import Recipe
-from comjax.series.dispatch import as_floats
+from comjax.laws.negative_binomial import NegativeBinomialLaw
 
 
 def _law(mean: ArrayLike, theta: ArrayLike) -> NegativeBinomialLaw:

@@ -9,14 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from comjax.arrays.dispatch import as_floats
+from comjax.arrays.either import held_constant, xp
+from comjax.arrays.elementary import logarithm, near_zero
 from comjax.distributions.com_poisson import COMPoissonBase
 from comjax.distributions.queries import Recipe
-from comjax.series.arrays import held_constant, xp
-from comjax.series.dispatch import as_floats
-from comjax.series.elementary import logarithm, near_zero
-from comjax.series.law import Law
-from comjax.series.stirling import log_poisson_kernel
-from comjax.series.terms import CMP
+from comjax.laws.series import Law
+from comjax.sums.stirling import log_poisson_kernel
+from comjax.sums.terms import CMP
 
 
 @jax.tree_util.register_dataclass

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from comjax.distributions.laws.quantile import quantile
-from comjax.distributions.laws.zero_mixture import ZeroMixture
+from comjax.arrays.dispatch import as_floats, cast, is_known
+from comjax.arrays.either import held_constant, special, xp
 from comjax.distributions.row_slopes import row_by_row
-from comjax.series.arrays import held_constant, special, xp
-from comjax.series.dispatch import as_floats, cast, is_known
+from comjax.laws.quantile import quantile
+from comjax.laws.zero_mixture import ZeroMixture
 
 Recipe = Partial
 

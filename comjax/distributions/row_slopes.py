@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from comjax.series.arrays import own_rules
-from comjax.series.cpu.barrier import computed_once
-from comjax.series.dispatch import is_compiled
+from comjax.arrays.dispatch import is_compiled
+from comjax.arrays.either import own_rules
+from comjax.sums.cpu.barrier import computed_once
 
 
 def row_by_row(function: Callable[..., Array], *trees: Any) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import constraints
 
-from comjax.series.dispatch import is_known
+from comjax.arrays.dispatch import is_known
 
 
 class _Range(constraints.integer_interval):

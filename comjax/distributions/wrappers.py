@@ -9,14 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from comjax.arrays.dispatch import as_array, cast, float_type, is_known, run
+from comjax.arrays.either import held_constant, own_rules, xp
+from comjax.arrays.elementary import log_one_plus, logarithm
+from comjax.distributions.any_law.foreign import as_count_distribution
 from comjax.distributions.base import Derived, as_counts, at_hand, derived
-from comjax.distributions.general.foreign import as_count_distribution
-from comjax.distributions.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.distributions.queries import Recipe, expit, logit
 from comjax.distributions.supports import support_between
-from comjax.series.arrays import held_constant, own_rules, xp
-from comjax.series.dispatch import as_array, cast, float_type, is_known, run
-from comjax.series.elementary import log_one_plus, logarithm
+from comjax.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 
 _support = support_between  # the name by which stored supports are rebuilt
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes, legend, plain, require_regression
+from comjax.random_effects.spreads import level_labels
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.random_effects.spreads import level_labels
 
 _QUANTITIES = {
     "mean": "Mean of {}",

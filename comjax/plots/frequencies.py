@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from comjax.checks import as_numbers, check_counts
 from comjax.design.blocks import Design
 from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
-from comjax.estimation.counts import as_numbers, check_counts
+from comjax.model.row_laws import ask, linear_predictors
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes
-from comjax.regression.likelihood.row_laws import ask, linear_predictors
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.rows import check_count
 

@@ -7,25 +7,25 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from comjax.checks import MOST_REPEATS, check_count, check_table
 from comjax.design.blocks import warn_of_formula
-from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
-from comjax.estimation.descent import check_optimizer
-from comjax.estimation.families.family import Family
+from comjax.fitting.endings import BoundaryWarning, ConvergenceWarning
+from comjax.fitting.estimate import estimate
+from comjax.fitting.options import Options
+from comjax.fitting.variances import takes_quadrature
+from comjax.model.families.family import Family
+from comjax.model.row_laws import in_float64, random_key
+from comjax.model.scaling import Scaled, by_name, read_fixed, scale, sd_names
+from comjax.model.specification import Specification, from_arrays, from_formulas
 from comjax.notices import warn_caller
+from comjax.optimisers.descent import check_optimizer
+from comjax.random_effects.algebra.layout import Layout
+from comjax.random_effects.spreads import split_off_sds
 from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
 from comjax.regression.bayes.mixing import SamplingWarning
 from comjax.regression.bayes.target import make_target
 from comjax.regression.inference.covariance import read_cov_type, read_groups
-from comjax.regression.likelihood.row_laws import in_float64, random_key
-from comjax.regression.likelihood.scaling import Scaled, by_name, read_fixed, scale, sd_names
-from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
-from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
-from comjax.regression.maximum.estimate import estimate
-from comjax.regression.maximum.options import Options
-from comjax.regression.maximum.variances import takes_quadrature
-from comjax.regression.mixed.layout import Layout
-from comjax.regression.random_effects.spreads import split_off_sds
 from comjax.regression.results import storage
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.mixed import MixedResults, refuse_robust
@@ -189,7 +189,7 @@ class GLM:
         )
         _check_for_random_terms(model, options, cov_type)
         found = estimate(model.structure, model.design, held, start, options)
-        for doubt in found.effects.doubts if found.effects else ():
+        for doubt in found.doubts:
             warn_caller(doubt, ConvergenceWarning)
         if found.diagnosis.message:
             category = BoundaryWarning if found.diagnosis.converged else ConvergenceWarning

@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from comjax.design.aliasing import find_aliases
-from comjax.design.blocks import Block
-from comjax.distributions.base import inexact_counts
-from comjax.estimation.counts import (
+from comjax.arrays.dispatch import as_array, cast, float_type, is_known
+from comjax.arrays.either import held_constant, own_rules, xp
+from comjax.checks import (
     as_numbers,
     check_count,
     check_counts,
@@ -19,13 +18,14 @@ from comjax.estimation.counts import (
     check_weights,
     require,
 )
-from comjax.estimation.families.catalogue import get_family
-from comjax.estimation.families.family import Family
-from comjax.estimation.fit import FitResult, as_result
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Data, Structure
-from comjax.estimation.traceable import maximum
-from comjax.series.arrays import held_constant, own_rules, xp
-from comjax.series.dispatch import as_array, cast, float_type, is_known
+from comjax.design.aliasing import find_aliases
+from comjax.design.blocks import Block
+from comjax.distributions.base import inexact_counts
+from comjax.fitting.fit import FitResult, as_result
+from comjax.fitting.traceable import maximum
+from comjax.model.families.catalogue import get_family
+from comjax.model.families.family import Family
+from comjax.model.structure import DISPERSION, LOCATION, Data, Structure
 
 
 def _read(values: Any, name: str, rank: int, rows: int | None = None) -> Any:

@@ -11,8 +11,8 @@ from scipy import stats
 
 import comjax
 from comjax.distributions.binomial import BetaBinomial, Binomial
-from comjax.distributions.laws.randomness import HostSource
-from comjax.distributions.laws.sampling import draw
+from comjax.laws.randomness import HostSource
+from comjax.laws.sampling import draw
 from tests.marks import PRECISIONS, cases
 from tests.support import both_precisions, com_binomial_log_mass, compilations
 

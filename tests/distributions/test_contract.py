@@ -35,7 +35,7 @@ def in_numpy(table):
 def _library(request, monkeypatch):
     """Known inputs go to NumPy, unless they are too many for it."""
     if "library" in request.fixturenames and request.getfixturevalue("library") == "jax":
-        monkeypatch.setattr("comjax.series.dispatch.MOST_ON_HOST", 0)
+        monkeypatch.setattr("comjax.arrays.dispatch.MOST_ON_HOST", 0)
 
 
 @cases(

@@ -6,7 +6,7 @@ import pytest
 from numpyro.distributions import kl_divergence
 
 import comjax
-from comjax.series import cpu
+from comjax.sums import cpu
 from tests.distributions.cases import ALL, CASES, everything
 from tests.marks import DISTINCT, cases
 

@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 
+from comjax.checks import as_numbers
 from comjax.design.formulas.spelling import Spelling, advice_on_code, advice_on_name, dotted_name, read_code
 from comjax.design.table import unknown_column
-from comjax.estimation.counts import as_numbers
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.Div: "truediv", ast.USub: "neg"}
 _WIDTH_ARGUMENTS = ("degree", "df", "knots", "levels")  # of formulaic's transforms that give many columns

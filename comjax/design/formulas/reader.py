@@ -21,7 +21,7 @@ from comjax.design.formulas.arguments import series_arguments, smooth_arguments
 from comjax.design.formulas.expression import READING, Expression, Scope
 from comjax.design.formulas.sides import Autoregression, Bar, Curve, Side, spell
 from comjax.design.formulas.spelling import advice_on_name, read_code, refuse_other_structure
-from comjax.estimation.likelihood.structure import LOCATION
+from comjax.design.parts import LOCATION
 from comjax.notices import quietly
 
 _NEEDS = "needs terms left of its bar and a column right of it, and no offset."

@@ -9,13 +9,13 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.errors import FormulaicError
 
+from comjax.checks import as_numbers, require
 from comjax.design.blocks import MOST_CELLS, Block, check_size, make_block, warn_of_formula
 from comjax.design.formulas.differences import slopes
 from comjax.design.formulas.expression import Expression, unwrapped
 from comjax.design.formulas.sides import Side
 from comjax.design.levels import known_codes
 from comjax.design.table import in_days
-from comjax.estimation.counts import as_numbers, require
 
 _PROBED_ROWS = 64
 _NO_LEVEL = "which is not one of its levels. Give the row one, or drop it"

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from comjax.checks import as_numbers, require, row_name
 from comjax.design.blocks import Pace
 from comjax.design.levels import known_codes
 from comjax.design.table import DATES
-from comjax.estimation.counts import as_numbers, require, row_name
 
 _NEGLIGIBLE = 1e-3  # of a long gap: two stamps this near are one visit, and say nothing of the series' pace
 _FINEST = 1e5  # steps in a typical gap; a rho for a finer step would be 1 to five digits

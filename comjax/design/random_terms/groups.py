@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from comjax.checks import row_name
 from comjax.design.blocks import Grouping, RandomTerm
 from comjax.design.formulas.expression import Expression, unwrapped
 from comjax.design.formulas.sides import Bar
 from comjax.design.formulas.terms import Predictor
 from comjax.design.levels import known_codes, level_codes, warn_of_lookalikes
 from comjax.design.table import Table
-from comjax.estimation.counts import row_name
 
 _UNSEEN = (
     "which the fit has not seen. For such rows pass new_groups='average', the mean over groups, or new_groups='zero', "

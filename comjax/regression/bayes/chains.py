@@ -16,9 +16,9 @@ from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
-from comjax.estimation.likelihood.structure import Structure
+from comjax.model.row_laws import generator
+from comjax.model.structure import Structure
 from comjax.regression.bayes.coordinates import Target, point_at, potential, stored_values
-from comjax.regression.likelihood.row_laws import generator
 
 _STRETCH = 50  # iterations between updates of the progress bar
 _START_SPREAD = 1.5  # in posterior standard deviations, so that R-hat compares dispersed chains

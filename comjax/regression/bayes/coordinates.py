@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
-from comjax.estimation.likelihood.row_derivatives import row_derivatives
-from comjax.estimation.likelihood.structure import Data, Structure, log_chance
-from comjax.estimation.newton import Point
-from comjax.regression.bayes.hierarchy import Level, entries_of, parameters_of
+from comjax.model.row_derivatives import row_derivatives
+from comjax.model.structure import Data, Structure, log_chance
+from comjax.optimisers.newton import Point
+from comjax.random_effects.hierarchy import Level, entries_of, parameters_of
 from comjax.regression.bayes.priors import Priors, uncentre
 
 

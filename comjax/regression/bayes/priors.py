@@ -11,23 +11,23 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from comjax.arrays.either import own_rules
+from comjax.checks import suggestion
 from comjax.design.blocks import Design, unused_name
-from comjax.estimation.counts import suggestion
-from comjax.estimation.families.links import LOGIT
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Data, Structure, log_chance
-from comjax.estimation.search.starts import pilot
-from comjax.regression.bayes.correlations import SymmetricBeta, UniformPower
-from comjax.regression.bayes.hierarchy import entries_of, parameters_of, prior_levels
-from comjax.regression.likelihood.scaling import (
+from comjax.fitting.search.starts import pilot
+from comjax.model.families.links import LOGIT
+from comjax.model.scaling import (
     Scaled,
     coefficient_names,
     part_slices,
     term_names,
     unscaled_data,
 )
-from comjax.regression.mixed.layout import Layout
-from comjax.regression.random_effects.spreads import Spreads
-from comjax.series.arrays import own_rules
+from comjax.model.structure import DISPERSION, LOCATION, ZERO, Data, Structure, log_chance
+from comjax.random_effects.algebra.layout import Layout
+from comjax.random_effects.hierarchy import entries_of, parameters_of, prior_levels
+from comjax.random_effects.spreads import Spreads
+from comjax.regression.bayes.correlations import SymmetricBeta, UniformPower
 
 # Standard deviations of an intercept, and of the effect of one standard deviation of a covariate.
 _WIDTHS = {DISPERSION: (2.0, 1.0), ZERO: (2.5, LOGIT.slope_width)}

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Structure
-from comjax.estimation.newton import Point, newton
-from comjax.estimation.search.curvature import balanced_eigen, damped_step
-from comjax.estimation.search.starts import Starts, pilot
+from comjax.fitting.search.starts import Starts, pilot
+from comjax.fitting.variances import first_guess
+from comjax.model.scaling import Scaled, part_slices, unscaled_data
+from comjax.model.structure import DISPERSION, LOCATION, Structure
+from comjax.optimisers.curvature import balanced_eigen, damped_step
+from comjax.optimisers.newton import Point, newton
+from comjax.optimisers.quasi_newton import quasi_newton
+from comjax.random_effects.algebra.layout import Layout
+from comjax.random_effects.hierarchy import Level, entries_of, make_levels
+from comjax.random_effects.integral import Integral
+from comjax.random_effects.mode import Joint
 from comjax.regression.bayes.coordinates import Target, constrain, point_at
-from comjax.regression.bayes.hierarchy import Level, entries_of, make_levels
 from comjax.regression.bayes.priors import Priors
-from comjax.regression.likelihood.scaling import Scaled, part_slices, unscaled_data
-from comjax.regression.maximum.quasi_newton import quasi_newton
-from comjax.regression.maximum.variances import first_guess
-from comjax.regression.mixed.integral import Integral
-from comjax.regression.mixed.layout import Layout
-from comjax.regression.mixed.mode import Joint
 
 _TOLERANCE, _MOST_STEPS = 1e-4, 200
 

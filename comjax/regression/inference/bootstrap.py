@@ -10,17 +10,17 @@ from tqdm import tqdm
 
 from comjax.design.blocks import Design
 from comjax.design.count_table import CELLS_A_CHUNK
-from comjax.estimation.likelihood.structure import Structure
-from comjax.estimation.status import Status
+from comjax.fitting.batch import Outcomes, design_of, estimate_batch
+from comjax.fitting.boundary import finite_start
+from comjax.fitting.estimate import Estimate, estimate
+from comjax.fitting.slices import Slices
+from comjax.fitting.status import Status
+from comjax.model.scaling import coefficient_names
+from comjax.model.structure import Structure
 from comjax.notices import in_turn
+from comjax.random_effects.spreads import Spreads
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.tables import as_text
-from comjax.regression.likelihood.scaling import coefficient_names
-from comjax.regression.maximum.batch import Outcomes, design_of, estimate_batch
-from comjax.regression.maximum.boundary import finite_start
-from comjax.regression.maximum.estimate import Estimate, estimate
-from comjax.regression.maximum.slices import Slices
-from comjax.regression.random_effects.spreads import Spreads
 
 _NO_LOG_MU = "mu runs to 0"  # the status of a replicate on a boundary where log mu has no finite value
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from comjax.checks import row_name
 from comjax.design.blocks import Design
 from comjax.design.ranges import NAMES
-from comjax.estimation.counts import row_name
 
 
 def difference(ours: Design, theirs: Design, lowest: tuple[int, int]) -> str | None:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import row_name, suggestion
 from comjax.design.blocks import Design, warn_of_formula
 from comjax.design.levels import warn_of_lookalikes
 from comjax.design.table import Table, as_series, common_index
-from comjax.estimation.counts import row_name, suggestion
+from comjax.model.scaling import part_slices
 from comjax.notices import in_turn
-from comjax.regression.likelihood.scaling import part_slices
 
 _TYPES = {"nonrobust": "nonrobust", "sandwich": "HC0", "HC0": "HC0", "cluster": "cluster"}
 _WHOLE_LEVERAGE = 1 - 1e-9

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
+from comjax.checks import as_numbers, check_counts, check_table
 from comjax.design.blocks import Predictors
-from comjax.estimation.counts import as_numbers, check_counts, check_table
-from comjax.estimation.families.catalogue import WITH_LIMITS
-from comjax.estimation.families.family import RowLaws
-from comjax.estimation.families.links import LOG, LOGIT
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO, Structure
-from comjax.regression.likelihood.row_laws import ask, check_question, in_float64, linear_predictors, with_slopes
-from comjax.regression.random_effects.averaging import average
-from comjax.regression.random_effects.quantiles import average_quantiles
+from comjax.model.families.catalogue import WITH_LIMITS
+from comjax.model.families.family import RowLaws
+from comjax.model.families.links import LOG, LOGIT
+from comjax.model.row_laws import ask, check_question, in_float64, linear_predictors, with_slopes
+from comjax.model.structure import DISPERSION, LOCATION, ZERO, Structure
+from comjax.random_effects.averaging import average
+from comjax.random_effects.quantiles import average_quantiles
 
 _KINDS = ("mean", "share", "variance", "params", "linear", "prob", "quantile")
 _WIDEST_ERROR = 3.0  # of the location's predictor; the normal law means nothing beyond that

@@ -10,18 +10,18 @@ import numpy as np
 from scipy.optimize import brentq
 
 from comjax.design.blocks import Design
-from comjax.estimation.likelihood.structure import DISPERSION, Structure
-from comjax.estimation.status import Status
+from comjax.fitting.boundary import finite_start
+from comjax.fitting.endings import ConvergenceWarning
+from comjax.fitting.estimate import Estimate, estimate
+from comjax.fitting.options import Options
+from comjax.fitting.status import Status
+from comjax.fitting.variances import BROKEN_DOWN
+from comjax.model.row_laws import linear_predictors
+from comjax.model.scaling import part_slices
+from comjax.model.structure import DISPERSION, Structure
 from comjax.notices import warn_caller
-from comjax.regression.likelihood.row_laws import linear_predictors
-from comjax.regression.likelihood.scaling import part_slices
-from comjax.regression.maximum.boundary import finite_start
-from comjax.regression.maximum.endings import ConvergenceWarning
-from comjax.regression.maximum.estimate import Estimate, estimate
-from comjax.regression.maximum.options import Options
-from comjax.regression.maximum.variances import BROKEN_DOWN
-from comjax.regression.mixed.layout import Layout
-from comjax.regression.random_effects.spreads import Spreads
+from comjax.random_effects.algebra.layout import Layout
+from comjax.random_effects.spreads import Spreads
 
 _MOST_DOUBLINGS = 20
 _LEVEL = 1e-7  # a log-likelihood that changes by less than this over a doubled step has reached its limit

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri_exp
 
+from comjax.checks import suggestion
 from comjax.design.blocks import Design
-from comjax.estimation.counts import suggestion
-from comjax.estimation.likelihood.row_derivatives import row_derivatives
-from comjax.estimation.likelihood.structure import DISPERSION, Structure
-from comjax.regression.likelihood.row_laws import (
+from comjax.model.row_derivatives import row_derivatives
+from comjax.model.row_laws import (
     ask,
     generator,
     in_float64,
@@ -18,7 +17,8 @@ from comjax.regression.likelihood.row_laws import (
     means_and_gradients,
     scores,
 )
-from comjax.regression.likelihood.scaling import part_slices
+from comjax.model.scaling import part_slices
+from comjax.model.structure import DISPERSION, Structure
 
 _RESIDUALS = ("raw", "pearson", "deviance", "quantile")
 _MOST_STEPS = 100  # toward a saturated row; three or four are usual

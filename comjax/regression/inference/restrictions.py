@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from comjax.estimation.counts import suggestion
+from comjax.checks import suggestion
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _OPERATOR = re.compile(r"==?|[-+*/(),\u2212]")

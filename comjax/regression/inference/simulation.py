@@ -7,9 +7,9 @@ import pandas as pd
 
 from comjax.design.blocks import Design
 from comjax.design.ranges import bands_of
-from comjax.estimation.likelihood.structure import Structure
+from comjax.model.row_laws import ask, draw
+from comjax.model.structure import Structure
 from comjax.progress import with_progress
-from comjax.regression.likelihood.row_laws import ask, draw
 
 _CELLS_A_BATCH = 2**16  # rows times samples that are drawn at once
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from comjax.design.blocks import Design, RandomTerm
 from comjax.design.formulas.reader import right_side
-from comjax.estimation.likelihood.structure import Structure
+from comjax.model.structure import Structure
 from comjax.regression.inference import tables
 
 _GATES = {"hurdle": "hurdle, gate = P(0)", "zero_inflation": "zero inflation, gate = P(an extra 0)"}

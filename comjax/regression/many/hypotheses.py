@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from comjax.checks import suggestion
 from comjax.design.blocks import Design, warn_of_formula
-from comjax.estimation.counts import suggestion
-from comjax.estimation.likelihood.structure import LOCATION
+from comjax.model.scaling import coefficient_terms, part_slices
+from comjax.model.structure import LOCATION
 from comjax.regression.inference.hypotheses import interactions_over, warn_of_main_effects
 from comjax.regression.inference.restrictions import read_restrictions
-from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
 from comjax.regression.many.study import Part, Study
 
 

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from comjax.checks import check_trials, require
 from comjax.design.blocks import MissingDataWarning, unused_name
 from comjax.design.count_table import CountTable, is_by_outcome, read_by_outcome, read_counts
 from comjax.design.formulas.reader import has_outcome, right_side
 from comjax.design.table import Table, has_labels
-from comjax.estimation.counts import check_trials, require
-from comjax.estimation.families.catalogue import get_family
-from comjax.estimation.families.family import Family
-from comjax.estimation.status import Status
+from comjax.fitting.batch import converged
+from comjax.fitting.endings import BoundaryWarning, ConvergenceWarning
+from comjax.fitting.status import Status
+from comjax.model.families.catalogue import get_family
+from comjax.model.families.family import Family
+from comjax.model.row_laws import in_float64
+from comjax.model.specification import from_formulas
 from comjax.notices import in_turn, warn_caller
-from comjax.regression.likelihood.row_laws import in_float64
-from comjax.regression.likelihood.specification import from_formulas
 from comjax.regression.many import shrinkage
 from comjax.regression.many.results import ManyResults
 from comjax.regression.many.study import Study
-from comjax.regression.maximum.batch import converged
-from comjax.regression.maximum.endings import BoundaryWarning, ConvergenceWarning
 
 
 def _warn_of_endings(status: np.ndarray) -> None:

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from comjax.design.blocks import Design
-from comjax.estimation.likelihood.row_derivatives import family_rows
-from comjax.estimation.likelihood.structure import Data, Structure
-from comjax.estimation.newton import Point, decrement, newton, put
-from comjax.estimation.search.climb import point_at
-from comjax.estimation.search.curvature import damped_step
-from comjax.estimation.search.signs import PATIENCE
-from comjax.estimation.search.starts import nearest, pilot
-from comjax.regression.likelihood.scaling import scale
+from comjax.fitting.batch import Outcomes, batch_data
+from comjax.fitting.estimate import weight_gain
+from comjax.fitting.search.climb import point_at
+from comjax.fitting.search.signs import PATIENCE
+from comjax.fitting.search.starts import nearest, pilot
+from comjax.fitting.slices import Slices
+from comjax.model.row_derivatives import family_rows
+from comjax.model.scaling import scale
+from comjax.model.structure import Data, Structure
+from comjax.optimisers.curvature import damped_step
+from comjax.optimisers.newton import Point, decrement, newton, put
 from comjax.regression.many.study import with_shapes
-from comjax.regression.maximum.batch import Outcomes, batch_data
-from comjax.regression.maximum.estimate import weight_gain
-from comjax.regression.maximum.slices import Slices
 
 KNOTS = np.arange(-4.0, 4.5)  # log shapes, about an outcome's centre, at which it is refitted
 # On the Newton decrement, below which the quadratic model gives the rest of the way. A coefficient that runs away must

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from comjax.estimation.likelihood.structure import DISPERSION
+from comjax.fitting.batch import Estimates, converged
+from comjax.fitting.estimate import estimate
+from comjax.fitting.options import Options
+from comjax.model.scaling import part_slices
+from comjax.model.structure import DISPERSION
+from comjax.random_effects.spreads import Spreads
 from comjax.regression.inference.hypotheses import pvalue_of, q_values
-from comjax.regression.likelihood.scaling import part_slices
 from comjax.regression.many.hypotheses import Hypothesis
 from comjax.regression.many.shrinkage import Shrunk
 from comjax.regression.many.study import Study
 from comjax.regression.many.testing import Tester, warn_of_few_rows
-from comjax.regression.maximum.batch import Estimates, converged
-from comjax.regression.maximum.estimate import estimate
-from comjax.regression.maximum.options import Options
-from comjax.regression.random_effects.spreads import Spreads
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.mixed import MixedResults
 

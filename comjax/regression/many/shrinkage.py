@@ -15,13 +15,13 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.interpolate import BSpline, CubicSpline
 
-from comjax.estimation.likelihood.structure import DISPERSION
-from comjax.regression.likelihood.scaling import part_slices
+from comjax.arrays.either import total
+from comjax.fitting.batch import Estimates, Outcomes
+from comjax.fitting.slices import Slices
+from comjax.model.scaling import part_slices
+from comjax.model.structure import DISPERSION
 from comjax.regression.many.profiles import KNOTS, profiles
 from comjax.regression.many.study import Part, Study
-from comjax.regression.maximum.batch import Estimates, Outcomes
-from comjax.regression.maximum.slices import Slices
-from comjax.series.arrays import total
 
 _GRID = np.linspace(-4, 4, 161, dtype=np.float32)
 _WIDEST = 2.0  # the scatter that is assumed in choosing the centre of an outcome's knots

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from comjax.checks import require, suggestion
 from comjax.design.count_table import CountTable, read_counts
-from comjax.estimation.counts import require, suggestion
 from comjax.notices import in_turn
 
 _METHODS = ("auto", "ratios", "pooled")

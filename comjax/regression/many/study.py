@@ -14,15 +14,15 @@ from scipy import sparse
 from comjax.design.blocks import Design
 from comjax.design.count_table import CountTable, chunks
 from comjax.design.from_formulas import FormulaSource
-from comjax.estimation.likelihood.structure import DISPERSION
-from comjax.estimation.newton import put
+from comjax.fitting.batch import Estimates, Outcomes, estimate_batch, is_identified
+from comjax.fitting.estimate import weight_gain
+from comjax.fitting.slices import Slices
+from comjax.model.scaling import part_slices, scale
+from comjax.model.specification import Specification
+from comjax.model.structure import DISPERSION
 from comjax.notices import quietly
+from comjax.optimisers.newton import put
 from comjax.progress import progress_bar
-from comjax.regression.likelihood.scaling import part_slices, scale
-from comjax.regression.likelihood.specification import Specification
-from comjax.regression.maximum.batch import Estimates, Outcomes, estimate_batch, is_identified
-from comjax.regression.maximum.estimate import weight_gain
-from comjax.regression.maximum.slices import Slices
 from comjax.regression.results import storage
 
 _Tree = TypeVar("_Tree")

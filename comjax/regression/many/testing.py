@@ -6,16 +6,16 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from comjax.design.blocks import Design
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, Structure
-from comjax.estimation.newton import take
-from comjax.estimation.status import Status
+from comjax.fitting.batch import Estimates, Outcomes, converged, estimate_batch
+from comjax.fitting.slices import Slices
+from comjax.fitting.status import Status
+from comjax.model.row_laws import in_float64
+from comjax.model.structure import DISPERSION, LOCATION, Structure
 from comjax.notices import warn_caller
+from comjax.optimisers.newton import take
 from comjax.regression.inference.hypotheses import wald_statistic
-from comjax.regression.likelihood.row_laws import in_float64
 from comjax.regression.many.hypotheses import Hypothesis
 from comjax.regression.many.study import Part, Study, with_shapes
-from comjax.regression.maximum.batch import Estimates, Outcomes, converged, estimate_batch
-from comjax.regression.maximum.slices import Slices
 
 _MOST_EXCESS = 2.5  # of the false findings of a Wald test over those that its p-value claims
 _FEWEST_TESTS = 50

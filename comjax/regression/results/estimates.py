@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import MOST_REPEATS, check_count, check_table, suggestion
 from comjax.design.blocks import INTERCEPT, Block
 from comjax.design.ranges import bands_of
-from comjax.estimation.counts import MOST_REPEATS, check_count, check_table, suggestion
-from comjax.estimation.families.catalogue import get_family
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION
-from comjax.estimation.status import Status
+from comjax.fitting.batch import Outcomes
+from comjax.fitting.boundary import limit_model
+from comjax.fitting.estimate import Estimate, estimate
+from comjax.fitting.options import Options
+from comjax.fitting.status import Status
+from comjax.model.families.catalogue import get_family
+from comjax.model.row_laws import draw, generator, linear_predictors
+from comjax.model.scaling import coefficient_terms, part_slices
+from comjax.model.specification import Specification
+from comjax.model.structure import DISPERSION, LOCATION
 from comjax.notices import in_turn, warn_caller
 from comjax.progress import with_progress
 from comjax.regression.inference import hypotheses
@@ -25,13 +32,6 @@ from comjax.regression.inference.hypotheses import ChiSquaredTest
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.profile import coefficient_interval
 from comjax.regression.inference.summary import Summary, describe, ratios_note
-from comjax.regression.likelihood.row_laws import draw, generator, linear_predictors
-from comjax.regression.likelihood.scaling import coefficient_terms, part_slices
-from comjax.regression.likelihood.specification import Specification
-from comjax.regression.maximum.batch import Outcomes
-from comjax.regression.maximum.boundary import limit_model
-from comjax.regression.maximum.estimate import Estimate, estimate
-from comjax.regression.maximum.options import Options
 from comjax.regression.results import storage
 from comjax.regression.results.rows import RowResults
 
@@ -54,8 +54,6 @@ class GLMResults(RowResults):
         >>> result.predict({"transfers": [4]}).round(1).tolist()
         [30.2]
     """
-
-    __module__ = "comjax.regression.results"  # its name in pickles
 
     def __init__(
         self,

@@ -9,11 +9,11 @@ import pandas as pd
 
 from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import Variables
+from comjax.model.row_laws import check_question
+from comjax.model.specification import Specification
 from comjax.notices import in_turn
 from comjax.regression.inference.marginal import effects as compute
 from comjax.regression.inference.marginal.uncertainty import Uncertainty
-from comjax.regression.likelihood.row_laws import check_question
-from comjax.regression.likelihood.specification import Specification
 
 _WHICH = ("mean", "share", "zero", "count", "variance")
 

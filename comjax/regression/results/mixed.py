@@ -9,18 +9,18 @@ from scipy import sparse
 
 from comjax.design.blocks import Design, Grouping, Predictors
 from comjax.design.ranges import bands_of
+from comjax.fitting.batch import Outcomes
+from comjax.fitting.estimate import Estimate
+from comjax.model.row_laws import draw, generator
+from comjax.model.specification import Specification
+from comjax.random_effects.fitted import RandomFit
+from comjax.random_effects.smooths import Smooths
+from comjax.random_effects.spreads import Spreads, correlation
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap_mixed
 from comjax.regression.inference.covariance import read_cov_type
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.profile import spread_interval
-from comjax.regression.inference.random.fit import RandomFit
-from comjax.regression.inference.random.smooths import Smooths
 from comjax.regression.inference.summary import Summary
-from comjax.regression.likelihood.row_laws import draw, generator
-from comjax.regression.likelihood.specification import Specification
-from comjax.regression.maximum.batch import Outcomes
-from comjax.regression.maximum.estimate import Estimate
-from comjax.regression.random_effects.spreads import Spreads, correlation
 from comjax.regression.results.estimates import GLMResults
 
 _NOT_INDEPENDENT = "no meaning for a mixed model, whose rows are not independent."
@@ -42,15 +42,13 @@ class MixedResults(GLMResults):
         {'Intercept | g': 0.6}
     """
 
-    __module__ = "comjax.regression.mixed_results"  # its name in pickles
-
     def __init__(self, specification: Specification, estimate: Estimate, *covariance: Any) -> None:
         super().__init__(specification, estimate, *covariance)
         self._root = self._root[: len(self._coefficients)]  # a sandwich goes on with u
         assert estimate.effects is not None
         self._effects, self._spreads = estimate.effects, Spreads(specification.structure, self._design)
-        self._random = RandomFit(self._structure, self._design, estimate, estimate.effects, self._robust_root)
-        self._smooths = Smooths(self._structure, self._design, estimate, estimate.effects)
+        fit = self._structure, self._design, estimate.coefficients, estimate.root, estimate.effects
+        self._random, self._smooths = RandomFit(*fit, self._robust_root), Smooths(*fit)
         self._design = self._random.given_modes(self._design)
         # Where a run stopped short of a maximum, its variances mean nothing.
         self._entries = self._effects.entries * (np.nan if self._has_failed else 1)
@@ -170,7 +168,7 @@ class MixedResults(GLMResults):
         table = pd.DataFrame(values, spreads.names, ["estimate", "std err", *summary.table.columns[-2:]])[
             spreads.is_shown
         ]
-        notes = self._effects.doubts + [f"Fixed: sd({name})." for name in self._effects.held]
+        notes = self._estimate.doubts + [f"Fixed: sd({name})." for name in self._effects.held]
         facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {self._approximation}"}
         return replace(
             summary,

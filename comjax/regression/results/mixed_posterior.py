@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 
 from comjax.design.blocks import Predictors
-from comjax.regression.likelihood.row_laws import ask
-from comjax.regression.random_effects.averaging import average
-from comjax.regression.random_effects.new_rows import NewRows
-from comjax.regression.random_effects.spreads import Spreads, correlation, level_labels
+from comjax.model.row_laws import ask
+from comjax.random_effects.averaging import average
+from comjax.random_effects.new_rows import NewRows
+from comjax.random_effects.spreads import Spreads, correlation, level_labels
 from comjax.regression.results.posterior import Posterior, in_words
 
 
 class MixedPosterior(Posterior):
     """What `GLM.sample` returns for a model with random terms. `draws` has their spreads too."""
-
-    __module__ = "comjax.regression.mixed_posterior"  # its name in pickles
 
     @cached_property
     def _spreads(self) -> Spreads:

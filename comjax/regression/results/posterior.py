@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.checks import check_table
 from comjax.design.blocks import INTERCEPT, Predictors, unused_name
 from comjax.design.ranges import bands_of
-from comjax.estimation.counts import check_table
-from comjax.estimation.likelihood.structure import DISPERSION
 from comjax.extras import import_extra
+from comjax.model.row_laws import ask, check_question, draw, generator, linear_predictors
+from comjax.model.specification import Specification
+from comjax.model.structure import DISPERSION
 from comjax.notices import warn_caller
 from comjax.progress import with_progress
 from comjax.regression.bayes.mixing import complaints, convergence_table
@@ -20,8 +22,6 @@ from comjax.regression.inference.marginal.uncertainty import Draws
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.residuals import log_chances
 from comjax.regression.inference.summary import Summary, describe, ratios_note
-from comjax.regression.likelihood.row_laws import ask, check_question, draw, generator, linear_predictors
-from comjax.regression.likelihood.specification import Specification
 from comjax.regression.results import storage
 from comjax.regression.results.marginal import Marginal
 
@@ -46,8 +46,6 @@ class Posterior(Marginal):
         >>> posterior.draws.shape, posterior.predict({"transfers": [0, 4]}).shape
         ((4000, 2), (2, 4000))
     """
-
-    __module__ = "comjax.regression.posterior"  # its name in pickles
 
     def __init__(
         self,

@@ -8,17 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from comjax.arrays.dispatch import to_jax
+from comjax.arrays.either import own_rules
+from comjax.checks import MOST_REPEATS, check_count, check_table
 from comjax.design.blocks import Design, Grouping, Predictors
 from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
-from comjax.estimation.counts import MOST_REPEATS, check_count, check_table
-from comjax.notices import warn_caller
-from comjax.progress import with_progress
-from comjax.regression.inference.marginal.uncertainty import DeltaMethod, squared_lengths
-from comjax.regression.inference.prediction import CountLaws, Prediction, predict
-from comjax.regression.inference.residuals import leverage, residuals
-from comjax.regression.inference.simulation import check_by_simulation
-from comjax.regression.likelihood.row_laws import (
+from comjax.fitting.boundary import limit_model
+from comjax.fitting.estimate import Estimate
+from comjax.model.row_laws import (
     check_question,
     draw,
     generator,
@@ -26,12 +24,15 @@ from comjax.regression.likelihood.row_laws import (
     means_and_gradients,
     scores,
 )
-from comjax.regression.likelihood.specification import Specification
-from comjax.regression.maximum.boundary import limit_model
-from comjax.regression.maximum.estimate import Estimate
+from comjax.model.specification import Specification
+from comjax.notices import warn_caller
+from comjax.progress import with_progress
+from comjax.random_effects.fitted import squared_lengths
+from comjax.regression.inference.marginal.uncertainty import DeltaMethod
+from comjax.regression.inference.prediction import CountLaws, Prediction, predict
+from comjax.regression.inference.residuals import leverage, residuals
+from comjax.regression.inference.simulation import check_by_simulation
 from comjax.regression.results.marginal import Marginal
-from comjax.series.arrays import own_rules
-from comjax.series.dispatch import to_jax
 
 _Rows = TypeVar("_Rows", bound=Predictors)
 _MOST_TRIALS_LISTED = 1000

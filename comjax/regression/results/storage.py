@@ -26,12 +26,13 @@ import pandas as pd
 
 from comjax.design.formulas.expression import READING
 from comjax.design.from_formulas import FormulaSource
-from comjax.estimation.likelihood.structure import DISPERSION, LOCATION, ZERO
-from comjax.estimation.status import Status
+from comjax.fitting.endings import Diagnosis
+from comjax.fitting.estimate import Estimate
+from comjax.fitting.status import Status
+from comjax.model.specification import Specification, from_arrays, from_formulas
+from comjax.model.structure import DISPERSION, LOCATION, ZERO
 from comjax.notices import in_turn, quietly
-from comjax.regression.likelihood.specification import Specification, from_arrays, from_formulas
-from comjax.regression.maximum.endings import Diagnosis
-from comjax.regression.maximum.estimate import Effects, Estimate
+from comjax.random_effects.fitted import Effects
 
 FORMAT = 4
 

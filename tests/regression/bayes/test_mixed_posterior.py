@@ -10,7 +10,7 @@ from scipy.special import logsumexp, roots_hermitenorm
 from scipy.stats import halfnorm, norm, poisson
 
 import comjax
-from comjax.regression.bayes.hierarchy import factors_of
+from comjax.random_effects.hierarchy import factors_of
 from tests.support import grouped, public_data
 
 pytestmark = pytest.mark.float32

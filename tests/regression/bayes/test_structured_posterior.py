@@ -7,8 +7,8 @@ import pytest
 from numpyro.infer import Predictive
 
 import comjax
-from tests.regression.random_effects.test_new_rows import joint
-from tests.regression.random_effects.test_series import NEW, panel
+from tests.random_effects.test_new_rows import joint
+from tests.random_effects.test_series import NEW, panel
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::comjax.SamplingWarning")]
 

@@ -8,10 +8,10 @@ from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 import comjax
-from comjax.estimation.families.catalogue import get_family
-from comjax.estimation.likelihood.structure import Structure
-from comjax.regression.likelihood.row_laws import draw
-from comjax.regression.random_effects.quantiles import average_quantiles
+from comjax.model.families.catalogue import get_family
+from comjax.model.row_laws import draw
+from comjax.model.structure import Structure
+from comjax.random_effects.quantiles import average_quantiles
 
 DAYS = {"g": ["a"] * 8 + ["b"] * 8, "y": [3, 4, 5, 3, 2, 6, 4, 5, 7, 7, 7, 7, 6, 7, 7, 7]}
 

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.stats import chi2
 
 import comjax
-from tests.regression.random_effects.test_series import NEW, laplace, panel
+from tests.random_effects.test_series import NEW, laplace, panel
 from tests.support import FREIGHT, grouped, simulated
 
 DROP, ROUGH = chi2.ppf(0.95, 1), {"xatol": 5e-3}

@@ -10,14 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from comjax.design.blocks import Predictors
+from comjax.random_effects.fitted import squared_lengths
 from comjax.regression.inference.hypotheses import pvalue_of
 from comjax.regression.inference.prediction import interval_within, normal_quantile
 
 Totals = Callable[[Predictors, sparse.csr_array], Any]  # for each row of the weights, the weighted sum
-
-
-def squared_lengths(rows: sparse.csr_array) -> np.ndarray:
-    return np.asarray(rows.multiply(rows).sum(1))
 
 
 class DeltaMethod(NamedTuple):

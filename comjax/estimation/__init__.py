@@ -1,1 +1,0 @@
-"""Families, the Newton and optax drivers, and `fit`."""

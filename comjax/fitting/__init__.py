@@ -1,0 +1,1 @@
+"""Maximum likelihood: from a model to an estimate, and why the search for it ended."""

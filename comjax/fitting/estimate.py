@@ -1,0 +1,112 @@
+"""Maximum likelihood for a regression, as coefficients and their covariance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from comjax.design.blocks import Design
+from comjax.fitting.endings import UNVERIFIED, Diagnosis
+from comjax.fitting.mixed import search_mixed
+from comjax.fitting.options import Options
+from comjax.fitting.plain import search_plain
+from comjax.fitting.slices import loss_of_one
+from comjax.fitting.status import Status
+from comjax.fitting.variances import BROKEN_DOWN, takes_quadrature
+from comjax.model.row_laws import in_float64
+from comjax.model.scaling import Scaled, scale
+from comjax.model.structure import Structure
+from comjax.optimisers.curvature import covariance_root
+from comjax.random_effects.fitted import Effects
+
+_NODES = 25  # of the quadrature that takes over from Laplace's approximation
+_FALLBACK = (
+    "Laplace's approximation broke down, so the fit went on by quadrature with {0} nodes. Pass quadrature={0} to do so "
+    "at once, and to any fit that you compare with this one."
+)
+_ROUGH = (
+    "Laplace's approximation broke down in one climb of the search, and this maximum was reached by another. Such a "
+    "likelihood often has several maxima, and this may not be the highest. Compare it with fewer random terms, or with "
+    "GLM.sample."
+)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit in plain numbers.
+
+    Attributes:
+        at_limit: Whether the coefficients are those of the family's `limit`.
+        fixed: The coefficients that the user fixed, and NaN for the others.
+        root: A matrix whose product with its transpose is the covariance. A coefficient with none has a row of 0.
+        df: For a fit that holds a shrunk dispersion, the degrees of freedom of a variance that is known as well.
+    """
+
+    coefficients: np.ndarray
+    fixed: np.ndarray
+    root: np.ndarray
+    llf: float
+    steps: int
+    diagnosis: Diagnosis
+    at_limit: bool = False
+    effects: Effects | None = None
+    df: float = np.inf
+
+    @property
+    def doubts(self) -> list[str]:
+        """What the warnings and the summary say of a mixed model's approximation."""
+        own = self.effects
+        return [] if own is None else [_FALLBACK.format(own.quadrature)] * own.is_fallback + [_ROUGH] * own.is_rough
+
+    @property
+    def options(self) -> Options:
+        """For a refit by the same approximation, with the same standard deviations held."""
+        return (
+            Options() if self.effects is None else Options(quadrature=self.effects.quadrature, held=self.effects.held)
+        )
+
+
+def weight_gain(design: Design) -> float:
+    """The tolerances are in units of one observation, so weights that are shares are first made to add up to the rows.
+    In a mixed model their total matters, beside the law of the effects."""
+    return 1.0 if design.random else max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
+
+
+def _mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Estimate:
+    found = search_mixed(scaled, start, options)
+    diagnosis, variances, free = found.diagnosis, found.variances, found.scaled.free
+    has_failed = diagnosis == BROKEN_DOWN or (diagnosis.status is Status.NOT_CONVERGED and options.max_steps is None)
+    if has_failed and options.quadrature is None and takes_quadrature(scaled.design):
+        again = _mixed(scaled, start, replace(options, quadrature=_NODES))
+        return replace(again, effects=again.effects and again.effects._replace(is_fallback=True))
+    assert variances is not None and found.problem is not None
+    point, steps = found.solution.point, int(found.solution.steps)
+    if diagnosis.converged and not options.is_hidden and not found.problem.is_verified(point, variances):
+        diagnosis = UNVERIFIED
+    inner = covariance_root(point.hessian[np.ix_(free, free)]) * (1 if np.isfinite(point.value) else np.nan)
+    root = np.pad(
+        np.where(free[:, None], found.scaled.transform[:, free] @ inner, 0.0), ((0, 0), (0, variances.root.shape[1]))
+    )
+    own_root = np.hstack([variances.follow[:, free] @ inner, variances.root])
+    effects = Effects(variances.entries, own_root, variances.modes, options.quadrature or 1, held=dict(options.held))
+    effects = effects._replace(is_rough=found.is_rough and diagnosis.converged)
+    if diagnosis.converged and variances.diagnosis.message:
+        diagnosis = Diagnosis(Status.BOUNDARY, f"{diagnosis.message} {variances.diagnosis.message}".strip())
+    is_by_rate = found.scaled.structure != scaled.structure
+    return Estimate(found.coefficients, scaled.fixed, root, -float(point.value), steps, diagnosis, is_by_rate, effects)
+
+
+@in_float64()
+def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
+    """`fixed` and `start` have NaN where nothing is given."""
+    gain = weight_gain(design)
+    scaled = scale(structure, replace(design, weights=design.weights * gain), fixed)
+    if design.random:
+        return _mixed(scaled, start, options)
+    plain = search_plain(scaled, scaled.data, start, options, loss_of_one(len(scaled.data.y), options.mesh))
+    run, has_error = plain.found.run, plain.root.any(1)
+    root = np.zeros((len(fixed), has_error.sum()))  # as many columns as there are estimates
+    root[has_error] = (
+        plain.root[has_error] if has_error.all() else np.transpose(np.linalg.qr(plain.root[has_error].T, "r"))
+    )
+    numbers = plain.coefficients, fixed, root * np.sqrt(gain), -float(run.loss) / gain, int(run.solution.steps)
+    return Estimate(*numbers, plain.diagnosis(scaled), bool(plain.is_by_rate))

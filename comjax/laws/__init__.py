@@ -1,0 +1,1 @@
+"""The laws of counts as plain arrays: masses, tails, moments, quantiles and draws."""

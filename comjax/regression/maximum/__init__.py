@@ -1,1 +1,0 @@
-"""From a start to a maximum, and why a run ended."""

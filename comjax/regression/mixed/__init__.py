@@ -1,1 +1,0 @@
-"""Random effects: their layout, their mode, and the likelihood with them integrated out."""

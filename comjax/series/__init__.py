@@ -1,1 +1,0 @@
-"""Sums, their derivatives, tails and bounds. This layer knows JAX alone."""

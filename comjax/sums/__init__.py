@@ -1,0 +1,1 @@
+"""The sums of series, with their derivatives. This layer knows JAX alone."""

@@ -10,14 +10,13 @@ from comjax.arrays.dispatch import beside, fits_on_host, is_known, sharded_like_
 from comjax.arrays.either import Array, held_constant, own_rules
 from comjax.distributions.queries import Recipe
 from comjax.laws.randomness import KeySource, can_be_padded
-from comjax.laws.sampling import draw
 
 _PADDED_SIZES = (2**11, 2**14, 2**16)
 
 
 @jax.jit
 def _draw_compiled(recipe: Recipe, source: KeySource) -> Array:
-    return sharded_like_inputs(lambda recipe: draw(recipe(), source), recipe, shape=source.shape)
+    return sharded_like_inputs(lambda recipe: recipe().draw(source), recipe, shape=source.shape)
 
 
 def draw_with_key(recipe: Recipe, key: Array, shape: tuple[int, ...]) -> Array:

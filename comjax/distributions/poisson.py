@@ -1,7 +1,6 @@
 """The Poisson as the CMP with nu = 1, so that the "poisson" family has every method the others have."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from comjax.arrays.either import held_constant, xp
 from comjax.arrays.elementary import logarithm, near_zero
 from comjax.distributions.com_poisson import COMPoissonBase
 from comjax.distributions.queries import Recipe
+from comjax.laws.base import Delegate
 from comjax.laws.series import Law
 from comjax.sums.stirling import log_poisson_kernel
 from comjax.sums.terms import CMP
@@ -21,17 +21,14 @@ from comjax.sums.terms import CMP
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class PoissonLaw:
+class PoissonLaw(Delegate):
     """The mass and the moments are in closed form, and the rest is the CMP's."""
 
     rate: Array
 
     @property
-    def series(self) -> Law:
+    def inner(self) -> Law:
         return Law.from_mu(CMP, self.rate, np.ones((), self.rate.dtype))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.series, name)
 
     @property
     def dtype(self) -> np.dtype:

@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from comjax.arrays.dispatch import as_floats, cast, is_known
 from comjax.arrays.either import held_constant, special, xp
 from comjax.distributions.row_slopes import row_by_row
+from comjax.laws.base import CountLaw
 from comjax.laws.quantile import quantile
 from comjax.laws.zero_mixture import ZeroMixture
 
@@ -37,7 +38,7 @@ def method(name: str, *arguments: Any) -> Callable[[Recipe], Any]:
     return lambda recipe: getattr(recipe(), name)(*arguments)
 
 
-def _count(value: Any, law: Any, otherwise: float, nan: float) -> Array:
+def _count(value: Any, law: CountLaw, otherwise: float, nan: float) -> Array:
     value = unchanged(value)
     whole = np.True_ if value.dtype.kind in "biu" else value == xp.floor(value)
     return xp.where(whole, cast(value, law.dtype), xp.where(xp.isnan(value), nan, otherwise).astype(law.dtype))
@@ -58,7 +59,7 @@ def validated_log_prob(recipe: Recipe, value: Any) -> Array:
     return row_by_row(partial(_log_prob, nan=-1.0), recipe, value)
 
 
-def _floor(value: Any, law: Any) -> Array:
+def _floor(value: Any, law: CountLaw) -> Array:
     """A count from -1 up, or NaN."""
     value = unchanged(value)
     count = held_constant(cast(value if value.dtype.kind in "biu" else xp.floor(value), law.dtype))
@@ -70,7 +71,7 @@ def log_tails(recipe: Recipe, value: Any) -> list[Array]:
     return [xp.where(xp.isnan(count), np.nan, x) for x in law.tails()(xp.where(count >= 0, count, -1.0))]
 
 
-def _tails(law: Any, count: Array) -> tuple[Array, Array]:
+def _tails(law: CountLaw, count: Array) -> tuple[Array, Array]:
     """Not merely the exponentials of the logs, since the log of a tail of exactly 0 has no slope."""
     if isinstance(law, ZeroMixture):
         (zero, rest), (lower, upper) = law.chances, _tails(law.base, count)

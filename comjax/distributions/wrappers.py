@@ -16,7 +16,8 @@ from comjax.distributions.any_law.foreign import as_count_distribution
 from comjax.distributions.base import Derived, as_counts, at_hand, derived
 from comjax.distributions.queries import Recipe, expit, logit
 from comjax.distributions.supports import support_between
-from comjax.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
+from comjax.laws.base import CountLaw
+from comjax.laws.zero_mixture import Positive, ZeroMixture
 
 _support = support_between  # the name by which stored supports are rebuilt
 
@@ -48,13 +49,13 @@ def _positive(base: Recipe) -> Positive:
     return Positive(base())
 
 
-def _restricted(base: Recipe, low: Any, high: Any) -> AnyLaw:
+def _restricted(base: Recipe, low: Any, high: Any) -> CountLaw:
     law = base()
     low, high = held_constant([cast(limit, law.dtype) for limit in (low, high)])
     return law.restrict(xp.ceil(low), xp.floor(high))
 
 
-def _in_type(recipe: Recipe, like: Any) -> AnyLaw:
+def _in_type(recipe: Recipe, like: Any) -> CountLaw:
     return jax.tree.map(lambda x: cast(x, like.dtype), recipe)()
 
 

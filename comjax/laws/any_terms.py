@@ -1,4 +1,4 @@
-"""A law whose masses are in proportion to any terms. It has the methods of `Law`, each by the general sum."""
+"""A law whose masses are in proportion to any terms. All that it says is by the general sum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from comjax.arrays.either import Array, held_constant, on_host, only_if, special, xp
-from comjax.arrays.elementary import epsilon, log_one_minus_exp
+from comjax.arrays.elementary import log_one_minus_exp
+from comjax.laws.base import CountLaw, Tails, by_smaller_tail, positive_range, shifted_moments
 from comjax.laws.quantile import quantile
 from comjax.laws.randomness import HostSource, Source
 from comjax.laws.sampling import as_integers
-from comjax.laws.series import Tails, positive_range, shifted_moments
 from comjax.sums.general.nodes import Nodes, most_of, nodes_within
 from comjax.sums.general.short import EveryCount, in_parts, is_short
 from comjax.sums.general.windows import Term, find_windows
@@ -47,7 +47,7 @@ def _inverted(uniforms: np.ndarray, term: Term, low: np.ndarray, high: np.ndarra
 
 
 @dataclass(frozen=True)
-class TermsLaw:
+class TermsLaw(CountLaw):
     """With NumPy's limits it runs in NumPy. The term must then be a `Partial` whose leaves broadcast with the rows.
 
     Attributes:
@@ -134,16 +134,11 @@ class TermsLaw:
         def log_tails(count: Array) -> tuple[Array, Array]:
             # A law can be so skewed that either tail is the small one, on either side of the mean.
             zero = xp.zeros_like(count := count + xp.zeros_like(self.low))
-            lower, upper = self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
-            rest = log_one_minus_exp(xp.where(upper < lower, upper, lower))
-            # An upper tail too heavy to sum is still the rest of the lower one, unless too few digits would be left.
-            is_lost = xp.isnan(upper) & (lower > -(epsilon(lower) ** 0.25))
-            return xp.where(upper < lower, rest, lower), xp.where((upper < lower) | is_lost, upper, rest)
+            return by_smaller_tail(*self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf])))
 
         return log_tails
 
     def moments(self, order: int) -> list[Array]:
-        """The mean, then the central moments from the second up to `order`."""
         return self._means(partial(_moments, order))[1:]
 
     def mean_log_factorial(self) -> Array:

@@ -3,6 +3,7 @@
 `share` is the mean over the trials, and `rest` is 1 less that. Both are kept, so that neither end loses digits.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, ClassVar
@@ -14,6 +15,7 @@ from scipy.special import betainc, betaincc
 from comjax.arrays.either import Array, held_constant, on_host, once_if_shared, traced_once, xp
 from comjax.arrays.elementary import epsilon, is_double, log_one_plus, log_ratio_and_deviance
 from comjax.laws.any_terms import TermsLaw
+from comjax.laws.base import Delegate
 from comjax.laws.negative_binomial import finite_theta, log_mass_at
 from comjax.laws.randomness import HostSource, Source
 from comjax.laws.sampling import INVALID
@@ -125,8 +127,8 @@ def _if_tried(trials: Array, term: Term, counts: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class BoundedLaw:
-    """It has the methods of `Law`. The mean takes no sum, and nor does a variance that has a closed form."""
+class BoundedLaw(Delegate):
+    """The mean takes no sum, and nor does a variance that has a closed form."""
 
     trials: Array
     share: Array
@@ -138,9 +140,9 @@ class BoundedLaw:
         """Whether the shape is valid."""
         return True
 
+    @abstractmethod
     def _masses(self, trials: Array, share: Array, rest: Array, shape: Array) -> tuple[Term, Array, Array]:
         """The log masses and the limits, for valid parameters in the shape of the rows, and at least one trial."""
-        raise NotImplementedError
 
     def _widening(self) -> Array | None:
         """The variance over the binomial's, if it has a closed form."""
@@ -160,23 +162,18 @@ class BoundedLaw:
         return xp.where(self._is_valid, 0.0, np.nan).astype(self.dtype)
 
     @cached_property
-    def _terms(self) -> TermsLaw:
+    def inner(self) -> TermsLaw:
         given = held_constant(self.trials), self.share, self.rest, self.shape
         is_used = xp.broadcast_arrays(self._is_valid & (self.trials > 0), self.shape)[0]
         term, low, high = self._masses(*(xp.where(is_used, *x) for x in zip(given, (1, 0.5, 0.5, 1), strict=True)))
         low, high = xp.where(is_used, low, 0), xp.where(is_used, high, 0)
         return self._terms_type(Partial(_if_tried, given[0], term), low, high, self._poison, is_normalised=True)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._terms, name)
-
     def moments(self, order: int) -> list[Array]:
         mean, widening = self.trials * self.share + self._poison, self._widening()
         if order <= 1 + (widening is not None):
             return [mean] if order == 1 else [mean, mean * self.rest * widening]
-        return [mean, *self._terms.moments(order)[1:]]
+        return [mean, *self.inner.moments(order)[1:]]
 
     def _chances(self, source: HostSource) -> Array | None:
         """Each draw's chance of a success, if its count is binomial given that."""
@@ -184,7 +181,7 @@ class BoundedLaw:
 
     def draw(self, source: Source) -> Array:
         if not isinstance(source, HostSource) or (chances := self._chances(source)) is None:
-            return self._terms.draw(source)
+            return self.inner.draw(source)
         trials, chances = (np.where(self._is_valid, x, 0) for x in (self.trials, chances))
         return np.where(self._is_valid, source.generator.binomial(trials.astype(int), chances, source.shape), INVALID)
 

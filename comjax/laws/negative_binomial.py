@@ -1,4 +1,4 @@
-"""The negative binomial law, on all counts or on a range of them. It has the methods of `Law`, and needs no series.
+"""The negative binomial law, on all counts or on a range of them. It needs no series.
 
 The mass is in the saddle-point form of Loader (2000): two half deviances and Stirling's remainders, none larger than
 the result, so it is exact up to the Poisson limit. Everyday tails are incomplete beta functions. The others, and the
@@ -27,11 +27,12 @@ from comjax.arrays.elementary import (
     quotient,
     reciprocal,
 )
+from comjax.laws.base import CountLaw, Tails, by_smaller_tail, positive_range, shifted_moments
 from comjax.laws.beta_fraction import beta_fraction
 from comjax.laws.quantile import quantile
 from comjax.laws.randomness import Source
-from comjax.laws.sampling import INVALID, as_integers, draw
-from comjax.laws.series import Law, Tails, positive_range, shifted_moments
+from comjax.laws.sampling import INVALID, as_integers
+from comjax.laws.series import Law
 from comjax.sums.frame import depth, in_range
 from comjax.sums.general.nodes import most_of
 from comjax.sums.methods.euler_maclaurin import JUNCTION, block_nodes, route_over
@@ -195,7 +196,7 @@ def _moments_if_positive(mean: Array, theta: Array) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class NegativeBinomialLaw:
+class NegativeBinomialLaw(CountLaw):
     """`low` and `high` are both None or both counts."""
 
     mean: Array
@@ -350,9 +351,7 @@ class NegativeBinomialLaw:
                 upper = self._certain_or(logs[1], count < 0, in_range(count + 1))
             else:
                 lower, upper = self.log_mass(xp.stack([zero, count + 1]), xp.stack([count, zero + np.inf]))
-            upper = xp.where(lower < _LEAVES_ENOUGH, zero, upper)
-            rest = log_one_minus_exp(xp.where(lower < upper, lower, upper))
-            lower, upper = xp.where(lower < upper, lower, rest), xp.where(lower < upper, rest, upper)
+            lower, upper = by_smaller_tail(lower, xp.where(lower < _LEAVES_ENOUGH, zero, upper))
             return xp.where(self.mean == np.inf, -np.inf, lower), xp.where(self.mean == np.inf, 0.0, upper)
 
         return log_tails
@@ -362,7 +361,6 @@ class NegativeBinomialLaw:
         return xp.where(self.mean == np.inf, np.inf, value) + self._poison
 
     def moments(self, order: int) -> list[Array]:
-        """The mean, then the central moments from the second up to `order`, at most the fourth."""
         if self.low is None:
             mean, theta = self._safe
             odds = mean / theta
@@ -406,7 +404,7 @@ class NegativeBinomialLaw:
         is_poisson = size > epsilon(size) ** -2
         gamma = xp.where(is_poisson, size, gamma_source.gammas(xp.where(is_poisson, 1.0, size)))
         rate = xp.where(self.mean == np.inf, np.inf, gamma / (theta + spent) * xp.maximum(mean - spent, 0))
-        rest = draw(Law.from_mu(CMP, rate, np.ones((), self.dtype)), count_source)
+        rest = Law.from_mu(CMP, rate, np.ones((), self.dtype)).draw(count_source)
         counts, other = xp.where(positive, xp.maximum(rest + 1, rest), rest), (low > 1) | (high < np.inf)
 
         def by_inversion() -> Array:

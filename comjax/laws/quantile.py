@@ -6,7 +6,7 @@ import numpy as np
 
 from comjax.arrays.either import Array, special, while_loop, xp
 from comjax.arrays.elementary import epsilon
-from comjax.laws.zero_mixture import AnyLaw
+from comjax.laws.base import CountLaw
 
 _GROWTH = 4.0
 _MOST_STEPS = 1200  # enough to stride out to the largest float and to bisect back; 2 to 4 are usual
@@ -22,7 +22,7 @@ class _Search(NamedTuple):
     stride: Array
 
 
-def quantile(law: AnyLaw, q: Array) -> Array:
+def quantile(law: CountLaw, q: Array) -> Array:
     """The smallest count whose cdf is at least q, for q strictly between 0 and 1."""
     (mean, variance), (low, high), eps = law.moments(2), law.limits(), epsilon(q)
     log_tails = law.tails(2)

@@ -16,8 +16,6 @@ import numpy as np
 from comjax.arrays.either import Array, while_loop, xp
 from comjax.arrays.elementary import log_one_plus
 from comjax.laws.randomness import HostSource, Source
-from comjax.laws.series import Law
-from comjax.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
 from comjax.sums.cpu.barrier import computed_once
 from comjax.sums.frame import Frame, in_range, reach_above, reach_below, statistics
 from comjax.sums.stirling import stirling_part
@@ -123,33 +121,20 @@ def as_integers(anchor: Array, u: Array) -> Array:
     return xp.where(xp.isnan(total), INVALID, xp.where((total < limit) & (exact >= 0), exact, most))
 
 
-def _draw(law: Law, source: Source) -> Array:
-    frame = law.peak_frame()
-    is_poisson = isinstance(source, HostSource) and law.rows.low is None and (frame.shape == 1).all()
+def by_rejection(kind: Terms, frame: Frame, low: Array, high: Array, source: Source) -> Array:
+    is_poisson = isinstance(source, HostSource) and ((low == 0) & (high == np.inf) & (frame.shape == 1)).all()
     if is_poisson and ((mean := frame.pivot * np.exp(frame.tilt)) < _LARGEST_HOST_MEAN).all():
         return source.generator.poisson(mean, source.shape)  # type: ignore[union-attr]
-    pieces = computed_once(_envelope(law.kind, frame, *law.limits()))
+    pieces = computed_once(_envelope(kind, frame, low, high))
     invalid = xp.isnan(frame.anchor) | xp.isnan(frame.shape)
     usable = in_range(frame.anchor) & in_range(pieces[0].length) & ~invalid
 
     def redraw(state: tuple[Any, Array]) -> tuple[Any, Array]:
         rounds, u = state
-        proposal, accepted = _attempt(law.kind, frame, pieces, computed_once(source.fold(rounds).uniforms(3, u.dtype)))
+        proposal, accepted = _attempt(kind, frame, pieces, computed_once(source.fold(rounds).uniforms(3, u.dtype)))
         return rounds + 1, xp.where(xp.isnan(u) & accepted, proposal, u)
 
-    zeros = source.zeros(law.dtype)
+    zeros = source.zeros(frame.shape.dtype)
     start = np.int32(0), xp.where(usable, np.nan, zeros + np.inf)  # NaN marks a row with no draw yet
     _, u = while_loop(lambda state: (state[0] < _MOST_ROUNDS) & xp.isnan(state[1]).any(), redraw, start)
     return as_integers(xp.where(invalid, np.nan, frame.anchor), u)
-
-
-def draw(law: AnyLaw, source: Source) -> Array:
-    """Integer draws in the shape of the source, to which the parameters broadcast."""
-    if isinstance(law, Positive):
-        return draw(law.restricted, source)
-    if not isinstance(law, ZeroMixture):
-        return law.draw(source) if hasattr(law, "draw") else _draw(law, source)
-    gate_source, base_source = source.split()
-    counts = draw(law.base, base_source)
-    is_zero = gate_source.uniforms(1, law.dtype)[0] < xp.exp(law.log_zero)
-    return xp.where(xp.isnan(law.log_zero) | (counts == INVALID), INVALID, xp.where(is_zero, 0, counts))

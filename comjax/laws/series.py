@@ -1,16 +1,17 @@
 """One law of the series, on all counts or on a range of them, and everything that follows from its sums."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 
 from comjax.arrays.either import Array, held_constant, xp
-from comjax.arrays.elementary import epsilon, largest, log_one_minus_exp, log_ratio, logarithm, near_zero
+from comjax.arrays.elementary import epsilon, largest, log_ratio, logarithm, near_zero
+from comjax.laws.base import CountLaw, Tails, both_tails, positive_range, shifted_moments
+from comjax.laws.randomness import Source
+from comjax.laws.sampling import by_rejection
 from comjax.sums.frame import Frame, in_range, locate, log_term, retilt, statistics
 from comjax.sums.mode import find_mode
 from comjax.sums.primitive import summarise
@@ -18,7 +19,6 @@ from comjax.sums.request import UU, UUU, UUUU, Power, Request, Rows, S, Sums, U,
 from comjax.sums.stirling import stirling_part
 from comjax.sums.terms import Terms
 
-Tails = Callable[[Array], tuple[Array, Array]]
 _MOMENTS = (U, UU, UUU, UUUU)
 
 
@@ -29,8 +29,8 @@ def _log_of_zero(rate: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Law:
-    """A kind of terms with parameters. Counts passed to its methods are whole floats of the same dtype."""
+class Law(CountLaw):
+    """A kind of terms with parameters."""
 
     kind: Terms = field(metadata={"static": True})
     rows: Rows
@@ -71,14 +71,12 @@ class Law:
         return self.rows.shape.dtype
 
     def limits(self) -> tuple[Array, Array]:
-        """The lowest and the highest count."""
         if self.rows.low is None or self.rows.high is None:
             zero = xp.zeros((), self.rows.shape.dtype)
             return zero, zero + np.inf
         return self.rows.low, self.rows.high
 
     def restrict(self, low: Array, high: Array) -> Self:
-        """The law given that the count lies from `low` to `high`; NaN if no count does."""
         law, (lowest, highest) = self.natural(), self.limits()
         low, high = held_constant((xp.maximum(low, lowest), xp.minimum(high, highest)))
         return replace(law, rows=law.rows._replace(low=low, high=high))
@@ -100,7 +98,7 @@ class Law:
         return xp.where(inside | xp.isnan(log_prob), log_prob, -np.inf)
 
     def log_prob_if_positive(self, count: Array) -> Array:
-        """log P(X = count | X > 0). The chance of 0 follows from the whole sum, so this takes no second one."""
+        """The chance of 0 follows from the whole sum, so this takes no second one."""
         if self.rows.low is not None:
             return self.restrict(*positive_range(count)).log_prob(count)
         (frame, sums), inside = self.sums(), (count >= 1) & in_range(count)
@@ -133,26 +131,19 @@ class Law:
         return xp.where(xp.isnan(sums.log_total), np.nan, log_mass)
 
     def log_mass(self, low: Array, high: Array) -> Array:
-        """log P(low <= X <= high)."""
         return self._log_mass(*self.sums(), low, high)
 
     def tails(self, order: int = 1) -> Tails:
-        """A function from a count to log P(X <= count) and log P(X > count), with the whole sum already taken.
-
-        A caller that also wants `moments(order)` passes the same order, so that one sum serves both.
-        """
         frame, sums = self.sums(*_MOMENTS[:order])
 
         def log_tails(count: Array) -> tuple[Array, Array]:
             lower = (count - frame.anchor) + 0.5 < sums.moments[U]  # sum the tail away from the mean
             far = self._log_mass(frame, sums, xp.where(lower, 0.0, count + 1), xp.where(lower, count, np.inf))
-            near = log_one_minus_exp(far)
-            return xp.where(lower, far, near), xp.where(lower, near, far)
+            return both_tails(far, lower)
 
         return log_tails
 
     def moments(self, order: int) -> list[Array]:
-        """The mean, then the central moments from the second up to `order`, at most the fourth."""
         powers = _MOMENTS[:order]
         frame, sums = self.sums(*powers)
         shift, *raw = (sums.moments[power] for power in powers)
@@ -163,7 +154,6 @@ class Law:
         ]
 
     def mean_log_factorial(self) -> Array:
-        """E[log X!]."""
         frame, sums = self.sums(U, V, *[S] * (1 - self.kind.stirling_share))
         pivot, log_pivot = frame.pivot, xp.log(frame.pivot)
         at_anchor = xp.where(pivot == 1, 0.0, pivot * (log_pivot - 1) + stirling_part(pivot))
@@ -196,20 +186,10 @@ class Law:
     def mode(self) -> Array:
         return find_mode(self.kind, self.peak_frame(), *self.limits())
 
+    def draw(self, source: Source) -> Array:
+        return by_rejection(self.kind, self.peak_frame(), *self.limits(), source)
+
 
 def _odds_of_two(kind: Terms, frame: Frame, odds_of_one: Array) -> Array:
     """The term at 2 over that at 1, from the term at 1 over that at 0."""
     return odds_of_one * xp.exp(-math.log(2) * (frame.shape if kind.stirling_share else 2 * frame.shape - 1))
-
-
-def positive_range(like: Array) -> tuple[Any, Any]:
-    return np.array(1, like.dtype), np.array(np.inf, like.dtype)
-
-
-def shifted_moments(moments: list[Array], shift: Array) -> list[Array]:
-    """E[(X + shift)^n] for n = 1, 2, ... from the same moments of X."""
-    result, row = [], [xp.ones_like(shift), *moments]
-    while len(row) > 1:
-        row = [higher + shift * lower for lower, higher in pairwise(row)]
-        result.append(row[0])
-    return result

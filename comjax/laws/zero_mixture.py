@@ -1,4 +1,4 @@
-"""A law without its zeros, and a law mixed with a point mass at 0. Each has the methods of `Law`, so they nest."""
+"""A law without its zeros, and a law mixed with a point mass at 0. They nest."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from comjax.arrays.either import Array, held_constant, xp
-from comjax.arrays.elementary import largest, log_one_minus_exp, log_one_plus
-from comjax.laws.series import Tails, positive_range, shifted_moments
-
-AnyLaw = Any  # whatever has the methods of `Law`
+from comjax.arrays.elementary import largest, log_one_plus
+from comjax.laws.base import CountLaw, Delegate, Tails, by_smaller_tail, positive_range, shifted_moments
+from comjax.laws.randomness import Source
+from comjax.laws.sampling import INVALID
 
 
 def _p_log_p(log_p: Array) -> Array:
@@ -25,24 +25,27 @@ def _log_add(a: Array, b: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Positive:
+class Positive(Delegate):
     """`whole` given that it is not 0. The log mass takes no second sum; the rest is that of the narrower range."""
 
-    whole: AnyLaw
+    whole: CountLaw
 
     @cached_property
-    def restricted(self) -> AnyLaw:
+    def inner(self) -> CountLaw:
         return self.whole.restrict(*positive_range(self.whole))
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.whole if name in ("dtype", "log_prob_if_positive") else self.restricted, name)
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
 
     def log_prob(self, count: Array) -> Array:
         return self.whole.log_prob_if_positive(count)
 
+    log_prob_if_positive = log_prob
+
 
 @dataclass(frozen=True)
-class ZeroMixture:
+class ZeroMixture(CountLaw):
     """0 with probability exp(log_zero), and otherwise, with probability exp(log_rest), a draw from `base`.
 
     The log of a chance of exactly 0 has no slope to pass on. Where that can happen, `ends` has for each of the two
@@ -51,7 +54,7 @@ class ZeroMixture:
 
     log_zero: Array
     log_rest: Array
-    base: AnyLaw
+    base: CountLaw
     ends: tuple[Array, Array] | None = None
 
     @property
@@ -102,10 +105,7 @@ class ZeroMixture:
 
         def log_tails(count: Array) -> tuple[Array, Array]:
             lower, upper = base_tails(count)
-            lower, upper = self._mix(count >= 0, lower), self._mix(count < 0, upper)
-            small = lower < upper  # the log of the larger tail is near 0, and exact only as the rest of the smaller
-            rest = log_one_minus_exp(xp.where(small, lower, upper))
-            return xp.where(small, lower, rest), xp.where(small, rest, upper)
+            return by_smaller_tail(self._mix(count >= 0, lower), self._mix(count < 0, upper))
 
         return log_tails
 
@@ -140,3 +140,8 @@ class ZeroMixture:
         mode = self.base.mode()
         lead = self.log_prob(mode) - self.log_prob(xp.zeros_like(mode))
         return xp.where(lead <= 0, 0.0, xp.where(xp.isnan(self.log_rest), np.nan, mode))
+
+    def draw(self, source: Source) -> Array:
+        gate_source, base_source = source.split()
+        counts, is_zero = self.base.draw(base_source), gate_source.uniforms(1, self.dtype)[0] < xp.exp(self.log_zero)
+        return xp.where(xp.isnan(self.log_zero) | (counts == INVALID), INVALID, xp.where(is_zero, 0, counts))

@@ -16,7 +16,6 @@ from comjax.arrays.dispatch import MOST_ON_HOST
 from comjax.arrays.either import own_rules
 from comjax.checks import suggestion
 from comjax.design.blocks import Design, Predictors
-from comjax.laws import sampling
 from comjax.laws.randomness import HostSource
 from comjax.model.row_derivatives import row_derivatives, row_means
 from comjax.model.scaling import linear_predictor, part_slices
@@ -142,4 +141,4 @@ def draw(
     shape = np.broadcast_shapes(shape, *map(np.shape, linear))
     if math.prod(shape) == 0:
         return np.zeros(shape, np.int64)
-    return sampling.draw(structure.distribution(linear)._recipe()(), HostSource(random, shape))
+    return structure.distribution(linear)._recipe()().draw(HostSource(random, shape))

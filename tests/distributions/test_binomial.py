@@ -12,7 +12,6 @@ from scipy import stats
 import comjax
 from comjax.distributions.binomial import BetaBinomial, Binomial
 from comjax.laws.randomness import HostSource
-from comjax.laws.sampling import draw
 from tests.marks import PRECISIONS, cases
 from tests.support import both_precisions, com_binomial_log_mass, compilations
 
@@ -95,7 +94,7 @@ def test_draws_in_numpy_follow_each_rows_law():
     narrow = comjax.COMBinomial(trials, 0.3, np.array([1, -1, 3, 0.1]))
     for law in narrow, comjax.Truncated(BetaBinomial(trials, 0.6, 2.0), high=2000), BetaBinomial(trials, 0.6, 2.0):
         with np.errstate(all="ignore"):
-            counts = draw(law._recipe()(), source)
+            counts = law._recipe()().draw(source)
         median = np.asarray(law.icdf(0.5))
         np.testing.assert_allclose((counts <= median).mean(0), law.cdf(median), atol=0.025)
         np.testing.assert_allclose(counts.var(0), law.variance, rtol=0.08)

@@ -195,3 +195,9 @@ def test_a_negative_binomial_whose_mean_over_theta_is_beyond_float32(low):
             for order in ((0, 0), (1, 0), (0, 1))
         ]
     np.testing.assert_allclose([value, *slopes], want, rtol=1e-4, atol=1e-4)
+
+
+def test_a_negative_binomial_too_wide_to_sum_has_its_lower_tail_and_no_wrong_upper_one():
+    law = NegativeBinomial(1e20, 1e-10)
+    assert law.log_cdf(0) == pytest.approx(-1e-10 * np.log(1e30), abs=1e-15)
+    assert np.isnan(law.log_sf(0))

@@ -18,17 +18,18 @@ from comjax.distributions.any_law.foreign import as_count_distribution
 from comjax.distributions.base import CountDistribution, ExpandedCounts
 from comjax.distributions.com_poisson import COMPoissonBase
 from comjax.distributions.queries import Recipe
+from comjax.laws.base import CountLaw, Delegate
 from comjax.laws.series import Law
-from comjax.laws.zero_mixture import AnyLaw, Positive, ZeroMixture
+from comjax.laws.zero_mixture import Positive, ZeroMixture
 from comjax.sums.general.nodes import nodes_within
 
 
-def _masses(law: AnyLaw) -> Callable[[Array], Array]:
+def _masses(law: CountLaw) -> Callable[[Array], Array]:
     """`log_prob`, with the law's own sum already taken."""
     if isinstance(law, Positive):
-        return _masses(law.restricted)
+        return _masses(law.inner)
     if isinstance(law, ZeroMixture):
-        return replace(law, base=SimpleNamespace(log_prob=_masses(law.base))).log_prob
+        return replace(law, base=SimpleNamespace(log_prob=_masses(law.base))).log_prob  # type: ignore[arg-type]
     if isinstance(law, Law):
         return partial(law.log_prob, summed=law.sums())
     law.log_prob(law.limits()[0])  # the other laws keep theirs
@@ -56,7 +57,7 @@ def _by_sum(p: Recipe, q: Recipe, rows: Array) -> Array:
 
 
 def _by_moments(p: Recipe, q: Recipe) -> Array:
-    leaves, laws = jax.tree.flatten([getattr(x, "series", x) for x in (p(), q())])
+    leaves, laws = jax.tree.flatten([x.inner if isinstance(x, Delegate) else x for x in (p(), q())])
     return Law.divergence_from(*jax.tree.unflatten(laws, as_floats(*leaves)))
 
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from comjax.fitting.search.signs import MOVING, Signs, gram_within, may_be_positive
+from comjax.fitting.search.signs import Signs, gram_within, may_be_positive
+from comjax.fitting.search.surface import ABSENT, Hold
 from comjax.fitting.status import Status
-from comjax.model.families.family import Family
 from comjax.model.scaling import Scaled, coefficient_names, part_slices
-from comjax.model.structure import LOCATION, ZERO
+from comjax.model.structure import LOCATION, ZERO, Structure
 from comjax.optimisers.newton import Solution, decrement
 
 
@@ -100,14 +100,10 @@ def _cause(signs: Signs, scaled: Scaled, solution: Solution) -> str:
             "columns have only zeros, and under a hurdle a zero says nothing of the positive counts. Those "
             "coefficients and their errors mean nothing. Move the term to the hurdle's formula, or merge levels."
         )
-    if not family.has_boundary and (signs.collapses or signs.shape_falls):
-        return (
-            f"{family.shape} runs to {'infinity' if signs.collapses else 0}, so no maximum exists: the counts are "
-            f"narrower or wider than this family allows. Fix {family.shape}, or use another family or priors."
-        )
-    if signs.collapses:
-        end = "infinity" if family.boundary.sign < 0 else "0"
-        return f"{family.shape} runs to {end}, so no maximum exists: {family.collapse}"
+    if signs.shape_grows or signs.shape_falls:
+        advice = "the counts are narrower or wider than this family allows. Fix it, or use another family or priors."
+        end = "infinity" if signs.shape_grows else "0"
+        return f"{family.shape} runs to {end}, so no maximum exists: {family.collapse or advice}"
     if signs.outgrows_limit:
         return (
             f"No maximum exists: the counts rise toward their upper limit, so {family.shape} runs to 0 and the mean "
@@ -123,13 +119,16 @@ def _cause(signs: Signs, scaled: Scaled, solution: Solution) -> str:
         part = LOCATION if signs.location_runs else ZERO
         what = f"the counts are all at {extreme}" if part == LOCATION else "the zero gate runs to 0 or 1"
         names = ", ".join(_runaways(scaled, step, part))
-        hint = " The data show no excess of zeros." * bool(
-            part == ZERO and (scaled.data.moves(step)[-1] < -MOVING).all()
-        )
         return (
             f"No maximum exists, because of separation: in some rows {what}, so {names} "
-            f"grow without limit and their standard errors mean nothing.{hint} "
+            f"grow without limit and their standard errors mean nothing. "
             "Merge levels, drop the term or use priors (GLM.sample)."
+        )
+    if signs.closing_rows:
+        return (
+            f"The zero gate is on its boundary at 0 in {int(signs.closing_rows)} of {len(y)} rows, which show no "
+            f"excess of zeros. The coefficients that take it there are arbitrarily large, and their standard errors "
+            f"mean nothing."
         )
     if signs.vanishing_rows:
         return (
@@ -147,21 +146,26 @@ def diagnose(signs: Signs, scaled: Scaled, solution: Solution) -> Diagnosis:
     return Diagnosis(Status(int(signs.status)), _cause(signs, scaled, solution))
 
 
-def on_boundary(family: Family, inner: Diagnosis, is_by_rate: bool) -> Diagnosis:
-    """That of a model whose fit is one with the shape held on the boundary, which ended as `inner`."""
+def on_boundaries(structure: Structure, hold: Hold, inner: Diagnosis, is_by_rate: bool) -> Diagnosis:
+    """That of a model whose fit has perhaps held the shape or the gate on its boundary, and ended as `inner`."""
+    family, sentences = structure.family, []
     shape, edge = family.shape, family.boundary
-    sentences = [
-        "" if inner.converged else inner.message,
-        f"{shape} is on its boundary at {edge.value}, so the fit is the limit there, {edge.law}.",
-        f"The other standard errors hold {shape} at {edge.value}. {edge.advice}",
-    ]
+    if hold.at_limit:
+        sentences += [
+            f"{shape} is on its boundary at {edge.value}, so the fit is the limit there, {edge.law}.",
+            f"The other standard errors hold {shape} at {edge.value}. {edge.advice}",
+        ]
     if is_by_rate:
         sentences.append(
             f"mu has no finite log there, so the location coefficients are for the log rate, {shape} * log(mu)."
         )
-    elif family.limit is not None:
+    elif hold.at_limit and family.limit is not None:
         sentences.append(
             f"mu has no finite log there, so the intercept of {shape} is held where {shape} is 0 to rounding. "
             "That sets the size of the location coefficients; read only their signs, ratios and z values."
         )
-    return Diagnosis(Status.BOUNDARY if inner.converged else inner.status, " ".join(filter(None, sentences)))
+    if hold.gate == ABSENT:
+        cause = "have no zeros" if structure.gate == "hurdle" else "show no excess of zeros"
+        sentences.append(f"The zero gate is on its boundary at 0, as the data {cause}. The other errors hold it there.")
+    status = Status.BOUNDARY if sentences and inner.converged else inner.status
+    return Diagnosis(status, " ".join(filter(None, [inner.message, *sentences])))

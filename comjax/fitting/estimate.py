@@ -1,21 +1,23 @@
 """Maximum likelihood for a regression, as coefficients and their covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from comjax.design.blocks import Design
-from comjax.fitting.endings import UNVERIFIED, Diagnosis
+from comjax.fitting.endings import UNVERIFIED, Diagnosis, on_boundaries
 from comjax.fitting.mixed import search_mixed
 from comjax.fitting.options import Options
-from comjax.fitting.plain import search_plain
+from comjax.fitting.plain import search_plain, surface_of
+from comjax.fitting.search.finish import finish, verified
+from comjax.fitting.search.loop import Climbed
+from comjax.fitting.search.surface import Hold
 from comjax.fitting.slices import loss_of_one
 from comjax.fitting.status import Status
-from comjax.fitting.variances import BROKEN_DOWN, takes_quadrature
+from comjax.fitting.variances import takes_quadrature
 from comjax.model.row_laws import in_float64
 from comjax.model.scaling import Scaled, scale
 from comjax.model.structure import Structure
-from comjax.optimisers.curvature import covariance_root
 from comjax.random_effects.fitted import Effects
 
 _NODES = 25  # of the quadrature that takes over from Laplace's approximation
@@ -39,6 +41,7 @@ class Estimate:
         fixed: The coefficients that the user fixed, and NaN for the others.
         root: A matrix whose product with its transpose is the covariance. A coefficient with none has a row of 0.
         df: For a fit that holds a shrunk dispersion, the degrees of freedom of a variance that is known as well.
+        log: The climbs of the search. It is not stored.
     """
 
     coefficients: np.ndarray
@@ -50,6 +53,7 @@ class Estimate:
     at_limit: bool = False
     effects: Effects | None = None
     df: float = np.inf
+    log: list[Climbed] = field(default_factory=list)
 
     @property
     def doubts(self) -> list[str]:
@@ -71,28 +75,43 @@ def weight_gain(design: Design) -> float:
     return 1.0 if design.random else max(np.count_nonzero(design.weights) / design.weights.sum(), 1.0)
 
 
+def _narrowed(root: np.ndarray) -> np.ndarray:
+    """With as many columns as there are estimates."""
+    has_error = np.asarray(root.any(1))
+    found = np.zeros((len(root), has_error.sum()))
+    found[has_error] = root if has_error.all() else np.transpose(np.linalg.qr(root[has_error].T, "r"))
+    return found
+
+
 def _mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Estimate:
-    found = search_mixed(scaled, start, options)
-    diagnosis, variances, free = found.diagnosis, found.variances, found.scaled.free
-    has_failed = diagnosis == BROKEN_DOWN or (diagnosis.status is Status.NOT_CONVERGED and options.max_steps is None)
+    found, (own, solution, diagnosis, variances, problem, _), log, has_broken_down = search_mixed(
+        scaled, start, options
+    )
+    status, point, surface = diagnosis.status, solution.point, surface_of(own, own.data)
+    has_failed = status is Status.BROKEN_DOWN or (status is Status.NOT_CONVERGED and options.max_steps is None)
     if has_failed and options.quadrature is None and takes_quadrature(scaled.design):
         again = _mixed(scaled, start, replace(options, quadrature=_NODES))
-        return replace(again, effects=again.effects and again.effects._replace(is_fallback=True))
-    assert variances is not None and found.problem is not None
-    point, steps = found.solution.point, int(found.solution.steps)
-    if diagnosis.converged and not options.is_hidden and not found.problem.is_verified(point, variances):
-        diagnosis = UNVERIFIED
-    inner = covariance_root(point.hessian[np.ix_(free, free)]) * (1 if np.isfinite(point.value) else np.nan)
-    root = np.pad(
-        np.where(free[:, None], found.scaled.transform[:, free] @ inner, 0.0), ((0, 0), (0, variances.root.shape[1]))
-    )
-    own_root = np.hstack([variances.follow[:, free] @ inner, variances.root])
-    effects = Effects(variances.entries, own_root, variances.modes, options.quadrature or 1, held=dict(options.held))
-    effects = effects._replace(is_rough=found.is_rough and diagnosis.converged)
+        return replace(again, effects=again.effects and again.effects._replace(is_fallback=True), log=log + again.log)
+    is_by_rate = own.structure != scaled.structure
+    diagnosis = on_boundaries(scaled.structure, found.hold, diagnosis, is_by_rate)
     if diagnosis.converged and variances.diagnosis.message:
         diagnosis = Diagnosis(Status.BOUNDARY, f"{diagnosis.message} {variances.diagnosis.message}".strip())
-    is_by_rate = found.scaled.structure != scaled.structure
-    return Estimate(found.coefficients, scaled.fixed, root, -float(point.value), steps, diagnosis, is_by_rate, effects)
+    if diagnosis.converged and not options.is_hidden:
+        mode = problem.mode(point.x, variances)
+        if (
+            mode is None
+            or verified(status, surface, point._replace(value=mode.rows.value.sum()), mode.linear) != status
+        ):
+            diagnosis = UNVERIFIED
+    inner = _narrowed(np.where(own.free[:, None], finish(surface, point, Hold(), own.transform).root, 0.0))
+    root = np.pad(np.where(own.free[:, None], own.transform @ inner, 0.0), ((0, 0), (0, variances.root.shape[1])))
+    is_rough = has_broken_down and diagnosis.converged
+    of_entries = np.hstack([variances.follow @ inner, variances.root])
+    effects = Effects(
+        variances.entries, of_entries, variances.modes, options.quadrature or 1, False, dict(options.held), is_rough
+    )
+    numbers = own.coefficients(point.x), scaled.fixed, root, -float(point.value), int(found.run.solution.steps)
+    return Estimate(*numbers, diagnosis, is_by_rate, effects, log=log)
 
 
 @in_float64()
@@ -103,10 +122,6 @@ def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.
     if design.random:
         return _mixed(scaled, start, options)
     plain = search_plain(scaled, scaled.data, start, options, loss_of_one(len(scaled.data.y), options.mesh))
-    run, has_error = plain.found.run, plain.root.any(1)
-    root = np.zeros((len(fixed), has_error.sum()))  # as many columns as there are estimates
-    root[has_error] = (
-        plain.root[has_error] if has_error.all() else np.transpose(np.linalg.qr(plain.root[has_error].T, "r"))
-    )
-    numbers = plain.coefficients, fixed, root * np.sqrt(gain), -float(run.loss) / gain, int(run.solution.steps)
-    return Estimate(*numbers, plain.diagnosis(scaled), bool(plain.is_by_rate))
+    run, root = plain.found.run, _narrowed(plain.root) * np.sqrt(gain)
+    numbers = plain.coefficients, fixed, root, -float(run.loss) / gain, int(run.solution.steps)
+    return Estimate(*numbers, plain.diagnosis(scaled), bool(plain.is_by_rate), log=plain.log)

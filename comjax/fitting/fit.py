@@ -31,6 +31,8 @@ class FitResult(NamedTuple):
         converged: Whether the status is CONVERGED or BOUNDARY.
         status: A code of `Status`.
         steps: The steps that the optimizer took.
+        cov: The covariance matrix of `params`, in the order location, dispersion, gate. It is NaN where `bse` is, and
+            None in a result that was stored without it.
 
     Examples:
         >>> import comjax
@@ -46,11 +48,15 @@ class FitResult(NamedTuple):
     converged: Array
     status: Array
     steps: Array
+    cov: Array | None = None
 
     @property
     def message(self) -> str:
-        """The status of a single fit in words."""
-        return Status(int(self.status)).message
+        """The status in words. For fits that were made under `vmap`, it has a line for each status among them."""
+        if not (status := np.asarray(self.status)).ndim:
+            return Status(int(status)).message
+        counted = zip(*np.unique(status, return_counts=True), strict=True)
+        return "\n".join(f"{count:,} of {status.size:,} fits: {Status(code).message}" for code, count in counted)
 
 
 def _column(values: Any, name: str) -> Any:
@@ -84,25 +90,22 @@ def _of_constant(
     )
     given = [x for x in jax.tree.leaves(given) if isinstance(x, Array)]
     found = maximum(structure, data, given, optimizer, None, max_steps, is_narrow * np.int32(Status.TOO_NARROW))
-    (log, *log_shape), (error, *shape_error) = ([x[0] for x in own] for own in found[:2])
-    shape = xp.exp(log_shape[0]) if log_shape else np.ones((), y.dtype)
+    log, *log_shape = (x[0] for x in found.coefficients)
     if family.limit is not None:  # on the boundary the coefficient is the log rate's, and mu is 0
         log = xp.where(found.at_limit, -np.inf, log)
     law = structure.distribution([x[0] if len(x) == 1 else x for x in found.predictors])
-    location = family.link.inverse(log)
-    pace = family.link.variance(location, *[1.0] * len(trials))
-    params, bse = (
-        ({"log_rate": log}, {"log_rate": error})
-        if family.drift > 0
-        else ({family.location: location}, {family.location: pace * error})
-    )
-    if family.shape is not None:
-        params[family.shape], bse[family.shape] = shape, shape * shape_error[0]
-    return as_result(law, params, bse, found)
+    location, shapes = family.link.inverse(log), list(map(xp.exp, log_shape))
+    name, value, pace = family.location, location, family.link.variance(location, *[1.0] * len(trials))
+    name, value, pace = ("log_rate", log, xp.ones_like(log)) if family.drift > 0 else (name, value, pace)
+    params, slopes = dict(zip([name, str(family.shape)], [value, *shapes], strict=False)), xp.stack([pace, *shapes])
+    bse = dict(zip(params, slopes * xp.concatenate(found.errors), strict=True))
+    return as_result(law, params, bse, found._replace(covariance=found.covariance * slopes * slopes[:, None]))
 
 
 def as_result(law: CountDistribution, params: dict[str, Array], bse: dict[str, Array], found: Maximum) -> FitResult:
-    result = FitResult(law, params, bse, found.llf, found.status <= Status.BOUNDARY, found.status, found.steps)
+    result = FitResult(
+        law, params, bse, found.llf, found.status <= Status.BOUNDARY, found.status, found.steps, found.covariance
+    )
     return to_jax(result) if on_host(found) else result
 
 

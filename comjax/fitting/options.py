@@ -15,7 +15,6 @@ class Options:
         is_hidden: Whether the fit is only made to be compared with, so that a mixed one takes the first start that
             works.
         held, first_sds: The spreads of random terms by name, to fix or to start from.
-        shrink: Scales the standard deviations that a mixed model starts from, by one factor or by one for each part.
     """
 
     optimizer: Any = None
@@ -25,4 +24,3 @@ class Options:
     is_hidden: bool = False
     held: Mapping[str, float] = field(default_factory=dict)
     first_sds: Mapping[str, float] = field(default_factory=dict)
-    shrink: Any = 1.0

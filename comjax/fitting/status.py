@@ -19,6 +19,8 @@ class Status(IntEnum):
     NOT_CONVERGED = 4
     INVALID_DATA = 5
     SEPARATION = 6
+    TOO_WIDE = 7
+    BROKEN_DOWN = 8
 
     @property
     def converged(self) -> bool:
@@ -32,7 +34,7 @@ class Status(IntEnum):
 
     @classmethod
     def of_words(cls, words: str) -> "Status":
-        return next(status for status in reversed(cls) if status.words == words and status is not cls.INVALID_DATA)
+        return next(status for status in cls if status.words == words and status is not cls.ALL_ZERO)
 
     @property
     def message(self) -> str:
@@ -48,13 +50,16 @@ _WORDS = {
     Status.NOT_CONVERGED: "not converged",
     Status.INVALID_DATA: "not converged",
     Status.SEPARATION: "separation",
+    Status.TOO_WIDE: "dispersion runs to 0",
+    Status.BROKEN_DOWN: "not converged",
 }
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.BOUNDARY: (
         "The maximum is on the boundary. At nu or phi = 0 the counts are at least as dispersed as the family allows, "
         "so try family='negative_binomial'. At theta = infinity they are no wider than a Poisson, so try 'cmp_mean'. "
-        "For counts out of trials, 'beta_binomial' is the wide family and 'cmp_binomial' the narrow one."
+        "For counts out of trials, 'beta_binomial' is the wide family and 'cmp_binomial' the narrow one. At a gate of "
+        "0 the counts have no extra zeros."
     ),
     Status.ALL_ZERO: "Every count is 0, or equal to its trials, so the location runs away and no maximum exists.",
     Status.TOO_NARROW: (
@@ -71,7 +76,18 @@ _MESSAGES = {
     ),
     Status.SEPARATION: (
         "Some combination of the columns picks out rows whose counts are all 0 or all at their trials, so its "
-        "coefficient runs to infinity and no maximum exists; or a gate runs to 0 or 1. Merge levels, drop the column "
-        "or use a prior."
+        "coefficient runs to infinity and no maximum exists; or a gate runs to 1, or a hurdle to 0, in some rows. "
+        "Merge levels, drop the column or use a prior."
+    ),
+    Status.TOO_WIDE: (
+        "The counts are wider than the family allows, as when all trials succeed or none does, so its dispersion runs "
+        "to 0 and no maximum exists. Use another family, or a prior."
+    ),
+    Status.BROKEN_DOWN: (
+        "The fit did not converge: it reached values at which the random effects have no single clear mode, so that "
+        "Laplace's approximation fails. That is usual with zero inflation in small groups, a gate under an upper "
+        "limit, or a very narrow law beside an effect for nearly every row. Try a single random intercept, which "
+        "quadrature can fit, a hurdle in place of zero inflation, family='cmp_mean', or GLM.sample, which only starts "
+        "from the approximation."
     ),
 }

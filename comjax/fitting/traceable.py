@@ -11,10 +11,11 @@ from comjax.arrays.dispatch import beside, fits_on_host
 from comjax.arrays.either import Array, held_constant, is_fixed, look_up, on_host, own_rules, xp
 from comjax.arrays.elementary import is_double
 from comjax.fitting.search.climb import Climber, point_at
-from comjax.fitting.search.plan import Effort, search
+from comjax.fitting.search.finish import finish, verified
+from comjax.fitting.search.loop import search
+from comjax.fitting.search.restarts import Effort, Table
 from comjax.fitting.search.ridge import Ridge
-from comjax.fitting.search.surface import Hold, Surface
-from comjax.fitting.search.verification import is_verified
+from comjax.fitting.search.surface import Surface
 from comjax.fitting.status import Status
 from comjax.model.row_derivatives import loss_at
 from comjax.model.structure import Data, Structure
@@ -29,13 +30,13 @@ class Maximum(NamedTuple):
     """The numbers are NaN, and so are their derivatives, where there is no maximum.
 
     Attributes:
-        coefficients, errors: By part. On the boundary the dispersion's intercept is infinite, and a family by mu has
-            the finite coefficients of its log rate.
+        coefficients, errors: By part, as in `Finished`.
         predictors: Each part's, for the model's own family. A log mu has them at a shape that is 0 to rounding.
     """
 
     coefficients: list[Array]
     errors: list[Array]
+    covariance: Array
     predictors: list[Array]
     llf: Array
     status: Array
@@ -134,52 +135,29 @@ def _maximum(
     transform = xp.concatenate(
         [xp.pad(x, ((0, 0), (sum(sizes[:i]), sum(sizes[i + 1 :])))) for i, x in enumerate(transforms)]
     )
-    is_intercept = xp.concatenate(
-        [(x == 1).all(0) & (i == 1 and structure.family.shape is not None) for i, x in enumerate(used.matrices)]
-    )
-    surface = Surface(structure, scaled(used), np.ones(sum(sizes), bool), is_intercept.any())
+    intercepts = xp.concatenate([(x == 1).all(0) for x in used.matrices])
+    surface = Surface(structure, scaled(used), np.ones(sum(sizes), bool), intercepts)
     verdict = xp.where(used.weights @ used.y > 0, verdict, np.int32(Status.ALL_ZERO))
     verdict = xp.where(is_valid, verdict, np.int32(Status.INVALID_DATA))
     if start is not None:
         usual = transform @ surface.starts.usual()[0]
         start = surface.place(xp.linalg.solve(transform, xp.where(xp.isfinite(start), held_constant(start), usual)))
-    run, at_limit, *_ = search(
-        surface, Climber(surface, optimizer), Effort.of(start, optimizer, max_steps), verdict == 0
-    )
-
-    point, projector = run.solution.point, surface.projector(Hold(stays=at_limit, at_limit=at_limit))
-    is_right = is_verified(
-        structure, surface.data, surface.data.predictors(surface.coefficients(point.x)[0]), point.value, point.noise
-    )
-    status = xp.where((run.status <= Status.BOUNDARY) & ~is_right, np.int32(Status.NOT_CONVERGED), run.status)
-    status = xp.where(verdict == 0, status, verdict)
+    found, _ = search(Table(surface, Effort.of(start, optimizer, max_steps)), Climber(surface, optimizer), verdict == 0)
+    point, hold = found.run.solution.point, found.hold
+    status = xp.where(verdict == 0, verified(found.run.status, surface, point), verdict)
     if not on_host(raw):
-        point = _stationary(
-            surface.climbed[0],
-            _moving(surface, scaled(_only_rows(raw, is_good)), point.x),
-            surface.ridge,
-            projector,
-            point,
-        )
+        moving = _moving(surface, scaled(_only_rows(raw, is_good)), point.x)
+        point = _stationary(surface.climbed[0], moving, surface.ridge, surface.projector(hold), point)
     # A product, and not a choice, so that the derivatives of a failed fit are NaN too, whatever they are taken in.
     moved = sum(xp.nan_to_num(x).sum() * 0 for x in jax.tree.leaves(raw._replace(y=None)))
     poison = (1 + xp.nan_to_num(moved)) * xp.where(status <= Status.BOUNDARY, 0.0, np.nan).astype(point.x.dtype)
-    own, by_rate = (surface.coefficients(point.x + poison, x) for x in (False, True))
-    values, slopes = choose(at_limit, by_rate, own)
-    root = transform @ slopes @ projector @ covariance_root(point.hessian)
-    has_error = ~(at_limit & (is_intercept | (xp.diag(projector) == 0)))
-    errors = xp.where(has_error, xp.sqrt(xp.where(has_error, (root * root).sum(1) * gain, 1.0)), np.nan)
-    values = xp.where(
-        has_error,
-        transform @ values,
-        xp.where(is_intercept, structure.family.boundary.log_shape, 0.0).astype(values.dtype),
-    )
-    values, errors, predictors = (
-        raw.split(values + poison),
-        raw.split(errors + poison),
-        raw.predictors(transform @ own[0]),
-    )
-    return Maximum(values, errors, predictors, poison - point.value / gain, status, run.solution.steps, at_limit)
+    end = finish(surface, point._replace(x=point.x + poison), hold, transform)
+    root, is_held = transform @ end.root, end.is_held | end.is_held[:, None]
+    covariance = xp.where(is_held, np.nan, root @ root.T * gain) + poison
+    errors = xp.where(end.is_held, np.nan, xp.sqrt(xp.where(end.is_held, 1.0, xp.diag(covariance)))) + poison
+    predictors = raw.predictors(transform @ surface.coefficients(point.x + poison)[0])
+    numbers = raw.split(end.coefficients + poison), raw.split(errors), covariance, predictors
+    return Maximum(*numbers, poison - point.value / gain, status, found.run.solution.steps, found.at_limit)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -9,7 +9,6 @@ import scipy.linalg
 
 from comjax.design.blocks import Design, Pace
 from comjax.fitting.endings import Diagnosis
-from comjax.fitting.search.verification import is_verified
 from comjax.fitting.status import Status
 from comjax.model.scaling import Scaled, term_names
 from comjax.optimisers.curvature import balanced_eigen, damped_step
@@ -20,7 +19,7 @@ from comjax.random_effects.algebra.precision import Precision
 from comjax.random_effects.algebra.tridiagonal import Root
 from comjax.random_effects.coordinates import Coordinates
 from comjax.random_effects.integral import Integral
-from comjax.random_effects.mode import Joint
+from comjax.random_effects.mode import Joint, Mode
 from comjax.random_effects.smoothness import other_maximum
 from comjax.random_effects.spreads import Spreads
 
@@ -29,14 +28,6 @@ _NULL = 3e-3  # a column of a factor that is fewer standard errors than this fro
 _FLAT = 1e-4  # the least curvature that measurement can tell from none, on a unit diagonal
 _POSITIVE = 0.5  # a correlation over the typical gap to start from
 _MOST_OVERSTATED = 0.1  # of the log-likelihood, for each row; a maximum with more is one of the approximation's error
-BROKEN_DOWN = Diagnosis(
-    Status.NOT_CONVERGED,
-    "The fit did not converge: it reached values at which the random effects have no single clear mode, so that "
-    "Laplace's approximation fails. That is usual with zero inflation in small groups, a gate under an upper limit, "
-    "or a very narrow law beside an effect for nearly every row. Try a single random intercept, which quadrature can "
-    "fit, a hurdle in place of zero inflation, family='cmp_mean', or GLM.sample, which only starts from the "
-    "approximation.",
-)
 
 
 def takes_quadrature(design: Design) -> bool:
@@ -63,6 +54,14 @@ class Variances(NamedTuple):
     root: np.ndarray
     diagnosis: Diagnosis
     coordinates: np.ndarray
+
+
+class Spread(NamedTuple):
+    """Where a climb starts its variances: at the values that are `given` by name, and otherwise at a guess that
+    `shrink` scales, by one factor or by one for each part."""
+
+    given: Mapping[str, float] = {}
+    shrink: Any = 1.0
 
 
 def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> tuple[dict[int, float], np.ndarray]:
@@ -105,16 +104,11 @@ def _normal_loss(precision: Precision, score: np.ndarray, information: np.ndarra
 class Problem:
     """x holds the `Coordinates` of the random terms, and then the scaled coefficients."""
 
-    def __init__(self, scaled: Scaled, nodes: int, held: Mapping[str, float], first: Mapping[str, float]) -> None:
-        design, spreads = scaled.design, Spreads(scaled.structure, scaled.design)
+    def __init__(self, scaled: Scaled, nodes: int, held: Mapping[str, float]) -> None:
+        design, self._spreads = scaled.design, Spreads(scaled.structure, scaled.design)
         self._scaled, self._nodes, self._joint = scaled, nodes, Joint(scaled.structure, scaled.data, Layout(design))
-        self._spreads = spreads
-        self._held = values = np.array(
-            [held.get(name, np.nan) for name in spreads.sds + spreads.names[len(spreads.sds) :]]
-        )
-        self._first = np.array([first.get(name, np.nan) for name in spreads.sds])
-        self._first_rhos = np.array([first.get(f"rho({name})", np.nan) for name in spreads.series])
-        self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), values)
+        self._held = self._spreads.in_order(held)
+        self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), self._held)
         self._count = len(self._coordinates.blocks)
 
     def _point(self, integral: Integral, x: np.ndarray, is_probe: bool = False) -> Point:
@@ -162,12 +156,16 @@ class Problem:
             "these data cannot tell them apart. Is a slope the same throughout each group, or are two factors one?",
         )
 
-    def _start(self, theta: np.ndarray, shrink: Any) -> np.ndarray:
-        columns, shrink = self._coordinates.columns, np.broadcast_to(shrink, 3)
+    def _start(self, theta: np.ndarray, spread: Spread) -> np.ndarray:
+        columns, shrink, given = (
+            self._coordinates.columns,
+            np.broadcast_to(spread.shrink, 3),
+            self._spreads.in_order(spread.given),
+        )
         sizes, rhos = first_guess(self._joint, theta, columns)
         sizes = {a: size * shrink[columns[a][1]] for a, size in sizes.items()}
-        rhos = np.where(np.isnan(self._first_rhos), rhos, self._first_rhos)
-        return np.r_[self._coordinates.start(sizes, rhos, self._first), theta]
+        rhos = np.where(np.isnan(own := given[len(given) - len(rhos) :]), rhos, own)
+        return np.r_[self._coordinates.start(sizes, rhos, given[: len(self._spreads.sds)]), theta]
 
     def _pieces(self) -> Pieces | None:
         """With a curve for each level of a factor, most parameters act on the rows of one level alone."""
@@ -180,12 +178,8 @@ class Problem:
         basis = scipy.linalg.block_diag(np.eye(self._count), np.linalg.inv(scaled.transform + np.diag(~scaled.free)))
         return Pieces(basis, np.array([own[0] if len(own) == 1 else -1 for own in reached]))
 
-    def is_verified(self, point: Point, found: Variances) -> bool:
-        """Whether the mode is found again, and the public distribution has the rows' likelihood there."""
-        joint, mode = self._joint, self._joint.mode(np.r_[found.entries, point.x], found.modes)
-        return mode is not None and bool(
-            is_verified(joint.structure, joint.data, mode.linear, mode.rows.value.sum(), point.noise)
-        )
+    def mode(self, theta: np.ndarray, found: Variances) -> Mode | None:
+        return self._joint.mode(np.r_[found.entries, theta], found.modes)
 
     def other_signs(self, found: Variances) -> dict[str, float]:
         """Positive autocorrelations to start again from, in place of those that ended negative."""
@@ -201,7 +195,7 @@ class Problem:
         """Standard deviations to start again from, if the variance of a smooth may have a higher maximum elsewhere."""
         joint, layout = self._joint, self._joint.by_term
         smooths = [(k, part, a) for k, (_, part, a) in enumerate(layout.entries) if layout.blocks[a].is_dense]
-        if not smooths or (mode := joint.mode(np.r_[found.entries, theta], found.modes)) is None:
+        if not smooths or (mode := self.mode(theta, found)) is None:
             return {}
         roots, others = np.sqrt(np.abs(np.diagonal(mode.rows.hessian).T) + 1e-300), {}
         fixed = {
@@ -219,12 +213,12 @@ class Problem:
         return others and {name: sd for name, sd in fitted if sd > 0} | others
 
     def solve(
-        self, theta: np.ndarray, max_steps: int, shrink: Any, before: Variances | None
+        self, theta: np.ndarray, max_steps: int, spread: Spread, before: Variances | None
     ) -> tuple[Solution, Variances]:
-        """The solution is that of the coefficients, with the variances profiled out. Those start where they were
-        `before`, or else at a guess that `shrink` scales, by one factor or by one for each part."""
+        """The solution is that of the coefficients, with the variances profiled out. A climb that resumes another
+        takes up the variances where they were `before`."""
         count, integral = self._count, Integral(self._joint, self._nodes, before and before.modes)
-        start = self._start(theta, shrink) if before is None else np.r_[before.coordinates, theta]
+        start = self._start(theta, spread) if before is None else np.r_[before.coordinates, theta]
         free = np.r_[np.ones(count, bool), self._scaled.free]
         direction = partial(damped_step, location_size=count + self._scaled.data.matrices[0].shape[1])
         point, step, steps = quasi_newton(
@@ -247,7 +241,7 @@ class Problem:
         is_judged = self._nodes == 1 and (steps < max_steps or diagnosis.converged)
         is_spurious = is_judged and mode is not None and integral.overstatement(mode) > _MOST_OVERSTATED
         if integral.has_broken_down or is_stuck or is_spurious:
-            diagnosis = BROKEN_DOWN
+            diagnosis = Diagnosis(Status.BROKEN_DOWN, Status.BROKEN_DOWN.message)
         profile: Any = (
             x[count:],
             point.value,

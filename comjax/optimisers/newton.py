@@ -76,7 +76,8 @@ def newton(
     """Minimise.
 
     A step along `direction` is halved until the value falls. Once the decrement is below `tolerance` one more
-    step is taken, which squares the error. There is one call of `evaluate`, so it is compiled once. The members of a
+    step is taken, which squares the error. It also ends at a step whose gain is lost in the rounding of the value, if
+    that leaves the next step no smaller. There is one call of `evaluate`, so it is compiled once. The members of a
     batch leave it as they finish, and `evaluate` is told the places of the `members` that remain.
     """
 
@@ -87,8 +88,9 @@ def newton(
         accept = finite & (trial.value <= last.value - _SUFFICIENT_DECREASE * fraction * expected + last.noise)
         point = choose(accept, trial, last)
         first = state.evaluations == 0
-        finished = xp.where(first, ~accept, expected <= tolerance) | (fraction < _SHORTEST_STEP)
         step = xp.where(accept[..., None], direction(point), state.step)
+        is_lost = (fraction * expected <= last.noise) & (decrement(point, step) >= expected)
+        finished = xp.where(first, ~accept, (expected <= tolerance) | is_lost) | (fraction < _SHORTEST_STEP)
         return _State(point, step, xp.where(accept, 1.0, fraction / 2), state.evaluations + 1, finished)
 
     def goes_on(state: _State) -> Array:

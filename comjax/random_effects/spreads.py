@@ -60,6 +60,10 @@ class Spreads:
         rhos = np.where(sds[..., self.layout.correlated] > 0, entries[..., len(self.layout.entries) :], np.nan)
         return np.concatenate([sds, *correlations, rhos], axis=-1)
 
+    def in_order(self, values: Mapping[str, float]) -> np.ndarray:
+        """With NaN for those that are not given. A standard deviation goes by the name of its effect."""
+        return np.array([values.get(name, np.nan) for name in self.sds + self.names[len(self.sds) :]])
+
     def random_sd(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values[self.is_shown][: len(self.shown_sds)], self.shown_sds)
 

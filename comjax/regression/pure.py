@@ -119,7 +119,7 @@ def regress(
     Returns:
         A result whose `params` and `bse` each have the vectors "location", "dispersion" and, with a gate, "zero". On
             the boundary the dispersion's intercept is infinite and has no standard error, and so are the coefficients
-            of a log mu.
+            of a log mu. So is the intercept of a gate that is best at 0.
 
     Examples:
         >>> import jax, numpy as np, comjax
@@ -175,5 +175,8 @@ def regress(
         params, bse = ({DISPERSION: own[0][:0]} | dict(zip(structure.parts, own, strict=True)) for own in found[:2])
         if model.limit is not None:  # log mu = log rate / shape
             params[LOCATION] = xp.where(found.at_limit, held_constant(params[LOCATION]) * np.inf, params[LOCATION])
+            params[DISPERSION] = xp.where(found.at_limit & xp.isnan(bse[DISPERSION]), -np.inf, params[DISPERSION])
             bse[LOCATION] = xp.where(found.at_limit, np.nan, bse[LOCATION])
+            is_lost = found.at_limit & (np.arange(len(found.covariance)) < len(bse[LOCATION]))
+            found = found._replace(covariance=xp.where(is_lost | is_lost[:, None], np.nan, found.covariance))
         return as_result(structure.distribution(found.predictors), params, bse, found)

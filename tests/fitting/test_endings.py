@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import comjax
-from comjax.fitting.search import verification
+from comjax.fitting.search import finish
 
 K = np.arange(8)
 
@@ -82,8 +82,8 @@ def test_under_a_hurdle_a_level_of_zeros_is_named(family):
 
 
 def test_no_fit_converges_to_a_likelihood_that_the_distribution_does_not_have(monkeypatch):
-    right = verification.log_chance
-    monkeypatch.setattr(verification, "log_chance", lambda *x: right(*x) - 1e-4)
+    right = finish.log_chance
+    monkeypatch.setattr(finish, "log_chance", lambda *x: right(*x) - 1e-4)
     y = np.array([3, 5, 2, 7, 4, 0, 1])
     with pytest.warns(comjax.ConvergenceWarning, match="enough digits"):
         assert not comjax.glm("y ~ 1", {"y": y}).fit().converged

@@ -7,7 +7,7 @@ import pytest
 
 import comjax
 from comjax.fitting import mixed
-from comjax.fitting.search.plan import Effort
+from comjax.fitting.search.restarts import Effort
 from tests.support import ROOT, compilations, grouped, public_data
 
 CASES = json.loads((ROOT / "tests" / "reference" / "mixed_fits.json").read_text())

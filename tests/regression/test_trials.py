@@ -147,7 +147,7 @@ def test_an_average_over_groups_is_not_that_of_a_log_link():
         ),
         ("beta_binomial", lambda d: d.n // 2, {}, "boundary", "the binomial"),
         ("cmp_binomial", lambda d: d.n * (d.x > 0), {}, "boundary", "beta_binomial"),
-        ("beta_binomial", lambda d: d.n * (d.x > 0), {}, "dispersion runs to infinity", "phi runs to 0"),
+        ("beta_binomial", lambda d: d.n * (d.x > 0), {}, "dispersion runs to 0", "phi runs to 0"),
         *((x, lambda d: (d.x > 0) * 1, {"trials": 1}, "not converged", "single trial") for x in FAMILIES[:2]),
     ],
 )

@@ -13,6 +13,7 @@ from comjax.arrays.elementary import is_double
 from comjax.fitting.search.ridge import Ridge, dot
 from comjax.fitting.search.signs import Signs, read_signs
 from comjax.fitting.search.surface import WHOLE, Hold, Surface
+from comjax.fitting.status import Status
 from comjax.model.row_derivatives import loss_at
 from comjax.model.structure import DISPERSION, LOCATION, Data, Structure
 from comjax.optimisers.curvature import balanced_eigen, damped_step
@@ -40,7 +41,8 @@ class Run(NamedTuple):
 
     @property
     def loss(self) -> Array:
-        return self.solution.point.value
+        """Where the approximation to the likelihood broke down, its value means nothing."""
+        return xp.where(self.status == Status.BROKEN_DOWN, np.inf, self.solution.point.value)
 
 
 def point_at(loss: Loss, structure: Structure, data: Data, ridge: Ridge | None, projector: Array, x: Array) -> Point:
@@ -123,7 +125,7 @@ class Climber:
             own = None if batch is None else batch[members]
             return point_at(self.loss, structure, self._data(hold, own), surface.ridge_of(own), projector, x)
 
-        climb = partial(newton, evaluate, partial(self._direction, projector), tolerance=self.tolerance)
+        climb = partial(newton, evaluate, partial(self._direction, projector), tolerance=self.tolerance * surface.grain)
         if self.optimizer is None:
             solution = climb(start, max_steps=most_steps)
         else:  # Newton's method takes no step, and only says how far the maximum is

@@ -30,12 +30,13 @@ class Signs(NamedTuple):
     all_extreme: Array
     single_trials: Array
     only_zeros: Array
-    collapses: Array
+    shape_grows: Array
     shape_falls: Array
     outgrows_limit: Array
     stopped_short: Array
     location_runs: Array
     gate_runs: Array
+    closing_rows: Array
     vanishing_rows: Array
     is_flat: Array
 
@@ -49,12 +50,13 @@ _STATUSES = Signs(
     all_extreme=Status.ALL_ZERO,
     single_trials=Status.NOT_CONVERGED,
     only_zeros=Status.SEPARATION,
-    collapses=Status.TOO_NARROW,
-    shape_falls=Status.NOT_CONVERGED,
+    shape_grows=Status.TOO_NARROW,
+    shape_falls=Status.TOO_WIDE,
     outgrows_limit=Status.NOT_CONVERGED,
     stopped_short=Status.NOT_CONVERGED,
     location_runs=Status.SEPARATION,
     gate_runs=Status.SEPARATION,
+    closing_rows=Status.BOUNDARY,
     vanishing_rows=Status.BOUNDARY,
     is_flat=Status.NOT_CONVERGED,
 )
@@ -66,7 +68,8 @@ def _largest(values: Array, rows: Array) -> Array:
 
 def gram_within(data: Data, matrix: Array, rows: Array) -> Array:
     """Of orthonormal columns, in some of the rows. A fixed column counts as identified."""
-    shares = data.weights * rows / data.weights.sum(-1, keepdims=True)
+    weights = data.weights * rows
+    shares = weights / xp.where(weights.any(-1, keepdims=True), weights.sum(-1, keepdims=True), 1.0)
     return cross_product(matrix, shares, matrix) + xp.diag(~matrix.any(0)).astype(matrix.dtype)
 
 
@@ -113,7 +116,9 @@ def read_signs(
             is_far = used & (goes_out | (~arrived & (xp.abs(inward) > 2 * _FAR)))
             collapses, falls = ((is_far & (side * inward > 0)).any(-1) & moves_shape for side in (1, -1))
             vanishing = xp.zeros_like(used)
-        elif data.limits and family.is_by_mean and sign < 0:  # at shape 0 a rate above 1 has no mean
+        elif sign > 0:  # away from a boundary at infinity, the shape falls
+            collapses, falls = falls, collapses
+        elif data.limits and family.is_by_mean:  # at shape 0 a rate above 1 has no mean
             is_beyond = (data.predictors(point.x)[0] > xp.log(high + 1) + 10) & (inward < -2) & ~is_highest & used
             outgrows = is_beyond.any(-1) & moves_shape & (~arrived[..., 0] | (xp.abs(move) > moving).any(-1))
 
@@ -125,6 +130,9 @@ def read_signs(
     if family.limit is not None:  # log mu = log rate / shape follows a vanishing shape
         lengths[LOCATION] = xp.where(vanishing, 0.0, lengths[LOCATION])
     runs = [((lengths.get(part, 0.0) > moving) & used).any(-1) for part in (LOCATION, ZERO)]
+    # Extra zeros that vanish in some rows, and grow in none, are on a boundary. A hurdle's are a logistic separation.
+    closing = used & arrived & (moves.get(ZERO, 0.0) < -moving) & (structure.gate == "zero_inflation")
+    closing = closing & ~((moves.get(ZERO, 0.0) > moving) & used).any(-1, keepdims=True)
     all_extreme = ((is_lowest | ~used).all(-1) | (is_highest | ~used).all(-1)) & moves_location
     only_zeros = xp.zeros_like(collapses)
     for matrix in data.matrices[:-1] if structure.gate == "hurdle" else ():
@@ -140,7 +148,8 @@ def read_signs(
         outgrows,
         stopped_short,
         runs[0],
-        runs[1],
+        runs[1] & ~closing.any(-1),
+        closing.sum(-1),
         vanishing.sum(-1),
         is_flat,
     )

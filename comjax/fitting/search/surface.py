@@ -21,7 +21,8 @@ from comjax.model.structure import DISPERSION, LOCATION, ZERO, Data, Structure
 
 WHOLE, CONSTANT, ABSENT = 2, 1, 0  # how much of a part a model has
 _CLOSED = -32.0  # the log odds of a gate that is absent, to rounding
-_NEAR = 1e-2  # a shape, or its inverse, from which the boundary is worth a look
+SAME_LIKELIHOOD = 1e-6
+_NEAR = 1e-2  # a shape, its inverse or the odds of a gate, from which the boundary is worth a look
 
 
 class Hold(NamedTuple):
@@ -45,7 +46,10 @@ class Surface:
     Attributes:
         climbed: The structure and the data that a climb evaluates. A family by its rate with one shape is taken by mu.
         ridge: The coordinates of such families. Without it x is the orthonormal columns' coefficients.
-        can_reach_limit: Whether the dispersion has an intercept that could be infinite.
+        intercepts: Which of the user's coefficients are of a column of ones. On a boundary such a one is infinite.
+        can_reach_limit: Whether the dispersion has one.
+        grain, tie: The weight of the lightest row, if that is below 1, and a difference of log-likelihoods that counts
+            as none. A maximum can rest on the lightest rows alone, so every tolerance is in proportion to their weight.
     """
 
     def __init__(
@@ -53,28 +57,31 @@ class Surface:
         structure: Structure,
         data: Data,
         free: np.ndarray,
-        has_intercept: Any,
+        intercepts: Any,
         weights: Array | None = None,
-        bends: bool = True,
+        is_plain: bool = True,
     ) -> None:
         self.structure, self.data, self.free, self.climbed = structure, data, free, (structure, data)
         self.starts, weights = Starts(structure, data, weights), data.weights if weights is None else weights
         self._shares, places = weights / weights.sum(), np.repeat(structure.parts, [x.shape[1] for x in data.matrices])
         self.within = {part: (places == part).astype(data.y.dtype) for part in (LOCATION, DISPERSION, ZERO)}
         self.is_free = {part: bool(own.any() and free[own > 0].all()) for part, own in self.within.items()}
+        self.intercepts, self.grain = intercepts, xp.where((weights > 0) & is_plain, weights, 1.0).min(initial=1)
+        self.tie = SAME_LIKELIHOOD * self.grain
         self._means = xp.concatenate([total_along(self._shares, matrix) for matrix in data.matrices])
         # The scale beside which a shape is all but on its boundary.
         sizes, family = data.trials[0] + xp.zeros_like(data.y) if data.trials else data.y, structure.family
         self._counts = weighted_mean(sizes, data.weights) / data.weights.sum(-1, keepdims=True) + 1
         self.can_reach_limit = (
-            has_intercept
+            (intercepts * self.within[DISPERSION]).any()
             & self.is_free[DISPERSION]
             & family.has_boundary
             & (family.limit is None or self.is_free[LOCATION])
         )
         self.has_one_shape = family.shape is not None and data.matrices[1].shape[0] == data.offsets[1].shape[-1] == 1
+        self.keeps_ratios = family.limit is not None and not self.has_one_shape
         self.ridge = (
-            self._ridge() if bends and family.drift and self.is_free[LOCATION] and self.is_free[DISPERSION] else None
+            self._ridge() if is_plain and family.drift and self.is_free[LOCATION] and self.is_free[DISPERSION] else None
         )
 
     def _ridge(self) -> Ridge | None:
@@ -120,11 +127,12 @@ class Surface:
 
     def projector(self, hold: Hold) -> Array:
         """Onto the directions in which a climb may move. At the limit of a family by mu the shapes vanish, but their
-        ratios still scale the log rates, and so stay free."""
+        ratios still scale the log rates, and so stay free. The fields of `hold` may have the axis of a batch."""
+        hold = Hold(*(xp.asarray(x)[..., None, None] for x in hold))
         shape, gate = (diagonal(self.within[part] * self.free) for part in (DISPERSION, ZERO))
         level, constant_gate = (outer(self.unit(part), self.unit(part)) for part in (DISPERSION, ZERO))
-        keeps_ratios = hold.at_limit & (self.structure.family.limit is not None and not self.has_one_shape)
-        shape = xp.where(hold.stays, (shape - level) * keeps_ratios, xp.where(hold.shape == WHOLE, shape, level))
+        kept = (shape - level) * (hold.at_limit & self.keeps_ratios)
+        shape = xp.where(hold.stays, kept, xp.where(hold.shape == WHOLE, shape, level))
         gate = xp.where(hold.gate == WHOLE, gate, constant_gate * (hold.gate == CONSTANT))
         return diagonal(self.within[LOCATION] * self.free) + shape + gate
 
@@ -141,6 +149,11 @@ class Surface:
         if not self.is_free[DISPERSION]:
             return is_converged & False
         return (self.inward(x) <= xp.log(_NEAR / xp.where(is_converged[..., None], 10 * self._counts, 1.0)))[..., 0]
+
+    def is_nearly_closed(self, x: Array) -> Array:
+        """Whether the gate is near 0 in every row, and has an intercept that could take it there."""
+        logits = self.data.predictors(x)[len(self.structure.parts) - 1]
+        return (self.intercepts * self.within[ZERO]).any() & (logits.max(-1) < np.log(_NEAR))
 
     def _moved_inward(self, x: Array, distance: Array) -> Array:
         """With all the log shapes moved, and for a family by mu the same log rates."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from comjax.arrays.either import special, total, xp
+from comjax.arrays.elementary import epsilon
 
 
 def weighted_mean(values: Any, shares: Any) -> Any:
@@ -34,8 +35,13 @@ class Link(NamedTuple):
     slope_width: float
 
 
+def _above_zero(y: Any, shares: Any) -> Any:
+    """The mean count, or a little if all are 0."""
+    return xp.where((mean := weighted_mean(y, shares)) > 0, mean, 1e-3 * shares.max(-1, keepdims=True))
+
+
 def _log_start(y: Any, level: Any) -> tuple[Any, Any, Any]:
-    floor = 0.1 * xp.minimum(level, 5.0) + 1e-3
+    floor = 0.1 * xp.minimum(level, 5.0) + xp.minimum(level, 1e-3)
     return xp.log((y + level) / 2 + floor), xp.log(floor) - 5, xp.log(y.max(-1, keepdims=True) + 1) + 2
 
 
@@ -45,8 +51,8 @@ def _log_odds(mean: Any, trials: Any) -> Any:
 
 
 def _pooled(y: Any, shares: Any, trials: Any) -> Any:
-    least = 1e-3 * shares.max(-1, keepdims=True)
-    return trials * xp.clip(weighted_mean(y, shares), least, (most := weighted_mean(trials, shares)) - least) / most
+    successes, failures = _above_zero(y, shares), _above_zero(trials - y, shares)
+    return trials * xp.minimum(successes / (successes + failures), 1 - 4 * epsilon(successes))
 
 
 def _logit_start(y: Any, level: Any, trials: Any) -> tuple[Any, Any, Any]:
@@ -60,7 +66,7 @@ LOG = Link(
     mean=xp.exp,
     predictor=xp.log,
     variance=lambda mean: mean,
-    level=lambda y, shares: xp.maximum(weighted_mean(y, shares), 1e-3 * shares.max(-1, keepdims=True)),
+    level=_above_zero,
     start=_log_start,
     ratio="a ratio of the {}",
     slope_width=2.5,

@@ -15,7 +15,6 @@ from comjax.fitting.endings import ConvergenceWarning
 from comjax.fitting.estimate import Estimate, estimate
 from comjax.fitting.options import Options
 from comjax.fitting.status import Status
-from comjax.fitting.variances import BROKEN_DOWN
 from comjax.model.row_laws import linear_predictors
 from comjax.model.scaling import part_slices
 from comjax.model.structure import DISPERSION, Structure
@@ -73,7 +72,9 @@ class Profile:
                 found = max(
                     found,
                     again,
-                    key=lambda x: -np.inf if x.diagnosis == BROKEN_DOWN else np.nan_to_num(x.llf, nan=-np.inf),
+                    key=lambda x: (
+                        -np.inf if x.diagnosis.status is Status.BROKEN_DOWN else np.nan_to_num(x.llf, nan=-np.inf)
+                    ),
                 )
             self._fits[value] = found
         return self._fits[value]
@@ -83,7 +84,7 @@ class Profile:
         return float(np.sqrt(np.fmin(2 * np.maximum(self._best - self._at(value).llf, 0), 1e4)))
 
     def _is_unknown(self, value: float) -> bool:
-        return (found := self._at(value)).diagnosis == BROKEN_DOWN or self._is_spurious(found)
+        return (found := self._at(value)).diagnosis.status is Status.BROKEN_DOWN or self._is_spurious(found)
 
     def _search(self, step: float, quantile: float, limit: float) -> tuple[float, bool]:
         """The end, and whether the search had to stop there because the approximation fails."""
@@ -120,7 +121,7 @@ class Profile:
                 ConvergenceWarning,
             )
             return limit
-        elif end != limit and self._at(end).diagnosis.status is Status.NOT_CONVERGED:
+        elif end != limit and self._at(end).diagnosis.status.words == Status.NOT_CONVERGED.words:
             cause = f"the refit with it held at {end:.4g} does not converge"
         elif end != limit and abs(self._distance(end) - quantile) > _JUMP:
             cause = f"the refits jump from one maximum to another at {end:.4g}"

@@ -197,7 +197,8 @@ class GLMResults(RowResults):
 
     @property
     def status(self) -> str:
-        """One of "converged", "boundary", "separation", "dispersion runs to infinity" and "not converged"."""
+        """It is "converged", "boundary", "separation", "dispersion runs to infinity", "dispersion runs to 0" or "not
+        converged"."""
         return self._estimate.diagnosis.status.words
 
     @property
@@ -383,7 +384,7 @@ class GLMResults(RowResults):
     def _why_baseline_cannot_be_compared(self) -> str | None:
         if self._has_failed:
             return f"the fit has the status {self.status!r}"
-        if self._baseline.diagnosis.status is Status.NOT_CONVERGED:
+        if self._baseline.diagnosis.status.words == Status.NOT_CONVERGED.words:
             by = f" by {self._approximation}; for one scalar effect try quadrature=25" * bool(self._approximation)
             return (
                 f"the same model with a {get_family(self._structure.family.baseline).title} law does not converge{by}"

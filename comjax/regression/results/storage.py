@@ -155,7 +155,8 @@ def load_specification(state: Mapping[str, Any]) -> Specification:
 
 def store_estimate(estimate: Estimate) -> dict[str, Any]:
     diagnosis, effects = estimate.diagnosis, estimate.effects and estimate.effects._asdict()
-    return vars(estimate) | {"diagnosis": (diagnosis.status.words, diagnosis.message), "effects": effects}
+    numbers = {name: value for name, value in vars(estimate).items() if name != "log"}
+    return numbers | {"diagnosis": (diagnosis.status.words, diagnosis.message), "effects": effects}
 
 
 def load_estimate(state: Mapping[str, Any]) -> Estimate:

@@ -1,7 +1,5 @@
 """A range of counts as a support that numpyro understands."""
 
-import hashlib
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,23 +8,16 @@ from numpyro.distributions import constraints
 from comjax.arrays.dispatch import is_known
 
 
-class _Range(constraints.integer_interval):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return support_between, (self.lower_bound, self.upper_bound)
+class _IntegerInterval(constraints.integer_interval, constraints.ParameterFreeConstraint):
+    """numpyro's mixtures take supports of one type to be equal, and give no mass to a value that the first refuses. So
+    when it is called this one lets every count pass, and `log_prob` is -inf beyond the limits. `check` has the
+    limits."""
 
-
-@cache
-def _type_of_range(limits: bytes, is_common: bool) -> type:
-    """numpyro's mixtures take supports of one type to be equal, and then use the first. So each range has its own
-    type. A mixture of one family also asks for the mark of a range that is common to the whole batch."""
-    return type("_IntegerInterval", (_Range, *[constraints.ParameterFreeConstraint] * is_common), {})
+    __call__, check = constraints.nonnegative_integer.__call__, constraints.integer_interval.__call__
 
 
 def support_between(low: Any, high: Any) -> constraints.Constraint:
-    """Traced limits are left to `log_prob`, which is -inf beyond them."""
-    if not is_known(low, high) or (isinstance(low, int) and isinstance(high, float)):
+    """Traced limits are left to `log_prob`."""
+    if not is_known(low, high) or (isinstance(low, int) and type(high) is float):
         return constraints.nonnegative_integer
-    is_common = np.size(low) == np.size(high) == 1
-    low, high = (np.squeeze(np.asarray(x)) if is_common else np.asarray(x) for x in (low, high))
-    digest = hashlib.blake2b(np.array(np.broadcast_arrays(low, high), float).tobytes()).digest()
-    return _type_of_range(digest, is_common)(low, high)
+    return _IntegerInterval(*(np.squeeze(np.asarray(x)) if np.size(x) == 1 else np.asarray(x) for x in (low, high)))

@@ -175,10 +175,10 @@ def _restarts(scaled: Scaled, table: Table, ends: list[Mixed], options: Options)
             lambda _: plain()[0],
             start_at(Spread(first, 1e-3)),
         ),
-        Restart(  # a short series can have a maximum at either sign of rho
+        Restart(  # a short series can have a maximum at either sign of rho, and with no variance
             "positive rho",
             lambda found: found.run.loss < np.inf and bool(other_signs(found)),
-            best,
+            usual,
             lambda found: {"spread": Spread({**first, **other_signs(found)})},
         ),
         *[

@@ -182,13 +182,18 @@ class Problem:
         return self._joint.mode(np.r_[found.entries, theta], found.modes)
 
     def other_signs(self, found: Variances) -> dict[str, float]:
-        """Positive autocorrelations to start again from, in place of those that ended negative."""
-        spreads = self._spreads
-        rhos = spreads.autocorrelation(np.where(np.isnan(self._held), spreads.values(found.entries), np.nan))
+        """Positive autocorrelations to start again from, in place of those that ended negative or with no variance."""
+        spreads, count = self._spreads, len(self._spreads.series)
+        is_free = np.isnan(self._held[len(self._held) - count :]) & (self._held[spreads.layout.correlated] != 0)
+        own = zip(
+            spreads.series,
+            spreads.values(found.entries)[len(self._held) - count :],
+            spreads.layout.paces,
+            is_free,
+            strict=True,
+        )
         return {
-            f"rho({name})": _POSITIVE ** (1 / pace.typical)
-            for (name, rho), pace in zip(rhos.items(), spreads.layout.paces, strict=True)
-            if rho < 0
+            f"rho({name})": _POSITIVE ** (1 / pace.typical) for name, rho, pace, moves in own if moves and not rho >= 0
         }
 
     def other_maxima(self, theta: np.ndarray, found: Variances) -> dict[str, float]:

@@ -1,9 +1,6 @@
 """Minimisation by any optax optimizer."""
 
-import re
 from collections.abc import Callable
-from contextlib import suppress
-from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +11,6 @@ from jax import Array, lax
 from comjax.arrays.elementary import is_double
 
 _PATIENCE = 500  # steps without a new best point before giving up
-_UNUSABLE = {  # by name, a pattern for the function at its heart, and why
-    "lookahead": (r"lookahead\.", "it needs parameters of its own type"),
-    "dpsgd": (r"differentially_private_aggregate\.", "it needs a gradient for each example"),
-    "sam": (r"sam\..*opaque", "with opaque_mode it needs a function for the gradient"),
-    "sophia": (r"hutchinson_estimator_diag_hessian\.", "it needs a function for the objective"),
-}
 
 
 class _State(NamedTuple):
@@ -32,32 +23,17 @@ class _State(NamedTuple):
     best_step: Array
 
 
-def _unusable_part(optimizer: Any) -> str | None:
-    """An optimizer has no name, but the functions that it closes over have."""
-    pending, seen = [optimizer.update], set()
-    while pending:
-        if id(item := pending.pop()) in seen:
-            continue
-        seen.add(id(item))
-        if isinstance(item, list | tuple):
-            pending += item
-        for name, (function, _) in _UNUSABLE.items():
-            if re.match(function, getattr(item, "__qualname__", "")) and item.__module__.startswith("optax"):
-                return name
-        if isinstance(item, FunctionType):
-            with suppress(ValueError):  # a cell that was never filled
-                pending += [cell.cell_contents for cell in item.__closure__ or ()]
-    return None
-
-
 def check_optimizer(optimizer: Any) -> None:
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+    """It is tried on a parabola, which only traces it."""
+    if optimizer is None:
+        return
+    try:
+        jax.eval_shape(lambda x: descend(lambda z: z @ z, x, optimizer, 1), jax.ShapeDtypeStruct((2,), np.float32))
+    except (AttributeError, TypeError, ValueError) as error:
         raise TypeError(
-            "optimizer must be None, for Newton's method, or an optax optimizer such as optax.lbfgs(); got "
-            f"{optimizer!r}."
-        )
-    if optimizer is not None and (name := _unusable_part(optimizer)):
-        raise TypeError(f"optax's {name} cannot be used here: {_UNUSABLE[name][1]}. Try optax.lbfgs() or optax.adam.")
+            "optimizer must be None, for Newton's method, or an optax optimizer that needs only a value and a "
+            f"gradient, such as optax.lbfgs() or optax.adam(0.1). This one fails with {type(error).__name__}: {error}"
+        ) from error
 
 
 def descend(

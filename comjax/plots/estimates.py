@@ -126,6 +126,9 @@ def series(result: Any, term: str | None = None, groups: Any = None, *, alpha: f
     labels = values.index.droplevel(-1) if values.index.nlevels > 1 else np.zeros(len(values))
     (codes, keys), times = pd.factorize(labels), values.index.get_level_values(-1)
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    if isinstance(times, pd.TimedeltaIndex):  # matplotlib has no axis for durations
+        unit = next((x for x in ("days", "hours", "minutes") if np.ptp(times) >= pd.Timedelta(3, x)), "seconds")
+        times = (times / pd.Timedelta(1, unit)).rename(f"{times.name}, in {unit}")
     ax, keys = labelled_axes(ax, times.name, "Effect on the linear predictor", term), keys.tolist()
     ax.axhline(0, color=GUIDE, linewidth=0.8)
     shown = keys[:_MOST_SERIES] if groups is None else groups if isinstance(groups, list) else [groups]

@@ -12,6 +12,7 @@ import scipy.linalg
 from comjax.design.blocks import Predictors
 from comjax.model.scaling import effect_names, sd_names
 from comjax.model.structure import Structure
+from comjax.notices import in_turn
 from comjax.random_effects.algebra.layout import Layout
 
 
@@ -133,6 +134,7 @@ class Spreads:
     def _of_groups(self, values: Any) -> list[tuple[Any, list[str], np.ndarray]]:
         return [x for x in zip(self.layout.terms, self._columns, values, strict=True) if x[0].basis is None]
 
+    @in_turn()
     def by_group(self, values: list[np.ndarray]) -> dict[str, pd.DataFrame]:
         """For each grouping factor a table of levels by columns, from each term's columns by levels."""
         tables: dict[str, list[pd.DataFrame]] = {}

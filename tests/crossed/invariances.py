@@ -36,13 +36,9 @@ def close(name, a, b, tolerance):
         raise Fault(f"{name}: {(~good).sum()} of {good.size} differ, as {a.flat[i]:.8g} and {b.flat[i]:.8g}")
 
 
-def is_vouched_for(fit):
-    return fit.converged and not (hasattr(fit, "random_sd") and fit._effects.is_rough)
-
-
 def same(a, b, rows=None, coefficients=True):
     """Two fits of one model. `rows` are the labels of `a` whose fitted values `b` has, in its order."""
-    if not is_vouched_for(a) and not is_vouched_for(b):
+    if not a.converged and not b.converged:
         raise Skip
     if a.converged != b.converged:
         raise Fault(f"status {a.status!r} (llf {a.llf:.5f}) and {b.status!r} (llf {b.llf:.5f})")

@@ -35,14 +35,16 @@ def test_enumeration_reaches_the_top_count(low):
     assert found == pytest.approx(np.log(prior @ stats.norm.pdf(5.5, k) / prior.sum()))
 
 
-def test_a_mixture_of_different_ranges_needs_its_support():
+def test_a_mixture_of_different_ranges_keeps_them_all():
     half = dist.Categorical(np.array([0.5, 0.5]))
     parts = [Truncated(COMPoissonMean(m, 1.5), high=high, validate_args=False) for m, high in ((2.0, 3), (6.0, 10))]
-    with pytest.raises(ValueError, match="same support"):
-        dist.MixtureGeneral(half, parts)
-    mixture = dist.MixtureGeneral(half, parts, support=dist.constraints.nonnegative_integer)
-    assert mixture.log_prob(7) == pytest.approx(np.log(0.5) + parts[1].log_prob(7))
-    assert dist.MixtureGeneral(half, [parts[1], Truncated(dist.Poisson(2.0), high=10)]).log_prob(7) > -np.inf
+    both = Truncated(COMPoissonMean(np.array([2.0, 6.0]), 1.5), high=np.array([3, 10]), validate_args=False)
+    told = dist.MixtureGeneral(half, parts, support=dist.constraints.nonnegative_integer)
+    for mixture in told, dist.MixtureGeneral(half, parts), dist.MixtureSameFamily(half, both):
+        assert mixture.log_prob(7) == pytest.approx(np.log(0.5) + parts[1].log_prob(7))
+        assert ZeroInflated(mixture, gate=0.2).support.upper_bound == 10
+    assert type(parts[0].support) is type(parts[1].support)
+    assert [bool(part.support.check(7)) for part in parts] == [False, True]
     assert pickle.loads(pickle.dumps(parts[0].support)).upper_bound == 3
 
 

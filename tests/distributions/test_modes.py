@@ -122,15 +122,14 @@ def test_a_location_of_zero_has_finite_slopes(name, x64):
 @pytest.mark.parametrize(
     ("optimizer", "name"),
     [
-        (optax.lookahead(optax.adam(0.1), 5, 0.5), "lookahead"),
-        (optax.chain(optax.clip(1.0), optax.contrib.sophia(0.1)), "sophia"),
-        (optax.contrib.dpsgd(0.1, 1.0, 0.1, 0), "dpsgd"),
-        (optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1), opaque_mode=True), "sam"),
+        (optax.lookahead(optax.adam(0.1), 5, 0.5), "fast"),
+        (optax.chain(optax.clip(1.0), optax.contrib.sophia(0.1)), "obj_fn"),
+        (optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1), opaque_mode=True), "opaque"),
     ],
 )
-def test_optimizers_that_cannot_work_are_refused_by_name(optimizer, name):
+def test_optimizers_that_cannot_work_are_refused_with_the_cause(optimizer, name):
     for fit in (partial(comjax.fit, [1, 2, 6]), comjax.glm("broken ~ 1", FREIGHT).fit):
-        with pytest.raises(TypeError, match=name):
+        with pytest.raises(TypeError, match=f"only a value and a gradient.*{name}"):
             fit(optimizer=optimizer)
 
 

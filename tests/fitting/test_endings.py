@@ -1,11 +1,16 @@
 """An ending is verified: against brute force where the shape, a limit or a smooth's variance gives a false one."""
 
+import warnings
+
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
 import comjax
 from comjax.fitting.search import finish
+from comjax.optimisers.newton import Point, newton
+from tests.support import both_precisions, grouped, simulated
 
 K = np.arange(8)
 
@@ -90,3 +95,92 @@ def test_no_fit_converges_to_a_likelihood_that_the_distribution_does_not_have(mo
     with pytest.warns(comjax.ConvergenceWarning):
         assert not comjax.glm_many("~ 1", {"y": y}, {"x": y}).fit(progress=False).converged.any()
     assert comjax.fit(y).status == comjax.regress(y, y[:, None] ** 0).status == comjax.Status.NOT_CONVERGED
+
+
+NO_EXTRA_ZEROS = simulated(200)
+
+
+@pytest.mark.parametrize("family", ["poisson", "cmp_mean", "negative_binomial"])
+@pytest.mark.parametrize("gate", ["~ 1", "~ group"])
+def test_a_gate_that_is_best_at_0_is_a_boundary_with_the_plain_laws_fit(family, gate):
+    data = NO_EXTRA_ZEROS[NO_EXTRA_ZEROS.y > 0]
+    X, gates = np.c_[np.ones(len(data)), data.x], np.c_[np.ones(len(data)), data.group == "b"][:, : 1 + (gate != "~ 1")]
+    with pytest.warns(comjax.BoundaryWarning, match="gate is on its boundary at 0"):
+        result, hurdle = (
+            comjax.glm("y ~ x", data, family=family, **{x: gate}).fit() for x in ("zero_inflation", "hurdle")
+        )
+    with warnings.catch_warnings(action="ignore"):  # theta is on its boundary too
+        plain, positive = (comjax.glm("y ~ x", data, family=family, truncated=x).fit() for x in (False, True))
+    for found, want in (result, plain), (hurdle, positive):
+        assert (found.status, found.params["zero_Intercept"]) == ("boundary", -np.inf)
+        assert found.llf == pytest.approx(want.llf, abs=1e-8)
+        np.testing.assert_allclose(found.bse, want.bse.reindex(found.bse.index), rtol=1e-5)
+        np.testing.assert_allclose(found.get_prediction().se_mean, want.get_prediction().se_mean, rtol=1e-5)
+    pure = comjax.regress(data.y, X, family, zero_inflation=gates)
+    assert (pure.status, pure.params["zero"][0]) == (comjax.Status.BOUNDARY, -np.inf)
+    np.testing.assert_allclose([pure.llf, *pure.bse["location"]], [plain.llf, *plain.bse[:2]], rtol=1e-5)
+
+
+def test_a_closed_gate_takes_its_random_terms_with_it():
+    data = grouped().query("y > 0")
+    with pytest.warns(comjax.BoundaryWarning, match="gate is on its boundary at 0"):
+        result = comjax.glm("y ~ x + (1 | g)", data, family="poisson", zero_inflation="~ (1 | h)").fit()
+    plain = comjax.glm("y ~ x + (1 | g)", data, family="poisson").fit()
+    np.testing.assert_allclose([result.llf, *result.random_sd], [plain.llf, *plain.random_sd, 0], atol=1e-4)
+    np.testing.assert_allclose(result.get_prediction().se_mean, plain.get_prediction().se_mean, rtol=1e-3)
+
+
+def test_extra_zeros_in_one_level_alone_are_a_boundary_in_the_others():
+    data = NO_EXTRA_ZEROS.assign(y=lambda d: np.maximum(d.y, 1) * ((d.group != "b") | (d.index % 3 > 0)))
+    with pytest.warns(comjax.BoundaryWarning, match=f"at 0 in {(data.group != 'b').sum()} of 200 rows"):
+        assert comjax.glm("y ~ x", data, family="poisson", zero_inflation="~ group").fit().converged
+
+
+@both_precisions
+@pytest.mark.parametrize("leak", [1e-3, 1e-6, 1e-12])
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "cmp_mean"])
+def test_the_scale_of_the_weights_does_not_matter(family, leak, x64):
+    y = np.array([0] * 40 + [3, 5, 4, 9, 1, 2] * 5)
+    weights = np.where(y == 0, 1.0, leak)
+    fits = [comjax.fit(y, family, weights=scale * weights) for scale in (1e-9, 1, 1e6)]
+    assert len({int(x.status) for x in fits}) == 1
+    np.testing.assert_allclose([x.params["mean"] for x in fits], np.average(y, weights=weights), rtol=1e-3)
+
+
+def test_light_rows_are_no_separation_in_a_regression():
+    data = {"y": [0] * 9 + [2, 4] + [3, 5, 7], "g": [0] * 11 + [1] * 3, "w": [1] * 9 + [1e-11] * 2 + [1] * 3}
+    result = comjax.glm("y ~ g", data, family="poisson", weights="w").fit()
+    np.testing.assert_allclose(result.predict({"g": [0, 1]}), [6e-11 / 9, 5], rtol=1e-3)
+
+
+@pytest.mark.float32
+def test_a_climb_stops_where_its_steps_are_lost_in_rounding():
+    def evaluate(x):
+        """A value that is all rounding, and a gradient that never vanishes."""
+        return Point(x, np.float32(1e6), np.sign(x) + (x == 0), np.eye(1), np.float32(2))
+
+    assert newton(evaluate, lambda point: -point.gradient, np.array([0.3]), 1e-5, 300).steps < 5
+
+
+@pytest.mark.parametrize("family", ["cmp_rate", "negative_binomial"])
+def test_cov_is_that_of_glm_and_has_the_standard_errors_on_its_diagonal(family):
+    data = grouped(90)
+    pure, one = comjax.regress(data.y, np.c_[np.ones(90), data.x], family), comjax.fit(data.y, family)
+    np.testing.assert_allclose(pure.cov, comjax.glm("y ~ x", data, family=family).fit().cov_params(), rtol=1e-6)
+    np.testing.assert_allclose(
+        np.diag(one.cov) ** 0.5, [one.bse[x] for x in ("log_rate", "mean", "nu", "theta") if x in one.bse]
+    )
+
+
+def test_fits_under_vmap_have_cov_and_a_message():
+    fits = jax.vmap(lambda y: comjax.fit(y, "poisson"))(np.array([[3, 5], [0, 0], [1, 7]]))
+    np.testing.assert_allclose(fits.cov[:, 0, 0], [2, np.nan, 2])
+    assert fits.message.startswith("2 of 3 fits: Converged.\n1 of 3 fits: Every count is 0")
+
+
+def test_the_search_keeps_a_log_of_its_climbs():
+    with pytest.warns(comjax.BoundaryWarning):
+        result = comjax.glm("y ~ x", NO_EXTRA_ZEROS, family="negative_binomial").fit()
+    log = result._estimate.log
+    assert [x.restart for x in log] == ["usual start 1", "far start 1", "along the shape", "shape on its boundary"]
+    assert log[-1].llf == result.llf

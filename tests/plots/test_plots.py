@@ -1,5 +1,6 @@
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import poisson
 
@@ -73,3 +74,9 @@ def test_a_caterpillar_is_the_effects_in_order(result, ax):
     assert ax.get_yticklabels()[0].get_text() == "{}:{}".format(*effects.idxmin())
     with pytest.raises(ValueError, match="no random effects"):
         comjax.plots.caterpillar(result, ax=ax)
+
+
+def test_a_series_of_durations_is_drawn_in_a_named_unit():
+    data = {"y": [2, 3, 7, 12, 20, 17, 9, 4, 2, 5], "age": pd.to_timedelta(range(10), "h")}
+    ax = comjax.plots.series(comjax.glm("y ~ ar1(age)", data, family="poisson").fit())
+    assert (ax.get_xlabel(), ax.lines[-1].get_xdata().tolist()) == ("age, in hours", list(range(10)))

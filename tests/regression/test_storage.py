@@ -7,7 +7,7 @@ import pytest
 import scipy.special
 
 import comjax
-from tests.support import FREIGHT, grouped, simulated
+from tests.support import FREIGHT, grouped, output_of, simulated, start_python
 
 pytestmark = pytest.mark.both_versions
 # Written by release 0.1.0. Never write it anew: add a file beside it when the format changes.
@@ -85,3 +85,32 @@ def test_format_4_opens():
 def test_a_stored_prediction_keeps_its_intervals_for_counts():
     stored = pickle.loads(STORED.with_name("format_3.pickle").read_bytes())
     np.testing.assert_array_equal(stored["prediction"].conf_int(obs=True), stored["numbers"]["counts"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_format_4_opens_with_trials_and_shrunk_outcomes():
+    stored = pickle.loads(STORED.with_name("format_4_all.pickle").read_bytes())
+    result, new, numbers = stored["result"], stored["new"], stored["numbers"]
+    found = {
+        "llf": stored["model"].fit().llf,
+        "bse": result.bse,
+        "pvalues": result.pvalues,
+        "shares": result.get_prediction(new, which="share").summary_frame(obs=True),
+        "posterior": stored["posterior"].predict(new),
+        "dispersions": stored["shrunk"].dispersions.shrunk,
+        "outcome": stored["outcome"].conf_int().iloc[:2],
+        "variance": stored["law"].variance,
+        "fit": stored["fit"].llf,
+    } | {name: stored[name].test("dose").pvalue for name in ("shrunk", "unshrunk", "bounded")}
+    assert found.keys() == numbers.keys()
+    for name, value in found.items():
+        np.testing.assert_allclose(value, numbers[name], rtol=1e-5, err_msg=name)
+    np.testing.assert_allclose(stored["prediction"].summary_frame(obs=True), numbers["shares"])
+    assert (stored["support"].upper_bound, stored["fit"].cov, stored["test"].df) == (6, None, 1)
+    assert stored["own"].parameters == (-0.5,)
+    assert stored["foreign"].base_dist.given.probs == 0.3
+
+
+def test_an_old_pickle_opens_in_a_process_that_has_not_imported_comjax():
+    code = "import pickle, sys; print(pickle.loads(b'ccomjax.estimation.fit\\nFitResult\\n.').__module__)"
+    assert output_of(start_python("-c", code)).strip() == "comjax.fitting.fit"

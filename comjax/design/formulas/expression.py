@@ -8,7 +8,8 @@ import builtins
 import copy
 import inspect
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
+from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -59,22 +60,29 @@ def _kind(value: Any) -> str:
 
 def _without_wrapping(function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """Integers wrap around and booleans add as `or`, so floats are tried too, and win where they differ."""
-    owner = getattr(function, "__self__", None)
-    if not any(_kind(x) in ("b", "i", "u") for x in (owner, *arguments)):
-        return function(*arguments, **options)
-    try:
+    owner, safe = getattr(function, "__self__", None), None
+    if any(_kind(x) in ("b", "i", "u") for x in (owner, *arguments)):
         owner, *floats = (unwrapped(x).astype(float) if _kind(x) in ("b", "i", "u") else x for x in (owner, *arguments))
-        safe = (getattr(owner, function.__name__) if _kind(owner) else function)(*floats, **options)
-    except Exception:  # it needs whole numbers, as an index or a bit mask does
+        with suppress(TypeError, ValueError, LookupError):  # it needs whole numbers, as an index or a bit mask does
+            safe = (getattr(owner, function.__name__) if _kind(owner) else function)(*floats, **options)
+    if safe is None or _kind(safe) != "f":
         return function(*arguments, **options)
-    if _kind(safe) != "f":
-        return function(*arguments, **options)
-    try:
+    with suppress(TypeError, ValueError, OverflowError):  # it needs floats, as a negative power does
         plain = function(*arguments, **options)
-    except (TypeError, ValueError, OverflowError):
-        return safe
-    agree = np.shape(plain) == np.shape(safe) and np.allclose(plain, safe, rtol=1e-14, atol=0, equal_nan=True)
-    return plain if agree else safe
+        if np.shape(plain) == np.shape(safe) and np.allclose(plain, safe, rtol=1e-14, atol=0, equal_nan=True):
+            return plain
+    return safe
+
+
+def _constant(node: ast.expr, names: Mapping[str, Any]) -> Any:
+    """A literal, a name from the context, or a product, a power or a range of such, read without running any code."""
+    if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+        return getattr(operator, _ARITHMETIC[type(node.op)])(
+            *(float(_constant(x, names)) for x in (node.left, node.right))
+        )
+    if isinstance(node, ast.Call) and dotted_name(node.func) in ("range", "np.arange"):
+        return range(*(int(_constant(x, names)) for x in node.args))
+    return names.get(node.id) if isinstance(node, ast.Name) else ast.literal_eval(node)
 
 
 def _invert(value: Any) -> Any:
@@ -190,13 +198,11 @@ class Expression:
         widths, functions = [1], self._scope.functions
         for node in ast.walk(self._spelling.tree):
             if isinstance(node, ast.Call) and (name := dotted_name(node.func) or "") in TRANSFORMS:
-                try:
+                with suppress(TypeError, ValueError, ArithmeticError):  # a size may depend on the columns
                     keywords = {str(keyword.arg): keyword.value for keyword in node.keywords}
                     given = inspect.signature(functions[name]).bind_partial(*node.args, **keywords).arguments
-                    sizes = [eval(ast.unparse(given[key]), dict(functions)) for key in _WIDTH_ARGUMENTS if key in given]
-                    widths += [len(list(size)) if np.iterable(size) else int(size or 1) for size in sizes]
-                except Exception:  # it depends on the columns, or fails again with a message when it is evaluated
-                    continue
+                    sizes = [_constant(given[key], functions) for key in _WIDTH_ARGUMENTS if key in given]
+                    widths += [len(size) if isinstance(size, Sized) else int(size or 1) for size in sizes]
         return max(widths)
 
     def _caller(self, rows: int) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """Any numpyro law on the counts as a comjax distribution, through its `log_prob`."""
 
+from functools import reduce
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
 from comjax.arrays.dispatch import Compiled, float_type, is_known
+from comjax.arrays.either import xp
 from comjax.distributions.base import CountDistribution, ExpandedCounts, as_counts
 from comjax.distributions.poisson import Poisson
 from comjax.distributions.queries import Recipe
@@ -43,6 +45,12 @@ def _law(kind: _Counts, base: dist.Distribution, rows: Any, low: Any, high: Any)
 def _ends(base: dist.Distribution) -> tuple[Any, Any]:
     if isinstance(base, CountDistribution):
         return base._limits()
+    if isinstance(base, dist.MixtureGeneral):  # whose own support is only that of its first component
+        lows, highs = zip(*map(_ends, base.component_distributions), strict=True)
+        return reduce(xp.minimum, lows), reduce(xp.maximum, highs)
+    if isinstance(base, dist.MixtureSameFamily):
+        own = (xp.broadcast_to(x, base.component_distribution.batch_shape) for x in _ends(base.component_distribution))
+        return next(own).min(-1), next(own).max(-1)
     if isinstance(base.support, type(constraints.boolean)):
         return 0, 1
     return getattr(base.support, "lower_bound", -np.inf), getattr(base.support, "upper_bound", np.inf)

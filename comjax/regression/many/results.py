@@ -13,6 +13,7 @@ from comjax.fitting.estimate import estimate
 from comjax.fitting.options import Options
 from comjax.model.scaling import part_slices
 from comjax.model.structure import DISPERSION
+from comjax.notices import in_turn
 from comjax.random_effects.spreads import Spreads
 from comjax.regression.inference.hypotheses import pvalue_of, q_values
 from comjax.regression.many.hypotheses import Hypothesis
@@ -191,6 +192,7 @@ class ManyResults:
         found = found if self._shrunk is None else replace(found, df=float(self._shrunk.df[place]))
         return (MixedResults if found.effects else GLMResults)(model, found)
 
+    @in_turn()
     def __repr__(self) -> str:
         endings = ", ".join(f"{count:,} {status}" for status, count in self.status.value_counts().items())
         return f"<ManyResults: {self._study.specification.structure.family.name}, {len(self):,} outcomes ({endings})>"

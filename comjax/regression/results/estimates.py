@@ -144,7 +144,8 @@ class GLMResults(RowResults):
         for name in (name for name in names if name not in known):
             raise ValueError(f"Unknown parameter {name!r} in names; there are {known}.{suggestion(name, known)}")
         if method == "wald":
-            return pd.DataFrame({0: self.params - quantile * self.bse, 1: self.params + quantile * self.bse}).loc[names]
+            ends = self._coefficients[:, None] + np.outer(self.bse, [-quantile, quantile])
+            return pd.DataFrame(ends[list(map(known.index, names))], names, [0, 1])
         if self.cov_type != "nonrobust":
             raise ValueError(f"A profile interval trusts the likelihood, so it cannot use cov_type={self.cov_type!r}.")
         if self._has_failed:

@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import arviz as az
 import jax
@@ -7,12 +8,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.infer import NUTS
 from numpyro.infer.hmc_util import build_adaptation_schedule
-from numpyro.infer.util import log_density
+from numpyro.infer.util import ParamInfo, log_density
 from scipy.stats import norm
 
 import comjax
 from comjax.regression.bayes import chains
+from comjax.regression.bayes.priors import make_priors
+from comjax.regression.bayes.target import make_target
 from tests.marks import cases
 from tests.support import FREIGHT, cmp_log_mass, compilations, public_data, simulated
 
@@ -151,6 +155,39 @@ def test_the_posterior_is_near_the_maximum_likelihood_fit(options, fixed):
     model = comjax.glm("y ~ x", data.assign(y=data.y + options.get("truncated", 0)), **options)
     result, posterior = model.fit(fixed=fixed), model.sample(seed=0, fixed=fixed, progress=False)
     assert ((posterior.draws.mean() - result.params).abs() / result.bse).max() < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.both_versions
+def test_the_chains_are_those_of_numpyros_own_warm_up_draw_for_draw():
+    scaled = comjax.glm("broken ~ transfers", FREIGHT, family="poisson")._scaled(None)
+    structure, target = scaled.structure, make_target(scaled, make_priors(scaled, None))
+    potential, key, depth = partial(chains.potential, structure, target), jax.random.key(3), 6
+    at = ParamInfo(z := np.array([0.3, -0.8]), *jax.value_and_grad(potential)(z))
+    first = chains._first_state(structure, depth, target, key, 0, at)
+
+    def our_step(state, clock):
+        return chains._advance(structure, depth, target, 0.9, state, clock[None])[0]
+
+    def learned(state):
+        return jax.tree.leaves(
+            state._replace(
+                i=None,
+                rng_key=None,
+                mean_accept_prob=None,
+                adapt_state=state.adapt_state._replace(window_idx=None, rng_key=None),
+            )
+        )
+
+    for warmup in 30, 220:
+        kernel = NUTS(potential_fn=potential, step_size=0.5, target_accept_prob=0.9, max_tree_depth=depth)
+        start = kernel.init(jax.random.fold_in(key, 0), warmup, init_params=at)
+        before, after = jax.lax.scan(lambda x, _, k=kernel: (y := k.sample(x, (), {}), (x, y)), start, length=260)[1]
+        # A rounding grows from draw to draw, so each of our steps starts from the state that numpyro had there.
+        ours = jax.lax.map(lambda x: our_step(*x), (before, chains._clocks(warmup, 260)))
+        assert (ours.rng_key == after.rng_key).all() and first.rng_key == start.rng_key
+        for got, want in zip(learned(ours) + learned(first), learned(after) + learned(start), strict=True):
+            np.testing.assert_allclose(got, want, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 19, 100, 150, 500, 1234])

@@ -248,10 +248,8 @@ class Predictors:
         """The same, with the terms that share a label and a group made one."""
         found: dict[Any, RandomTerm] = {}
         for part, term in ((i, term) for i, block in enumerate(self.blocks.values()) for term in block.random):
-            key, term = (
-                (term.label, term.group) if term.label else len(found),
-                term._replace(parts=(part,) * len(term.names)),
-            )
+            key = (term.label, term.group) if term.label else len(found)
+            term = term._replace(parts=(part,) * len(term.names))
             if (first := found.get(key)) is not None:
                 matrix = np.hstack([first.matrix, term.matrix])
                 term = first._replace(names=first.names + term.names, matrix=matrix, parts=first.parts + term.parts)

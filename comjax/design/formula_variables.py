@@ -27,11 +27,9 @@ class _Rows:
             self._given = {key: x for key, x in source.vectors.items() if key not in ("weights", "upper")}
             kept = rows.kept.copy()
         else:
-            self.table, rows, self._given = (
-                Table(data),
-                source.predictors(data, vectors, grouping),
-                without_none(vectors),
-            )
+            self.table = Table(data)
+            rows = source.predictors(data, vectors, grouping)
+            self._given = without_none(vectors)
             weights = self._new_weights()
             for trials in rows.trials:
                 weights = weights * (rows.aligned(trials + np.zeros(rows.kept.sum())) != 0).to_numpy()

@@ -110,20 +110,16 @@ def estimate_batch(
     Fits that are `is_hidden` only serve another calculation, and their likelihood is not verified.
     """
     count, gain = len(outcomes.y), weight_gain(design)
-    found, scaled = (
-        Estimates.unknown(count, len(fixed)),
-        scale(structure, replace(design, weights=design.weights * gain), fixed),
-    )
+    found = Estimates.unknown(count, len(fixed))
+    scaled = scale(structure, replace(design, weights=design.weights * gain), fixed)
     is_fitted = is_identified(scaled, np.isnan(outcomes.y))
     # Outcomes of only zeros all have one ending, which takes many steps to reach. So the first stands for the others.
     is_empty = ~np.nan_to_num(outcomes.y if outcomes.upper is None else outcomes.upper).any(1)
     empty = np.flatnonzero(is_fitted & is_empty & scaled.data.split(scaled.free)[0].all())
     is_fitted[empty[1:]] = False
     members = np.flatnonzero(is_fitted)
-    starts, options = (
-        np.broadcast_to(np.nan if start is None else start, (count, len(fixed))),
-        Options(max_steps=max_steps, is_hidden=is_hidden),
-    )
+    starts = np.broadcast_to(np.nan if start is None else start, (count, len(fixed)))
+    options = Options(max_steps=max_steps, is_hidden=is_hidden)
     if members.size and not design.random:
         plain = search_plain(scaled, batch_data(scaled, take(outcomes, members)), starts[members], options, slices)
         numbers = plain.coefficients, _covariance(plain.root) * gain, -plain.found.run.loss / gain

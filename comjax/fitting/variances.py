@@ -72,10 +72,8 @@ def first_guess(joint: Joint, theta: np.ndarray, columns: Mapping[int, Any]) -> 
     paces = dict(zip(joint.by_term.correlated, joint.by_term.paces, strict=True))
     for a, (column, part) in columns.items():
         block = joint.by_term.blocks[a]
-        score, information = (
-            block.gather(column * slope[part]),
-            block.gather_squares(column**2 * np.abs(curve[part, part])),
-        )
+        score = block.gather(column * slope[part])
+        information = block.gather_squares(column**2 * np.abs(curve[part, part]))
         variance = max((score @ score - information.sum()) / (information @ information), 0.5 / information.mean())
         grows = part == 0 and joint.structure.family.drift != 0  # a log rate, or a log mu, has no natural size
         unit = np.mean(column**2) ** 0.5 * block.reach(joint.data.weights)
@@ -113,10 +111,8 @@ class Problem:
 
     def _point(self, integral: Integral, x: np.ndarray, is_probe: bool = False) -> Point:
         count, (entries, slopes, penalty) = self._count, self._coordinates.entries(x[: self._count])
-        point, slopes = (
-            integral.at(np.r_[entries, x[count:]], is_probe),
-            scipy.linalg.block_diag(slopes, np.eye(len(x) - count)),
-        )
+        point = integral.at(np.r_[entries, x[count:]], is_probe)
+        slopes = scipy.linalg.block_diag(slopes, np.eye(len(x) - count))
         gradient, hessian = point.gradient @ slopes, slopes.T @ point.hessian @ slopes
         hessian[:count, :count] += np.diag(self._coordinates.bend(x[:count], gradient[:count])) + penalty.hessian
         gradient[:count] += penalty.gradient
@@ -157,11 +153,9 @@ class Problem:
         )
 
     def _start(self, theta: np.ndarray, spread: Spread) -> np.ndarray:
-        columns, shrink, given = (
-            self._coordinates.columns,
-            np.broadcast_to(spread.shrink, 3),
-            self._spreads.in_order(spread.given),
-        )
+        columns = self._coordinates.columns
+        shrink = np.broadcast_to(spread.shrink, 3)
+        given = self._spreads.in_order(spread.given)
         sizes, rhos = first_guess(self._joint, theta, columns)
         sizes = {a: size * shrink[columns[a][1]] for a, size in sizes.items()}
         rhos = np.where(np.isnan(own := given[len(given) - len(rhos) :]), rhos, own)

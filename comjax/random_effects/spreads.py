@@ -36,11 +36,9 @@ class Spreads:
     """
 
     def __init__(self, structure: Structure, design: Predictors) -> None:
-        self.layout, self._columns, self.sds = (
-            Layout(design),
-            effect_names(structure, design),
-            sd_names(structure, design),
-        )
+        self.layout = Layout(design)
+        self._columns = effect_names(structure, design)
+        self.sds = sd_names(structure, design)
         terms = list(zip(self.layout.terms, self._columns, strict=True))
         pairs = [f"corr({a}, {b} | {term.group})" for term, own in terms for a, b in combinations(own, 2)]
         self.series = [self.sds[a] for a in self.layout.correlated]

@@ -41,10 +41,8 @@ def _mesh_of(*arrays: Any) -> Mesh | None:
 
 
 def _check_for_random_terms(model: Specification, options: Options, cov_type: str) -> None:
-    nodes, columns = (
-        1 if options.quadrature is None else options.quadrature,
-        sum(len(x.names) for x in model.design.random),
-    )
+    nodes = 1 if options.quadrature is None else options.quadrature
+    columns = sum(len(x.names) for x in model.design.random)
     check_count(nodes, "quadrature", most=_MOST_NODES)
     if nodes > 1 and columns != 1:
         raise ValueError(f"quadrature needs one scalar random effect, such as (1 | g), and this model has {columns}.")

@@ -92,11 +92,9 @@ def run_chains(
 ) -> dict[str, np.ndarray]:
     """The drawn values and the sampler's statistics, with the axes chain and draw. Call it `in_float64`."""
     total, target, stop = settings.warmup + draws, jax.device_put(target), threading.Event()
-    depth, aim, clocks = (
-        settings.max_tree_depth,
-        float(settings.target_accept),
-        _clocks(settings.warmup, total + _STRETCH),
-    )
+    depth = settings.max_tree_depth
+    aim = float(settings.target_accept)
+    clocks = _clocks(settings.warmup, total + _STRETCH)
     random, floor = generator(key), point_at(structure, target, np.zeros(target.size)).value
 
     def first_state(chain: int) -> Any:

@@ -139,12 +139,10 @@ def _best_mode(scaled: Scaled, flat: Target, free: np.ndarray, integrated: _Inte
 
 def make_target(scaled: Scaled, priors: Priors) -> Target:
     """Call it `in_float64`."""
-    design, places, count, spreads = (
-        scaled.design,
-        part_slices(scaled.design),
-        len(scaled.free),
-        len(priors.laws) - len(scaled.free),
-    )
+    design = scaled.design
+    places = part_slices(scaled.design)
+    count = len(scaled.free)
+    spreads = len(priors.laws) - len(scaled.free)
     free = np.pad(scaled.free, (0, spreads), constant_values=True)
     plain = np.array([law is None or law.support is constraints.real for law in priors.laws])
     to_values = (np.eye(len(free)) + priors.centring) @ np.pad(scaled.transform, (0, spreads))

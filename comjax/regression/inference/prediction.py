@@ -154,11 +154,9 @@ class CountLaws(NamedTuple):
             structure.has_limits and not structure.gate and np.isfinite(linear[-1]).all()
         )  # then any rate has a law
         if structure.family.drift > 0 and (linear[1] == -np.inf).all() and not has_top and not covariance[0, 0].any():
-            structure, slopes[0], linear[0] = (
-                _by_log_of_log_rate(structure),
-                -linear[0] * slopes[0],
-                -np.log(-linear[0]),
-            )
+            structure = _by_log_of_log_rate(structure)
+            slopes[0] = -linear[0] * slopes[0]
+            linear[0] = -np.log(-linear[0])
         covariance[0, 0] += np.nan_to_num(np.minimum(np.abs(errors * mean / slopes[0]), _WIDEST_ERROR)) ** 2
         found = np.full((len(self.kept), len(levels)), np.nan)
         found[self.kept] = average_quantiles(structure, covariance, linear, np.array(levels))

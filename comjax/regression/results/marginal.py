@@ -129,10 +129,8 @@ class Marginal:
             data: This and the other arguments are as in `marginal_effects`.
         """
         given = compute.given_columns(by, at, variable)
-        rows, uncertainty = (
-            self._variables(data, offset, exposure, effects, new_groups, given),
-            self._uncertainty_of(which),
-        )
+        rows = self._variables(data, offset, exposure, effects, new_groups, given)
+        uncertainty = self._uncertainty_of(which)
         return compute.marginal_means(
             rows, uncertainty, variable, by, at, contrast, adjust, alpha, partial(self._limits, which)
         )

@@ -135,11 +135,9 @@ class MixedResults(GLMResults):
 
     def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
         design: Any = self._at_limit(self._specification.design.unweighted("a bootstrap"))
-        random, bands, new = (
-            generator(seed),
-            bands_of(design, "A bootstrap"),
-            design.grouped(Grouping(False, "average")),
-        )
+        random = generator(seed)
+        bands = bands_of(design, "A bootstrap")
+        new = design.grouped(Grouping(False, "average"))
 
         def outcome() -> Outcomes:
             counts = draw(self._structure, self._linear(new, True, random, 1), random, (1, len(design.y)))[0]

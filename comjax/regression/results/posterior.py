@@ -115,11 +115,9 @@ class Posterior(Marginal):
         With `exponentiate` the coefficients are shown as rate ratios, and for a share or a gate as odds ratios.
         """
         normal_quantile(alpha)
-        model, draws, (chains, length, _) = (
-            self._specification,
-            self.draws.loc[:, self._parameters()[2]],
-            self._draws.shape,
-        )
+        model = self._specification
+        draws = self.draws.loc[:, self._parameters()[2]]
+        (chains, length, _) = self._draws.shape
         facts = describe(model.structure, model.design, model.source.formulas)
         facts |= {"Draws": f"{chains} chains of {length}", "Divergences": str(self.divergences)}
         shown = draws.apply(lambda x: np.exp(x) if exponentiate and x.name in model.names else x)

@@ -63,10 +63,8 @@ def _hull(counts: Array, logs: Array, margin: Array, inside: Any = True) -> Wind
     top, first, last = logs.max(0), xp.where(inside, counts, np.inf).min(0), xp.where(inside, counts, -np.inf).max(0)
     matters = (logs + margin >= top) & (logs > -np.inf)
     least, most = xp.where(matters, counts, last).min(0), xp.where(matters, counts, first).max(0)
-    first, last = (
-        xp.where(inside & (counts < xp.minimum(least, most)), counts, first).max(0),
-        xp.where(inside & (counts > most), counts, last).min(0),
-    )
+    first = xp.where(inside & (counts < xp.minimum(least, most)), counts, first).max(0)
+    last = xp.where(inside & (counts > most), counts, last).min(0)
     return Windows(first, last, top, xp.where(inside & (logs == top), counts, last).min(0), None)
 
 
@@ -111,10 +109,8 @@ def find_windows(term: Term, low: Array, high: Array, to_peak: bool = False) -> 
         is_open, end = start < np.inf, xp.where(valleys > start, valleys, np.inf).min(0)
         own = _hull(counts, logs, margin, (places >= xp.where(is_open, start, 0.0)) & (places <= end))
         own = _closed_in(term, own, is_open, to_peak)
-        here, is_higher = (
-            is_open & (slots == slot) & ((own.top > -np.inf) | (end == np.inf)),
-            is_open & (own.top > found.top),
-        )
+        here = is_open & (slots == slot) & ((own.top > -np.inf) | (end == np.inf))
+        is_higher = is_open & (own.top > found.top)
         found = found._replace(
             firsts=xp.where(here, own.firsts, found.firsts),
             lasts=xp.where(here, own.lasts, found.lasts),

@@ -187,7 +187,7 @@ def test_the_chains_are_those_of_numpyros_own_warm_up_draw_for_draw():
         ours = jax.lax.map(lambda x: our_step(*x), (before, chains._clocks(warmup, 260)))
         assert (ours.rng_key == after.rng_key).all() and first.rng_key == start.rng_key
         for got, want in zip(learned(ours) + learned(first), learned(after) + learned(start), strict=True):
-            np.testing.assert_allclose(got, want, rtol=1e-8, atol=1e-10)
+            np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-6)  # numpyro adapts its step in float32
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 19, 100, 150, 500, 1234])

@@ -184,8 +184,7 @@ def log_one_plus(x: Array) -> Array:
 
 
 @with_slopes(
-    lambda dx, _, x, base: dx * reciprocal(x + base),
-    lambda db, _, x, base: -(db * reciprocal(base)) * (x / (x + base)),
+    lambda dx, _, x, base: dx * reciprocal(x + base), lambda db, _, x, base: -(db * reciprocal(base)) * (x / (x + base))
 )
 def log_one_plus_ratio(x: Array, base: Array) -> Array:
     """log(1 + x / base) for x of 0 or more, also where the quotient would overflow."""

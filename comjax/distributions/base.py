@@ -317,22 +317,8 @@ class Derived(CountDistribution):
 class ExpandedCounts(Derived, ExpandedDistribution):
     """What `expand`, and so a plate, makes of a `CountDistribution`."""
 
-    _FORWARDED = (
-        "log_normalizer",
-        "log_rate",
-        "rate",
-        "mu",
-        "nu",
-        "phi",
-        "theta",
-        "gate",
-        "gate_logits",
-        "low",
-        "high",
-        "total_count",
-        "probs",
-        "logits",
-    )
+    _FORWARDED = ("log_normalizer", "log_rate", "rate", "mu", "nu", "phi", "theta")
+    _FORWARDED += ("gate", "gate_logits", "low", "high", "total_count", "probs", "logits")  # type: ignore[assignment]
 
     def __init__(self, base_dist: CountDistribution, batch_shape: tuple[int, ...] = ()) -> None:
         ExpandedDistribution.__init__(self, base_dist, batch_shape)

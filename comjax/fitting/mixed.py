@@ -73,13 +73,13 @@ class _Climber:
             fixed = np.where(in_shape & (surface.intercepts | (not hold.at_limit)), values, fixed)
         return scale(structure, design, fixed[kept]), values[kept], embedding[:, kept]
 
-    def _climb(self, hold: Hold, scaled: Scaled, theta: np.ndarray, *course: Any) -> Mixed:
+    def _climb(self, hold: Hold, scaled: Scaled, start: Any, steps: int, spread: Spread, before: Any) -> Mixed:
         structure, design, free = scaled.structure, scaled.design, scaled.data.split(scaled.free)
         parts = (list(design.blocks)[part] for term in design.joined for part in term.parts)
         closed = {x: 0.0 for x, part in zip(sd_names(structure, design), parts, strict=True) if part == ZERO}
         held = {**self._options.held, **(closed if hold.gate == ABSENT else {})}
         problem = Problem(scaled, self._options.quadrature or 1, held)
-        solution, variances = problem.solve(theta, *course)
+        solution, variances = problem.solve(scaled.theta(start), steps, spread, before and before.variances)
         hessian = solution.point.hessian + np.diag(~scaled.free)
         solution = solution._replace(point=solution.point._replace(hessian=hessian))
         moves_shape = structure.family.shape is not None and free[1].any()
@@ -90,7 +90,7 @@ class _Climber:
             diagnosis = diagnosis._replace(message=f"{diagnosis.message} {advice}")
         elif not own.converged and np.isfinite(solution.point.value):
             diagnosis = own if diagnosis.converged or own.status is Status.BROKEN_DOWN else diagnosis
-        return Mixed(scaled, solution, diagnosis, variances, problem, course[1])
+        return Mixed(scaled, solution, diagnosis, variances, problem, spread)
 
     def __call__(
         self, hold: Hold, start: np.ndarray, most_steps: int, spread: Spread | None = None, resumed: int | None = None
@@ -102,9 +102,7 @@ class _Climber:
             most_steps = MOST_STEPS if self._options.max_steps is None else self._options.max_steps
         before = None if resumed is None else self.ends[resumed]
         spread = before.spread if before else spread or Spread(self._options.first_sds)
-        self.ends.append(
-            end := self._climb(hold, scaled, scaled.theta(values), most_steps, spread, before and before.variances)
-        )
+        self.ends.append(end := self._climb(hold, scaled, values, most_steps, spread, before))
         point, steps = end.solution.point, np.int32(end.solution.steps)
         x = start + self._scaled.theta(embedding @ np.where(scaled.free, scaled.coefficients(point.x) - values, 0.0))
         whole = Point(x, np.float64(point.value), 0 * x, np.outer(x, 0 * x), np.float64(point.noise))

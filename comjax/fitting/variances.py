@@ -158,7 +158,7 @@ class Problem:
         given = self._spreads.in_order(spread.given)
         sizes, rhos = first_guess(self._joint, theta, columns)
         sizes = {a: size * shrink[columns[a][1]] for a, size in sizes.items()}
-        rhos = np.where(np.isnan(own := given[len(given) - len(rhos) :]), rhos, own)
+        rhos = np.where(np.isnan(own := given[self._spreads.rhos]), rhos, own)
         return np.r_[self._coordinates.start(sizes, rhos, given[: len(self._spreads.sds)]), theta]
 
     def _pieces(self) -> Pieces | None:
@@ -177,18 +177,10 @@ class Problem:
 
     def other_signs(self, found: Variances) -> dict[str, float]:
         """Positive autocorrelations to start again from, in place of those that ended negative or with no variance."""
-        spreads, count = self._spreads, len(self._spreads.series)
-        is_free = np.isnan(self._held[len(self._held) - count :]) & (self._held[spreads.layout.correlated] != 0)
-        own = zip(
-            spreads.series,
-            spreads.values(found.entries)[len(self._held) - count :],
-            spreads.layout.paces,
-            is_free,
-            strict=True,
-        )
-        return {
-            f"rho({name})": _POSITIVE ** (1 / pace.typical) for name, rho, pace, moves in own if moves and not rho >= 0
-        }
+        spreads, found_rhos = self._spreads, self._spreads.values(found.entries)[self._spreads.rhos]
+        is_free = np.isnan(self._held[spreads.rhos]) & (self._held[spreads.layout.correlated] != 0)
+        own = zip(spreads.series, spreads.layout.paces, is_free & ~(found_rhos >= 0), strict=True)
+        return {f"rho({name})": _POSITIVE ** (1 / pace.typical) for name, pace, is_wanted in own if is_wanted}
 
     def other_maxima(self, theta: np.ndarray, found: Variances) -> dict[str, float]:
         """Standard deviations to start again from, if the variance of a smooth may have a higher maximum elsewhere."""

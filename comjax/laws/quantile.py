@@ -50,12 +50,7 @@ def quantile(law: CountLaw, q: Array) -> Array:
         return _Search(search.steps + 1, below, above, probe, search.stride * _GROWTH)
 
     zero = xp.zeros_like(guess)
-    start = _Search(
-        np.int32(0),
-        zero + (low - 1),
-        zero + high,
-        xp.where(xp.isfinite(mean), xp.minimum(guess, high - 1), np.nan),
-        1 + xp.floor(4 * eps * guess),
-    )
+    probe = xp.where(xp.isfinite(mean), xp.minimum(guess, high - 1), np.nan)
+    start = _Search(np.int32(0), zero + (low - 1), zero + high, probe, 1 + xp.floor(4 * eps * guess))
     end = while_loop(lambda search: (search.steps < _MOST_STEPS) & xp.any(is_open(search)), narrow, start)
     return xp.where(xp.isnan(mean) | is_open(end), np.nan, end.above)

@@ -62,10 +62,7 @@ def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: A
         mean = ask(count_part, "mean", others) + np.zeros(shape)
         return np.where(structure.ends(linear[len(structure.parts) :])[1] == 0, 0.0, mean)
     law = structure.distribution(linear)
-    questions = {
-        "zero": lambda: np.exp(law.log_prob(0)),
-        "count": lambda: law.mean,
-    }
+    questions = {"zero": lambda: np.exp(law.log_prob(0)), "count": lambda: law.mean}
     questions |= {"log_chance": partial(log_chance, law), "log_mass": partial(log_mass, law)}
     answer = questions[name] if name in questions else getattr(law, name)
     return np.array(answer(*arguments) if callable(answer) else answer)

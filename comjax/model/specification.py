@@ -189,13 +189,7 @@ def from_arrays(
         raise TypeError("GLM needs both the counts y and the design matrix X.")
     truncated, limits = read_truncated(truncated)
     inputs = {**inputs, **limits}
-    structure = _structure(
-        family,
-        inputs.get("dispersion") is not None,
-        inputs.get("zero_inflation"),
-        inputs.get("hurdle"),
-        truncated,
-        inputs,
-    )
+    gates = inputs.get("zero_inflation"), inputs.get("hurdle")
+    structure = _structure(family, inputs.get("dispersion") is not None, *gates, truncated, inputs)
     arguments = {LOCATION: "X", DISPERSION: "dispersion", ZERO: str(structure.gate)}
     return _specify(structure, ArraySource({part: arguments[part] for part in structure.parts}, inputs), drop_aliased)

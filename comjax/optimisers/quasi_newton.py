@@ -14,7 +14,9 @@ _STEPS_BETWEEN_MEASUREMENTS = 25
 _PROBE = 2e-4  # in standard errors
 _NEAR = 1e-3  # a distance in x, or relative to it, over which the Hessian stays the same
 _MOST_CUTS = 12
-_LAST_STEPS = 3  # that gain nothing but are long: they end at a maximum, and go on where there is none
+# A step may promise no gain and still be long. Near a flat maximum a few such steps arrive, but a coefficient that runs
+# away makes them for ever. So the climb takes this many, and then ends, and its caller reads the step that is left.
+_LAST_STEPS = 3
 
 
 class Objective(Protocol):

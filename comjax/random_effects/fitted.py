@@ -10,14 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from comjax.design.blocks import Design, Predictors
-from comjax.model.row_laws import (
-    ask,
-    in_float64,
-    linear_predictors,
-    to_coefficients,
-    with_differences,
-    with_slopes,
-)
+from comjax.model.row_laws import ask, in_float64, linear_predictors, to_coefficients, with_differences, with_slopes
 from comjax.model.scaling import unscaled_data
 from comjax.model.structure import Structure
 from comjax.random_effects.algebra.layout import Layout

@@ -43,6 +43,7 @@ class Spreads:
         pairs = [f"corr({a}, {b} | {term.group})" for term, own in terms for a, b in combinations(own, 2)]
         self.series = [self.sds[a] for a in self.layout.correlated]
         self.names = [f"sd({name})" for name in self.sds] + pairs + [f"rho({name})" for name in self.series]
+        self.rhos = slice(len(self.names) - len(self.series), None)
         blocks = [
             *(x for span in self.layout.spans for x in combinations(span, 2)),
             *((a,) for a in self.layout.correlated),
@@ -67,7 +68,7 @@ class Spreads:
         return pd.Series(values[self.is_shown][: len(self.shown_sds)], self.shown_sds)
 
     def autocorrelation(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values[len(values) - len(self.series) :], self.series)
+        return pd.Series(values[self.rhos], self.series)
 
     def is_removed(self, name: str, held: Mapping[str, float]) -> bool:
         """An effect that is held at no variance has no correlations and no autocorrelation."""

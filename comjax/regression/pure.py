@@ -10,14 +10,7 @@ from jax.typing import ArrayLike
 
 from comjax.arrays.dispatch import as_array, cast, float_type, is_known
 from comjax.arrays.either import held_constant, own_rules, xp
-from comjax.checks import (
-    as_numbers,
-    check_count,
-    check_counts,
-    check_trials,
-    check_weights,
-    require,
-)
+from comjax.checks import as_numbers, check_count, check_counts, check_trials, check_weights, require
 from comjax.design.aliasing import find_aliases
 from comjax.design.blocks import Block
 from comjax.distributions.base import inexact_counts
@@ -159,19 +152,10 @@ def regress(
         inputs["y"], inputs["weights"], matrices, offsets, trials=(inputs["trials"],) if model.has_trials else ()
     )
     with own_rules():
-        first = (
-            None
-            if start is None
-            else _read_start(start, dict(zip(structure.parts, (x.shape[1] for x in matrices), strict=True)), dtype)
-        )
-        found = maximum(
-            structure,
-            data,
-            [*arrays, *(x for x in jax.tree.leaves(start) if isinstance(x, Array))],
-            None,
-            first,
-            max_steps,
-        )
+        sizes = dict(zip(structure.parts, (x.shape[1] for x in matrices), strict=True))
+        first = None if start is None else _read_start(start, sizes, dtype)
+        arrays += [x for x in jax.tree.leaves(start) if isinstance(x, Array)]
+        found = maximum(structure, data, arrays, None, first, max_steps)
         params, bse = ({DISPERSION: own[0][:0]} | dict(zip(structure.parts, own, strict=True)) for own in found[:2])
         if model.limit is not None:  # log mu = log rate / shape
             params[LOCATION] = xp.where(found.at_limit, held_constant(params[LOCATION]) * np.inf, params[LOCATION])

@@ -16,14 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from comjax.arrays.either import Array, xp
-from comjax.arrays.elementary import (
-    epsilon,
-    is_double,
-    largest,
-    log_ratio,
-    log_ratio_and_deviance,
-    logarithm,
-)
+from comjax.arrays.elementary import epsilon, is_double, largest, log_ratio, log_ratio_and_deviance, logarithm
 from comjax.sums.stirling import stirling_remainder
 from comjax.sums.terms import Terms
 

@@ -78,15 +78,9 @@ class Smooth:
         if names := tuple(name for name, is_kept in zip(lines, self._lines, strict=True) if is_kept):
             matrix = matrix[:, np.r_[np.ones(len(block.names), bool), self._lines]]
             block = block._replace(names=block.names + names, matrix=matrix, terms=block.terms + names)
+        codes, ones = np.zeros(rows, np.intp), np.ones((rows, 1))
         terms = (
-            RandomTerm(
-                name,
-                pd.RangeIndex(basis.shape[1]),
-                np.zeros(rows, np.intp),
-                (INTERCEPT,),
-                np.ones((rows, 1)),
-                basis=basis,
-            )
+            RandomTerm(name, pd.RangeIndex(basis.shape[1]), codes, (INTERCEPT,), ones, basis=basis)
             for name, _, basis in curves
             if basis.shape[1]
         )

@@ -108,14 +108,8 @@ class Climber:
     def signs(self, hold: Hold, solution: Solution, members: Array | None = None) -> Signs:
         surface = self.surface
         moves_shape = xp.logical_not(hold.stays) & bool((surface.free * surface.within[DISPERSION]).any())
-        return read_signs(
-            surface.climbed[0],
-            self._data(hold, members),
-            solution,
-            self.tolerance,
-            surface.is_free[LOCATION],
-            moves_shape,
-        )
+        structure, data = surface.climbed[0], self._data(hold, members)
+        return read_signs(structure, data, solution, self.tolerance, surface.is_free[LOCATION], moves_shape)
 
     def __call__(self, hold: Hold, start: Array, most_steps: Any, members: Array | None = None) -> Run:
         """`members` are the places in the surface's batch of those that `start` is for."""

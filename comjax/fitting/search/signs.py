@@ -5,7 +5,7 @@ is nothing while the step stays large, and the predictors it would move say what
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, get_type_hints
 
 import numpy as np
 
@@ -24,42 +24,28 @@ _VANISHED = 1e-7  # a shape, or its inverse, times a count below this is 0 to th
 
 
 class Signs(NamedTuple):
-    """What is wrong with each member's last point. The first that holds is its cause."""
+    """What is wrong with each member's last point, and the status that it gives. The first that holds is the cause."""
 
-    undefined: Array
-    all_extreme: Array
-    single_trials: Array
-    only_zeros: Array
-    shape_grows: Array
-    shape_falls: Array
-    outgrows_limit: Array
-    stopped_short: Array
-    location_runs: Array
-    gate_runs: Array
-    closing_rows: Array
-    vanishing_rows: Array
-    is_flat: Array
+    undefined: Annotated[Array, Status.NOT_CONVERGED]
+    all_extreme: Annotated[Array, Status.ALL_ZERO]
+    single_trials: Annotated[Array, Status.NOT_CONVERGED]
+    only_zeros: Annotated[Array, Status.SEPARATION]
+    shape_grows: Annotated[Array, Status.TOO_NARROW]
+    shape_falls: Annotated[Array, Status.TOO_WIDE]
+    outgrows_limit: Annotated[Array, Status.NOT_CONVERGED]
+    stopped_short: Annotated[Array, Status.NOT_CONVERGED]
+    location_runs: Annotated[Array, Status.SEPARATION]
+    gate_runs: Annotated[Array, Status.SEPARATION]
+    closing_rows: Annotated[Array, Status.BOUNDARY]
+    vanishing_rows: Annotated[Array, Status.BOUNDARY]
+    is_flat: Annotated[Array, Status.NOT_CONVERGED]
 
     @property
     def status(self) -> Array:
-        return xp.select([x > 0 for x in self], list(map(np.int32, _STATUSES)), np.int32(Status.CONVERGED))
+        return xp.select([x > 0 for x in self], _STATUSES, np.int32(Status.CONVERGED))
 
 
-_STATUSES = Signs(
-    undefined=Status.NOT_CONVERGED,
-    all_extreme=Status.ALL_ZERO,
-    single_trials=Status.NOT_CONVERGED,
-    only_zeros=Status.SEPARATION,
-    shape_grows=Status.TOO_NARROW,
-    shape_falls=Status.TOO_WIDE,
-    outgrows_limit=Status.NOT_CONVERGED,
-    stopped_short=Status.NOT_CONVERGED,
-    location_runs=Status.SEPARATION,
-    gate_runs=Status.SEPARATION,
-    closing_rows=Status.BOUNDARY,
-    vanishing_rows=Status.BOUNDARY,
-    is_flat=Status.NOT_CONVERGED,
-)
+_STATUSES = [np.int32(x.__metadata__[0]) for x in get_type_hints(Signs, include_extras=True).values()]
 
 
 def _largest(values: Array, rows: Array) -> Array:
@@ -99,10 +85,8 @@ def read_signs(
     vanishing, collapses = xp.zeros_like(used), xp.zeros_like(arrived[..., 0])
     outgrows = falls = is_single = collapses
     if family.shape is not None:
-        inward, move = (
-            -sign * data.predictors(point.x)[1],
-            -sign * moves[structure.parts[1]],
-        )  # both grow off the boundary
+        # Both grow away from the boundary.
+        inward, move = -sign * data.predictors(point.x)[1], -sign * moves[structure.parts[1]]
         excess = inward - (np.inf if family.collapsed_at is None else xp.log(family.collapsed_at(y, *data.trials)))
         rising = xp.where(arrived, (move > moving) & (inward > 1), excess > 0)
         collapses = ((rising & used).any(-1) | ((excess > np.log(3)) | ~used).all(-1)) & moves_shape
@@ -137,19 +121,6 @@ def read_signs(
     only_zeros = xp.zeros_like(collapses)
     for matrix in data.matrices[:-1] if structure.gate == "hurdle" else ():
         only_zeros = only_zeros | _is_untold(data, matrix, may_be_positive(data))
-    stopped_short, is_flat = ~(arrived | creeps)[..., 0], ~is_minimum(point.hessian)
-    return Signs(
-        ~xp.isfinite(point.value),
-        all_extreme,
-        is_single,
-        only_zeros,
-        collapses,
-        falls,
-        outgrows,
-        stopped_short,
-        runs[0],
-        runs[1] & ~closing.any(-1),
-        closing.sum(-1),
-        vanishing.sum(-1),
-        is_flat,
-    )
+    first = ~xp.isfinite(point.value), all_extreme, is_single, only_zeros, collapses, falls, outgrows
+    later = ~(arrived | creeps)[..., 0], runs[0], runs[1] & ~closing.any(-1), closing.sum(-1), vanishing.sum(-1)
+    return Signs(*first, *later, ~is_minimum(point.hessian))

@@ -72,12 +72,8 @@ class Surface:
         # The scale beside which a shape is all but on its boundary.
         sizes, family = data.trials[0] + xp.zeros_like(data.y) if data.trials else data.y, structure.family
         self._counts = weighted_mean(sizes, data.weights) / data.weights.sum(-1, keepdims=True) + 1
-        self.can_reach_limit = (
-            (intercepts * self.within[DISPERSION]).any()
-            & self.is_free[DISPERSION]
-            & family.has_boundary
-            & (family.limit is None or self.is_free[LOCATION])
-        )
+        can_move = self.is_free[DISPERSION] and (family.limit is None or self.is_free[LOCATION])
+        self.can_reach_limit = (intercepts * self.within[DISPERSION]).any() & (can_move and family.has_boundary)
         self.has_one_shape = family.shape is not None and data.matrices[1].shape[0] == data.offsets[1].shape[-1] == 1
         self.keeps_ratios = family.limit is not None and not self.has_one_shape
         self.ridge = (

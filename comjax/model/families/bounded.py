@@ -11,12 +11,7 @@ from jax.tree_util import Partial
 from comjax.arrays.either import Array, held_constant, only_if, special, xp
 from comjax.arrays.elementary import is_double
 from comjax.distributions.binomial import BetaBinomial, Binomial, COMBinomial
-from comjax.laws.bounded import (
-    beta_binomial_log_mass,
-    binomial_log_mass,
-    com_binomial_nodes,
-    is_all_but_certain,
-)
+from comjax.laws.bounded import beta_binomial_log_mass, binomial_log_mass, com_binomial_nodes, is_all_but_certain
 from comjax.laws.negative_binomial import finite_theta
 from comjax.model.families.family import Boundary, Derivatives, Family, RowLaws
 from comjax.model.families.links import LOGIT, weighted_mean

@@ -4,18 +4,8 @@ from comjax.checks import suggestion
 from comjax.model.families import bounded, cmp, double_poisson, negative_binomial, poisson
 from comjax.model.families.family import Family
 
-_LISTED = (
-    cmp.RATE,
-    cmp.MODE,
-    cmp.MEAN,
-    double_poisson.MU,
-    negative_binomial.QUADRATIC,
-    negative_binomial.LINEAR,
-    poisson.POISSON,
-    bounded.COM_BINOMIAL,
-    bounded.BETA_BINOMIAL,
-    bounded.BINOMIAL,
-)
+_UNBOUNDED = cmp.RATE, cmp.MODE, cmp.MEAN, double_poisson.MU, negative_binomial.QUADRATIC, negative_binomial.LINEAR
+_LISTED = *_UNBOUNDED, poisson.POISSON, bounded.COM_BINOMIAL, bounded.BETA_BINOMIAL, bounded.BINOMIAL
 FAMILIES = {family.name: family for family in _LISTED}
 WITH_LIMITS = FAMILIES | {family.limit.name: family.limit for family in FAMILIES.values() if family.limit}
 

@@ -8,11 +8,7 @@ from comjax.model.families.series import by_series, log_mu_at, log_rate_at, rows
 from comjax.sums.terms import DOUBLE_POISSON
 
 _ADVICE = "The counts may be more dispersed than any double Poisson; try family='negative_binomial'."
-_form = partial(
-    by_series,
-    shape="phi",
-    boundary=Boundary(-1, "the widest double Poisson", _ADVICE),
-)
+_form = partial(by_series, shape="phi", boundary=Boundary(-1, "the widest double Poisson", _ADVICE))
 
 RATE = _form(
     name="double_poisson_rate",

@@ -13,12 +13,7 @@ from scipy.special import betainc
 from comjax.arrays.either import on_host, xp
 from comjax.distributions.base import CountDistribution
 from comjax.distributions.negative_binomial import NegativeBinomial
-from comjax.laws.negative_binomial import (
-    NegativeBinomialLaw,
-    finite_theta,
-    log_mass_at,
-    slope_in_log_theta,
-)
+from comjax.laws.negative_binomial import NegativeBinomialLaw, finite_theta, log_mass_at, slope_in_log_theta
 from comjax.model.families.family import Boundary, Derivatives, Family, RowLaws
 from comjax.model.families.links import weighted_mean
 from comjax.sums.stirling import gamma_remainder

@@ -48,12 +48,8 @@ def _clocks(warmup: int, length: int) -> np.ndarray:
 def _start(
     structure: Structure, depth: int, target: Target, target_accept: Any, key: Array, at: ParamInfo
 ) -> tuple[NUTS, Any]:
-    kernel = NUTS(
-        potential_fn=partial(potential, structure, target),
-        step_size=0.5,
-        target_accept_prob=target_accept,
-        max_tree_depth=depth,
-    )
+    energy = partial(potential, structure, target)
+    kernel = NUTS(potential_fn=energy, step_size=0.5, target_accept_prob=target_accept, max_tree_depth=depth)
     return kernel, kernel.init(key, _COMPILED_WARMUP, init_params=at)
 
 

@@ -16,13 +16,7 @@ from comjax.checks import suggestion
 from comjax.design.blocks import Design, unused_name
 from comjax.fitting.search.starts import pilot
 from comjax.model.families.links import LOGIT
-from comjax.model.scaling import (
-    Scaled,
-    coefficient_names,
-    part_slices,
-    term_names,
-    unscaled_data,
-)
+from comjax.model.scaling import Scaled, coefficient_names, part_slices, term_names, unscaled_data
 from comjax.model.structure import DISPERSION, LOCATION, ZERO, Data, Structure, log_chance
 from comjax.random_effects.algebra.layout import Layout
 from comjax.random_effects.hierarchy import entries_of, parameters_of, prior_levels

@@ -34,13 +34,8 @@ def _parameters(structure: Structure, widths: tuple[int, ...], target: Target, z
 
     def values(z: Array) -> Array:
         found, log_prior = constrain(structure, target, z)
-        return jnp.concatenate(
-            [
-                -log_prior[None],
-                entries_of(list(widths), found[count:]),
-                jnp.nan_to_num(found[:count], posinf=0, neginf=0),
-            ]
-        )
+        coefficients = jnp.nan_to_num(found[:count], posinf=0, neginf=0)
+        return jnp.concatenate([-log_prior[None], entries_of(list(widths), found[count:]), coefficients])
 
     return values(z), jax.jacfwd(values)(z)
 

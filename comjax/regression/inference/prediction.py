@@ -194,11 +194,6 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """The columns mean, mean_se, mean_ci_lower and mean_ci_upper, and with `obs` obs_ci_lower and obs_ci_upper."""
-        values = [
-            self.predicted_mean,
-            self.se_mean,
-            self.conf_int(alpha),
-            *([self.conf_int(alpha, obs=True)] if obs else []),
-        ]
+        values = [self.predicted_mean, self.se_mean, *(self.conf_int(alpha, obs=x) for x in (False, True)[: 1 + obs])]
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", *["obs_ci_lower", "obs_ci_upper"] * obs]
         return pd.DataFrame(np.column_stack([x.to_numpy() for x in values]), self.predicted_mean.index, names)

@@ -69,13 +69,8 @@ class Profile:
             found = self._refit(value, near if is_warm else None)
             if not found.diagnosis.converged and not near.at_limit:
                 again = self._refit(value, None if is_warm else near)
-                found = max(
-                    found,
-                    again,
-                    key=lambda x: (
-                        -np.inf if x.diagnosis.status is Status.BROKEN_DOWN else np.nan_to_num(x.llf, nan=-np.inf)
-                    ),
-                )
+                usable = [x for x in (found, again) if x.diagnosis.status is not Status.BROKEN_DOWN]
+                found = max(usable, key=lambda x: np.nan_to_num(x.llf, nan=-np.inf), default=found)
             self._fits[value] = found
         return self._fits[value]
 

@@ -9,14 +9,7 @@ from scipy.special import ndtri_exp
 from comjax.checks import suggestion
 from comjax.design.blocks import Design
 from comjax.model.row_derivatives import row_derivatives
-from comjax.model.row_laws import (
-    ask,
-    generator,
-    in_float64,
-    linear_predictors,
-    means_and_gradients,
-    scores,
-)
+from comjax.model.row_laws import ask, generator, in_float64, linear_predictors, means_and_gradients, scores
 from comjax.model.scaling import part_slices
 from comjax.model.structure import DISPERSION, Structure
 

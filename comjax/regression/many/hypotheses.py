@@ -24,7 +24,8 @@ def _constant(matrix: np.ndarray) -> np.ndarray:
 
 
 def _of_terms(part: Part, terms: list[str]) -> np.ndarray:
-    """Columns that hold the constant, as those of g do in "~ 0 + g", are tested for all else that they can do."""
+    """The null hypothesis is that the terms' coefficients are 0. But where their columns add up to a constant, as those
+    of g do in "~ 0 + g", it is that they make no more than a constant: the levels are equal."""
     own = np.array(coefficient_terms(part.specification.structure, part.design), object)
     rows = [np.zeros((0, len(own)))]
     for name, place in part_slices(part.design).items():

@@ -174,12 +174,8 @@ class GLMResults(RowResults):
         cov_type = read_cov_type(cov_type, groups)
         if cov_type == "nonrobust":
             return GLMResults(self._specification, self._estimate)
-        return GLMResults(
-            self._specification,
-            self._estimate,
-            cov_type,
-            *self._sandwich(self._estimate.root, self._scores(self._design.with_weight()), groups),
-        )
+        sandwich = self._sandwich(self._estimate.root, self._scores(self._design.with_weight()), groups)
+        return GLMResults(self._specification, self._estimate, cov_type, *sandwich)
 
     def _sandwich(
         self, root: np.ndarray, scores: np.ndarray, groups: Any

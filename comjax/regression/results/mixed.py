@@ -168,9 +168,5 @@ class MixedResults(GLMResults):
         ]
         notes = self._estimate.doubts + [f"Fixed: sd({name})." for name in self._effects.held]
         facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {self._approximation}"}
-        return replace(
-            summary,
-            facts=facts,
-            random=spreads.with_typical_gaps(table) if len(table) else None,
-            notes=summary.notes + notes,
-        )
+        random = spreads.with_typical_gaps(table) if len(table) else None
+        return replace(summary, facts=facts, random=random, notes=summary.notes + notes)

@@ -16,14 +16,7 @@ from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
 from comjax.fitting.boundary import limit_model
 from comjax.fitting.estimate import Estimate
-from comjax.model.row_laws import (
-    check_question,
-    draw,
-    generator,
-    linear_predictors,
-    means_and_gradients,
-    scores,
-)
+from comjax.model.row_laws import check_question, draw, generator, linear_predictors, means_and_gradients, scores
 from comjax.model.specification import Specification
 from comjax.notices import warn_caller
 from comjax.progress import with_progress

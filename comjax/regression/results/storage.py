@@ -86,12 +86,8 @@ def store_specification(specification: Specification) -> dict[str, Any]:
     if not isinstance(source, FormulaSource):
         return state | {"inputs": source.numbers | source.common_limits, "input_names": source.given_names}
     columns = {name: _store_column(column) for name, column in source.used_columns.items()}
-    return (
-        state
-        | {"formulas": source.formulas, "columns": columns, "vectors": source.vectors, "reading": source.reading}
-        | {"splines": source.splines}
-        | _store_context(source)
-    )
+    state |= {"formulas": source.formulas, "columns": columns, "vectors": source.vectors, "reading": source.reading}
+    return state | {"splines": source.splines} | _store_context(source)
 
 
 def _reading(state: Mapping[str, Any]) -> int:
@@ -112,21 +108,10 @@ def _rebuild(state: Mapping[str, Any], reading: int) -> Specification:
         columns = {name: _load_column(column) for name, column in state["columns"].items()}
         data, formulas = pd.DataFrame(columns).set_axis(state["index"]), state["formulas"]
         gates = [formulas.get(ZERO) if state["gate"] == gate else None for gate in ("zero_inflation", "hurdle")]
-        return from_formulas(
-            formulas[LOCATION],
-            data,
-            state["family"],
-            formulas.get(DISPERSION),
-            gates[0],
-            gates[1],
-            state["truncated"],
-            state["vectors"],
-            _load_context(state),
-            drop_aliased,
-            reading,
-            checks_limits="counts" not in state,  # a table of outcomes was checked cell by cell
-            splines=state.get("splines"),
-        )
+        model = formulas[LOCATION], data, state["family"], formulas.get(DISPERSION), gates[0], gates[1]
+        options = state["truncated"], state["vectors"], _load_context(state), drop_aliased, reading
+        # A table of outcomes was checked cell by cell.
+        return from_formulas(*model, *options, checks_limits="counts" not in state, splines=state.get("splines"))
 
 
 def is_read_differently(state: Mapping[str, Any], loaded: Specification) -> bool:

@@ -124,7 +124,8 @@ def nodes_by_mean(
     aim = [xp.where(is_inner, *x) for x in ((mean, low), (rest, np.inf), (low, low - 1), (high, np.inf))]
 
     def polish(slope: Array, _: None) -> tuple[Array, None]:
-        # A loop's derivative moves what does not depend on its state out of it, and would store every panel's terms.
+        # The test is always true, but ties the panels to the loop's state. Without it JAX computes the terms of all
+        # panels before the loop and stores them for the derivative, which takes sixty times the memory.
         count = xp.where(slope == slope, nodes.panels.count, 0)
         tilted = replace(nodes, panels=nodes.panels._replace(count=count)).tilted(slope)
         return xp.where(is_inner, slope + _newton(tilted, *aim)[0], 0.0), None

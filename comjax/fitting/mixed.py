@@ -123,7 +123,7 @@ def _restarts(scaled: Scaled, table: Table, ends: list[Mixed], options: Options)
 
     def is_on_an_edge(found: Found) -> bool:
         statuses = found.run.status, ends[found.run.record].variances.diagnosis.status
-        return found.run.loss < np.inf and statuses != (Status.CONVERGED, Status.CONVERGED)
+        return statuses != (Status.CONVERGED, Status.CONVERGED)
 
     def other_signs(found: Found) -> dict[str, float]:
         return (end := ends[found.run.record]).problem.other_signs(end.variances)

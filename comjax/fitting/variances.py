@@ -200,8 +200,7 @@ class Problem:
                 roots[part][:, None] * block.basis, fixed[part], residuals, u, abs(found.entries[k])
             ):
                 others[self._spreads.sds[a]] = sd
-        fitted = zip(self._spreads.sds, self._spreads.values(found.entries), strict=False)
-        return others and {name: sd for name, sd in fitted if sd > 0} | others
+        return others and self._spreads.to_start_from(found.entries) | others
 
     def solve(
         self, theta: np.ndarray, max_steps: int, spread: Spread, before: Variances | None

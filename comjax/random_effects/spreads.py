@@ -64,6 +64,10 @@ class Spreads:
         """With NaN for those that are not given. A standard deviation goes by the name of its effect."""
         return np.array([values.get(name, np.nan) for name in self.sds + self.names[len(self.sds) :]])
 
+    def to_start_from(self, entries: np.ndarray) -> dict[str, float]:
+        """The standard deviations by name, but for those of 0, where a climb would stay."""
+        return {name: sd for name, sd in zip(self.sds, self.values(entries), strict=False) if sd > 0}
+
     def random_sd(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values[self.is_shown][: len(self.shown_sds)], self.shown_sds)
 

@@ -129,9 +129,7 @@ def _from(near: Estimate | None, structure: Structure, design: Design, fixed: np
     if near is None:
         return estimate(structure, design, fixed, fixed * np.nan, options)
     if near.effects is not None:
-        spreads = Spreads(structure, design)
-        sds = zip(spreads.sds, spreads.values(near.effects.entries), strict=False)
-        options = replace(options, first_sds={name: sd for name, sd in sds if sd > 0})
+        options = replace(options, first_sds=Spreads(structure, design).to_start_from(near.effects.entries))
     return estimate(structure, design, fixed, finite_start(near.coefficients), options)
 
 

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from comjax.regression.many.size_factors import size_factors
     from comjax.regression.model import GLM, glm
     from comjax.regression.pure import regress
-    from comjax.regression.results.estimates import GLMResults, compare
+    from comjax.regression.results.comparing import compare
+    from comjax.regression.results.estimates import GLMResults
     from comjax.regression.results.posterior import Posterior
 
 __version__ = "0.4.0"
@@ -83,7 +84,7 @@ _ON_FIRST_USE = {
     "MissingDataWarning": "design.blocks",
     "Posterior": "regression.results.posterior",
     "SamplingWarning": "regression.bayes.mixing",
-    "compare": "regression.results.estimates",
+    "compare": "regression.results.comparing",
     "glm": "regression.model",
     "glm_many": "regression.many.model",
     "regress": "regression.pure",

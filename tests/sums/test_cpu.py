@@ -15,6 +15,7 @@ from comjax.sums.cpu.barrier import computed_once
 from comjax.sums.cpu.kernels import product_on_one_thread
 from tests.support import cmp_log_mass, output_of, start_python
 
+pytestmark = pytest.mark.both_versions
 X = np.array([0.0, -0.0, 1.5, -np.inf, np.nan, 1e-300])
 
 
@@ -90,8 +91,6 @@ def test_a_layer_that_cannot_be_lowered_warns_once_and_gives_the_same_numbers(mo
 
 _SAME_PROGRAM = """
 import jax, numpy as np, comjax
-
-pytestmark = pytest.mark.both_versions
 loss = jax.jit(jax.grad(lambda mean: comjax.COMPoissonMean(mean, 1.5).log_prob(3).sum())).trace(np.ones(1000))
 cpu, gpu = (loss.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
 kinds = "while", "case", "dot_general", "reduce", "scatter", "optimization_barrier"

@@ -83,7 +83,7 @@ def read_signs(
     is_lowest, is_highest = y <= low, (y if data.upper is None else data.upper) >= high
 
     vanishing, collapses = xp.zeros_like(used), xp.zeros_like(arrived[..., 0])
-    outgrows = falls = is_single = collapses
+    outgrows = falls = is_single = is_emptied = collapses
     if family.shape is not None:
         # Both grow away from the boundary.
         inward, move = -sign * data.predictors(point.x)[1], -sign * moves[structure.parts[1]]
@@ -101,7 +101,9 @@ def read_signs(
             collapses, falls = ((is_far & (side * inward > 0)).any(-1) & moves_shape for side in (1, -1))
             vanishing = xp.zeros_like(used)
         elif sign > 0:  # away from a boundary at infinity, the shape falls
-            collapses, falls = falls, collapses
+            # In rows of only zeros that does what a falling location does, and either may have got ahead.
+            is_emptied = collapses & (rising & used).any(-1) & ~(rising & used & ~is_lowest).any(-1)
+            collapses, falls = falls, collapses & ~is_emptied
         elif data.limits and family.is_by_mean:  # at shape 0 a rate above 1 has no mean
             is_beyond = (data.predictors(point.x)[0] > xp.log(high + 1) + 10) & (inward < -2) & ~is_highest & used
             outgrows = is_beyond.any(-1) & moves_shape & (~arrived[..., 0] | (xp.abs(move) > moving).any(-1))
@@ -122,5 +124,5 @@ def read_signs(
     for matrix in data.matrices[:-1] if structure.gate == "hurdle" else ():
         only_zeros = only_zeros | _is_untold(data, matrix, may_be_positive(data))
     first = ~xp.isfinite(point.value), all_extreme, is_single, only_zeros, collapses, falls, outgrows
-    later = ~(arrived | creeps)[..., 0], runs[0], runs[1] & ~closing.any(-1), closing.sum(-1), vanishing.sum(-1)
-    return Signs(*first, *later, ~is_minimum(point.hessian))
+    later = ~(arrived | creeps)[..., 0], runs[0] | is_emptied, runs[1] & ~closing.any(-1)
+    return Signs(*first, *later, closing.sum(-1), vanishing.sum(-1), ~is_minimum(point.hessian))

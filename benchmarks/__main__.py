@@ -2,6 +2,7 @@
 
 import jax
 
+from benchmarks.adjusted import adjusted
 from benchmarks.after_fit import after_fit
 from benchmarks.first_call import first_calls
 from benchmarks.first_posterior import first_posterior
@@ -23,5 +24,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}. This takes about an hour.", flush=True)
     engine = real_regimes, cliffs, inner_loop, other_data, portable, cases, sampling, scaling, sums
-    analyses = first_calls, first_posterior, nuts, posterior, regression, ranges, mixed, series, after_fit, many
-    report(line for lines in (*engine, *analyses) for line in lines())
+    analyses = first_calls, first_posterior, nuts, posterior, regression, adjusted, ranges, mixed, series
+    report(line for lines in (*engine, *analyses, after_fit, many) for line in lines())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from comjax.design.blocks import Design
+from comjax.fitting.adjusted.adjustment import Adjustment
 from comjax.fitting.endings import UNVERIFIED, Diagnosis, on_boundaries
 from comjax.fitting.mixed import search_mixed
 from comjax.fitting.options import Options
@@ -42,6 +43,7 @@ class Estimate:
         root: A matrix whose product with its transpose is the covariance. A coefficient with none has a row of 0.
         df: For a fit that holds a shrunk dispersion, the degrees of freedom of a variance that is known as well.
         log: The climbs of the search. It is not stored.
+        adjustment: As in `Options`. `llf` is then adjusted too.
     """
 
     coefficients: np.ndarray
@@ -54,6 +56,7 @@ class Estimate:
     effects: Effects | None = None
     df: float = np.inf
     log: list[Climbed] = field(default_factory=list)
+    adjustment: Adjustment | None = None
 
     @property
     def doubts(self) -> list[str]:
@@ -63,10 +66,9 @@ class Estimate:
 
     @property
     def options(self) -> Options:
-        """For a refit by the same approximation, with the same standard deviations held."""
-        return (
-            Options() if self.effects is None else Options(quadrature=self.effects.quadrature, held=self.effects.held)
-        )
+        """For a refit by the same likelihood and approximation, with the same standard deviations held."""
+        options, effects = Options(adjustment=self.adjustment), self.effects
+        return options if effects is None else replace(options, quadrature=effects.quadrature, held=effects.held)
 
 
 def weight_gain(design: Design) -> float:
@@ -111,17 +113,19 @@ def _mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Estimate:
         variances.entries, of_entries, variances.modes, options.quadrature or 1, False, dict(options.held), is_rough
     )
     numbers = own.coefficients(point.x), scaled.fixed, root, -float(point.value), int(found.run.solution.steps)
-    return Estimate(*numbers, diagnosis, is_by_rate, effects, log=log)
+    return Estimate(*numbers, diagnosis, is_by_rate, effects, log=log, adjustment=options.adjustment)
 
 
 @in_float64()
 def estimate(structure: Structure, design: Design, fixed: np.ndarray, start: np.ndarray, options: Options) -> Estimate:
     """`fixed` and `start` have NaN where nothing is given."""
-    gain = weight_gain(design)
+    gain = weight_gain(design) if options.adjustment is None else options.adjustment.gain
     scaled = scale(structure, replace(design, weights=design.weights * gain), fixed)
     if design.random:
         return _mixed(scaled, start, options)
     plain = search_plain(scaled, scaled.data, start, options, loss_of_one(len(scaled.data.y), options.mesh))
     run, root = plain.found.run, _narrowed(plain.root) * np.sqrt(gain)
     numbers = plain.coefficients, fixed, root, -float(run.loss) / gain, int(run.solution.steps)
-    return Estimate(*numbers, plain.diagnosis(scaled), bool(plain.is_by_rate), log=plain.log)
+    return Estimate(
+        *numbers, plain.diagnosis(scaled), bool(plain.is_by_rate), log=plain.log, adjustment=options.adjustment
+    )

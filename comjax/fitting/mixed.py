@@ -78,7 +78,7 @@ class _Climber:
         parts = (list(design.blocks)[part] for term in design.joined for part in term.parts)
         closed = {x: 0.0 for x, part in zip(sd_names(structure, design), parts, strict=True) if part == ZERO}
         held = {**self._options.held, **(closed if hold.gate == ABSENT else {})}
-        problem = Problem(scaled, self._options.quadrature or 1, held)
+        problem = Problem(scaled, self._options.quadrature or 1, held, self._options.adjustment)
         solution, variances = problem.solve(scaled.theta(start), steps, spread, before and before.variances)
         hessian = solution.point.hessian + np.diag(~scaled.free)
         solution = solution._replace(point=solution.point._replace(hessian=hessian))
@@ -118,7 +118,9 @@ def _restarts(scaled: Scaled, table: Table, ends: list[Mixed], options: Options)
     def plain() -> tuple[np.ndarray, float]:
         """The fit with no random terms."""
         without, loss = replace(scaled, design=design.with_random([])), loss_of_one(len(scaled.data.y), None)
-        own = search_plain(without, scaled.data, scaled.fixed * np.nan, Options(is_hidden=True), loss)
+        own = search_plain(
+            without, scaled.data, scaled.fixed * np.nan, Options(is_hidden=True, adjustment=options.adjustment), loss
+        )
         return own.climber.surface.coefficients(own.found.run.x)[0], own.found.run.loss
 
     def is_on_an_edge(found: Found) -> bool:

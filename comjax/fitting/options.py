@@ -6,6 +6,8 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from comjax.fitting.adjusted.adjustment import Adjustment
+
 
 @dataclass(frozen=True)
 class Options:
@@ -15,6 +17,7 @@ class Options:
         is_hidden: Whether the fit is only made to be compared with, so that a mixed one takes the first start that
             works.
         held, first_sds: The spreads of random terms by name, to fix or to start from.
+        adjustment: What is taken from the log-likelihood, for a fit by the adjusted one.
     """
 
     optimizer: Any = None
@@ -24,3 +27,4 @@ class Options:
     is_hidden: bool = False
     held: Mapping[str, float] = field(default_factory=dict)
     first_sds: Mapping[str, float] = field(default_factory=dict)
+    adjustment: Adjustment | None = None

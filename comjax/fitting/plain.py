@@ -51,13 +51,15 @@ class Plain(NamedTuple):
 
 
 def search_plain(scaled: Scaled, data: Data, start: np.ndarray, options: Options, loss: Loss) -> Plain:
+    if (adjustment := options.adjustment) is not None:
+        data, loss = data._replace(information=adjustment.rows), adjustment.added_to(loss)
     surface = surface_of(scaled, data)
     climber = Climber(surface, options.optimizer, loss)
     found, log = search(Table(surface, effort_of(scaled, surface, start, options)), climber)
     point, status = found.run.solution.point, found.run.status
     end = finish(surface, point, found.hold, scaled.transform)
     root = np.where((end.is_held | ~scaled.free)[..., None], 0.0, scaled.transform @ end.root)
-    status = status if options.is_hidden else verified(status, surface, point)
+    status = status if options.is_hidden or adjustment else verified(status, surface, point)
     return Plain(
         np.where(scaled.free, end.coefficients, scaled.fixed), root, status, end.is_by_rate, found, climber, log
     )

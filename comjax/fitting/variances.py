@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from comjax.design.blocks import Design, Pace
+from comjax.fitting.adjusted.adjustment import Adjustment
 from comjax.fitting.endings import Diagnosis
 from comjax.fitting.status import Status
 from comjax.model.scaling import Scaled, term_names
@@ -102,16 +103,21 @@ def _normal_loss(precision: Precision, score: np.ndarray, information: np.ndarra
 class Problem:
     """x holds the `Coordinates` of the random terms, and then the scaled coefficients."""
 
-    def __init__(self, scaled: Scaled, nodes: int, held: Mapping[str, float]) -> None:
+    def __init__(
+        self, scaled: Scaled, nodes: int, held: Mapping[str, float], adjustment: Adjustment | None = None
+    ) -> None:
         design, self._spreads = scaled.design, Spreads(scaled.structure, scaled.design)
         self._scaled, self._nodes, self._joint = scaled, nodes, Joint(scaled.structure, scaled.data, Layout(design))
-        self._held = self._spreads.in_order(held)
+        self._held, self._adjustment = self._spreads.in_order(held), adjustment
         self._coordinates = Coordinates(self._joint.by_term, design.weights / design.weights.sum(), self._held)
         self._count = len(self._coordinates.blocks)
 
     def _point(self, integral: Integral, x: np.ndarray, is_probe: bool = False) -> Point:
         count, (entries, slopes, penalty) = self._count, self._coordinates.entries(x[: self._count])
         point = integral.at(np.r_[entries, x[count:]], is_probe)
+        if self._adjustment is not None and np.isfinite(point.value):
+            value, gradient = self._adjustment.of_mixed(self._joint, entries, x[count:])
+            point = point._replace(value=point.value + value, gradient=point.gradient + gradient)
         slopes = scipy.linalg.block_diag(slopes, np.eye(len(x) - count))
         gradient, hessian = point.gradient @ slopes, slopes.T @ point.hessian @ slopes
         hessian[:count, :count] += np.diag(self._coordinates.bend(x[:count], gradient[:count])) + penalty.hessian

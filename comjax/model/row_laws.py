@@ -68,6 +68,15 @@ def ask(structure: Structure, name: str, linear: list[np.ndarray], *arguments: A
     return np.array(answer(*arguments) if callable(answer) else answer)
 
 
+def expected_counts(structure: Structure, linear: list[np.ndarray], design: Design) -> np.ndarray:
+    """A censored count stands at its mean within its range."""
+    if design.upper is None:
+        return design.y
+    ends = [design.y, np.minimum(design.upper, design.limits[1]) if design.limits else design.upper]
+    within = ask(replace(structure, has_limits=True), "mean", [*linear[: len(structure.parts)], *design.trials, *ends])
+    return np.where(design.upper > design.y, within, design.y)
+
+
 def check_question(structure: Structure, name: str, choices: Sequence[str], what: str = "which") -> None:
     """Of a user's name for something to `ask`."""
     if name not in choices:

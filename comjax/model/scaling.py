@@ -97,6 +97,11 @@ def part_slices(design: Predictors) -> dict[str, slice]:
     return {part: slice(ends[i], ends[i + 1]) for i, part in enumerate(design.blocks)}
 
 
+def in_part(design: Predictors, part: str) -> np.ndarray:
+    """Which coefficients are of that part."""
+    return np.concatenate([[name == part] * len(block.names) for name, block in design.blocks.items()]).astype(bool)
+
+
 def by_name(values: Any, names: list[str], argument: str) -> np.ndarray:
     """One number for each coefficient, NaN where none was given, from a mapping, a Series or a full vector."""
     if values is None:

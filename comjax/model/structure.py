@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,7 @@ class Data(NamedTuple):
         limits: For a structure that has them, the lowest and the highest count that each row could have shown.
         trials: For a family that has them, one array.
         rate_offset: For a family by mu, an offset of the log rate. `predictors` leaves it out.
+        information: For a fit by the adjusted likelihood, the rows' `Information`.
     """
 
     y: Array
@@ -90,6 +91,7 @@ class Data(NamedTuple):
     limits: tuple[Array, ...] = ()
     rate_offset: Array | None = None
     trials: tuple[Array, ...] = ()
+    information: Any = None
 
     @property
     def constants(self) -> tuple[Array, ...]:

@@ -7,12 +7,14 @@ from itertools import combinations_with_replacement
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 
 from comjax.design.blocks import Design, Predictors
+from comjax.model.fitted import squared_lengths
 from comjax.model.row_laws import ask, in_float64, linear_predictors, to_coefficients, with_differences, with_slopes
-from comjax.model.scaling import unscaled_data
-from comjax.model.structure import Structure
+from comjax.model.scaling import part_slices, unscaled_data
+from comjax.model.structure import DISPERSION, Structure
 from comjax.random_effects.algebra.layout import Layout
 from comjax.random_effects.algebra.packing import Packed
 from comjax.random_effects.algebra.selected_inverse import SelectedInverse
@@ -47,10 +49,6 @@ class Effects(NamedTuple):
     is_rough: bool = False
 
 
-def squared_lengths(rows: sparse.csr_array) -> np.ndarray:
-    return np.asarray(rows.multiply(rows).sum(1))
-
-
 class _Linearised(NamedTuple):
     """Each row's value, its gradient times the parameters' root at a fixed u, and its slopes in its predictors. Those
     that are `unmixed` are 0 where the value is an average over the effects, whose own errors then add nothing."""
@@ -69,7 +67,7 @@ class RandomFit:
     def __init__(
         self, structure: Structure, design: Design, coefficients: Any, root: Any, effects: Effects, sandwich: Any
     ) -> None:
-        self._structure, self._design, self._coefficients = structure, design.with_weight(), coefficients
+        self._structure, self._design, self.coefficients = structure, design.with_weight(), coefficients
         self.entries, self.modes, self.layout = effects.entries, effects.modes, Layout(self._design)
         self._root, self._sandwich = np.vstack([effects.root, root]), sandwich
         if sandwich is not None:
@@ -80,7 +78,7 @@ class RandomFit:
     def _near_mode(self) -> tuple[Mode, np.ndarray]:
         """The mode, and the second derivatives there in the parameters and u."""
         joint = Joint(self._structure, unscaled_data(self._design), self.layout)
-        if (mode := joint.mode(np.r_[self.entries, self._coefficients], self.modes)) is None:
+        if (mode := joint.mode(np.r_[self.entries, self.coefficients], self.modes)) is None:
             raise ValueError("The random effects have no errors, because the fit did not reach a maximum.")
         return mode, joint.across(mode)
 
@@ -92,7 +90,7 @@ class RandomFit:
     def _moves(self) -> np.ndarray:
         """How the mode moves with each column of the parameters' root."""
         if self._sandwich is not None:
-            return self._sandwich[len(self._coefficients) :].T
+            return self._sandwich[len(self.coefficients) :].T
         return -self._near_mode[0].factor.solve(self._root.T @ self._near_mode[1])
 
     def effect_errors(self) -> list[np.ndarray]:
@@ -118,7 +116,7 @@ class RandomFit:
     ) -> list[np.ndarray]:
         """The predictors, one row a draw of the new effects. The fitted ones are drawn too for a forecast, and
         unless `at_modes` for every row."""
-        rows, linear = NewRows(predictors), linear_predictors(predictors, self._coefficients)
+        rows, linear = NewRows(predictors), linear_predictors(predictors, self.coefficients)
         is_drawn = rows.are_forecasts(self.layout) | (not at_modes)
         if not is_drawn.any():
             return rows.predictors(linear, self.entries, self.modes, random, draws)
@@ -128,6 +126,19 @@ class RandomFit:
         return [
             x + move * is_drawn if i in rows.parts else x for i, (x, move) in enumerate(zip(found, moves, strict=True))
         ]
+
+    def drawn_with_coefficients(
+        self, predictors: Predictors, random: np.random.Generator, draws: int
+    ) -> list[np.ndarray]:
+        """The predictors with all effects drawn, and the coefficients too, given the dispersion and the variances."""
+        count, places = self.layout.count, part_slices(self._design)
+        of_spreads = np.vstack([self._root[:count], self._root[count:][places.get(DISPERSION, slice(0))]])
+        errors = scipy.linalg.null_space(of_spreads, 1e-12).T
+        errors = random.normal(size=(draws, len(errors))) @ errors
+        by_part = (errors @ self._root[count:][places[part]].T @ x.matrix.T for part, x in predictors.blocks.items())
+        moves = NewRows(predictors).predictors(list(by_part), self.entries, errors @ self._moves)
+        found = self.drawn(predictors, random, draws, at_modes=False)
+        return [x + move for x, move in zip(found, moves, strict=False)] + found[len(moves) :]
 
     def _mixed_over(self, rows: NewRows, name: str | None) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The forecasts whose answer `name` averages over what the counts leave unknown of their effects, and as a
@@ -159,7 +170,7 @@ class RandomFit:
 
     @in_float64()
     def _linearised(self, predictors: Predictors, name: str) -> _Linearised:
-        rows, fixed, structure = NewRows(predictors), linear_predictors(predictors, self._coefficients), self._structure
+        rows, fixed, structure = NewRows(predictors), linear_predictors(predictors, self.coefficients), self._structure
         is_mixed, covariance = self._mixed_over(rows, name)
         is_averaged = rows.is_averaged or is_mixed.any()
 
@@ -184,27 +195,39 @@ class RandomFit:
         gradient = np.hstack([by_entry.T, to_coefficients(predictors, slopes)]) @ self._root
         return _Linearised(rows, value, gradient, slopes, slopes * ~is_mixed)
 
-    def means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
+    def means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, mean, gradient, slopes, unmixed = self._linearised(predictors, "mean")
         if rows.has_fitted:
             gradient += sparse.hstack(rows.gradients(self.entries, slopes)) @ self._moves.T
         if not rows.has_fitted or self._sandwich is not None:
-            return mean, np.linalg.norm(gradient, axis=1)
+            return mean, np.linalg.norm(gradient, axis=1), gradient
         given = self._variances(rows.gradients(self.entries, unmixed)) + rows.innovations(self.entries, unmixed)
-        return mean, np.sqrt((gradient**2).sum(1) + given)
+        return mean, np.sqrt((gradient**2).sum(1) + given), gradient
 
-    def totals(self, predictors: Predictors, weights: sparse.csr_array, name: str) -> sparse.csr_array:
-        """As `DeltaMethod` has them. After the value comes the gradient in u, and then those in independent errors."""
+    def totals(
+        self, predictors: Predictors, weights: sparse.csr_array, name: str, of_population: bool = False
+    ) -> sparse.csr_array:
+        """After the value comes the gradient in u, and then those in independent errors.
+
+        The mean of the fitted groups is known well, since an error of the intercept is made up by their effects. As an
+        estimate `of_population` it has the whole of that error, so there the effects of groups and series stay still.
+        """
         rows, value, gradient, slopes, unmixed = self._linearised(predictors, name)
         gradient, by_u = weights @ gradient, sparse.csr_array((weights.shape[0], self.layout.size))
+        moves = [x.basis is not None or not of_population for x in self.layout.blocks]
+
+        def in_u(slopes: np.ndarray) -> sparse.csr_array:
+            own = rows.gradients(self.entries, slopes)
+            return weights @ sparse.hstack([x * does for x, does in zip(own, moves, strict=True)])
+
         if rows.has_fitted:
-            gradient = gradient + weights @ sparse.hstack(rows.gradients(self.entries, slopes)) @ self._moves.T
+            gradient = gradient + in_u(slopes) @ self._moves.T
         if rows.has_fitted and self._sandwich is None:
-            by_u = weights @ sparse.hstack(rows.gradients(self.entries, unmixed))
+            by_u = in_u(unmixed)
         columns = (weights @ value)[:, None], by_u, gradient, *rows.innovation_roots(self.entries, unmixed, weights)
         return sparse.hstack(list(map(sparse.csr_array, columns)), format="csr")
 
-    def variances_of_totals(self, gradients: sparse.csr_array) -> np.ndarray:
+    def variances_of_totals(self, gradients: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """A total of few effects takes entries of the inverse, one for each pair. One of many takes a solve."""
         size = self.layout.size
         by_u, found = gradients[:, :size], squared_lengths(gradients[:, size:])
@@ -214,4 +237,4 @@ class RandomFit:
         many = np.flatnonzero(lengths**2 > size)
         for rows in np.array_split(many, len(many) * size // _CELLS_A_BATCH + 1) if many.size else ():
             found[rows] += (self._near_mode[0].factor.forward(by_u[rows].toarray()) ** 2).sum(1)
-        return found
+        return found, gradients[:, size : size + self._root.shape[1]].toarray()

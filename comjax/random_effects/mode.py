@@ -63,7 +63,7 @@ class Joint:
             for i in range(len(batch)):
                 yield Derivatives(*(-self.data.weights * x[..., i * size : (i + 1) * size] for x in whole))
 
-    def _factor(self, loadings: Loadings, curve: np.ndarray, precisions: list[Band]) -> Factor:
+    def factor(self, loadings: Loadings, curve: np.ndarray, precisions: list[Band]) -> Factor:
         def weight(a: int, b: int) -> np.ndarray:
             return along(loadings[a], {i: along(loadings[b], curve[i]) for i in loadings[a]})
 
@@ -87,7 +87,7 @@ class Joint:
                 step, expected = step / 3, expected / 3
                 continue
             u, lowest, gradient = trial, value, layout.gathered(loadings, rows.gradient) + prior
-            factor = self._factor(loadings, rows.hessian, precisions)
+            factor = self.factor(loadings, rows.hessian, precisions)
             step = -factor.solve(gradient)
             if (expected := -gradient @ step) <= _TOLERANCE + 1e-15 * abs(value):
                 return (

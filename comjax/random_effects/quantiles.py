@@ -43,10 +43,12 @@ def _location_nodes(
     return nodes, weights / weights.sum(1, keepdims=True)
 
 
-def _tail(structure: Structure, covariance: np.ndarray, linear: Linear, counts: np.ndarray, level: float) -> np.ndarray:
-    """The averaged chance of at most these counts or, for a level above a half, of more."""
-    nodes, weights = _location_nodes(structure, linear, covariance, counts, abs(ndtri(level)) + _MARGIN)
-    at, parts, is_upper = [x[:, None] for x in linear], len(covariance), level > 0.5
+def _tail(
+    structure: Structure, covariance: np.ndarray, linear: Linear, counts: np.ndarray, level: np.ndarray
+) -> np.ndarray:
+    """The averaged chance of at most these counts or, for levels above a half, of more."""
+    nodes, weights = _location_nodes(structure, linear, covariance, counts, np.abs(ndtri(level)).max() + _MARGIN)
+    at, parts, is_upper = [x[:, None] for x in linear], len(covariance), level[0] > 0.5
     mixes_gate = structure.gate is not None and not structure.has_limits  # the law is then linear in its gate
     for part in range(parts - mixes_gate):
         shifts, covariance = given(covariance, part)
@@ -69,19 +71,22 @@ def _tail(structure: Structure, covariance: np.ndarray, linear: Linear, counts: 
     return (weights * tails).sum(1)
 
 
-def _quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: float) -> np.ndarray:
+def _quantile(structure: Structure, covariance: np.ndarray, linear: Linear, level: np.ndarray) -> np.ndarray:
     """By the secant method, on the normal score of the tail against the log of the count, within a bracket."""
     trial = ask(structure, "icdf", linear, level) + np.zeros(covariance.shape[-1])
     highest = structure.ends(linear[len(covariance) :])[1]
-    is_open = np.isfinite(trial) & covariance.any((0, 1)) & (0 < level < 1) & (highest > 0)
+    is_open = np.isfinite(trial) & covariance.any((0, 1)) & (level > 0) & (level < 1) & (highest > 0)
     below, above = np.full(len(trial), -1.0), np.where(is_open, highest, trial)
     trial = np.minimum(trial, above - 1)
     slope, last = 1 / np.sqrt(np.minimum(covariance[0, 0], 1) + 1 / (trial + 1)), np.full((2, len(trial)), np.nan)
     rows, steps = np.flatnonzero(is_open), 0
     while rows.size:
         counts, steps = trial[rows], steps + 1
-        tail = _tail(structure, covariance[..., rows], [x[rows] for x in linear], counts, level).clip(1e-300, 1 - 1e-16)
-        log, lead = np.log1p(counts), ndtri(tail) * (1 if level <= 0.5 else -1) - ndtri(level)
+        tail = _tail(structure, covariance[..., rows], [x[rows] for x in linear], counts, level[rows])
+        log, lead = (
+            np.log1p(counts),
+            ndtri(tail.clip(1e-300, 1 - 1e-16)) * (1 if level[0] <= 0.5 else -1) - ndtri(level[rows]),
+        )
         above[rows[lead >= 0]], below[rows[lead < 0]] = counts[lead >= 0], counts[lead < 0]
         secant = (lead - last[1, rows]) / (log - last[0, rows])
         slope[rows], last[:, rows] = np.where(secant > 0, secant, slope[rows]), (log, lead)
@@ -95,10 +100,12 @@ def _quantile(structure: Structure, covariance: np.ndarray, linear: Linear, leve
 
 @in_float64()
 def average_quantiles(structure: Structure, covariance: np.ndarray, linear: Linear, levels: np.ndarray) -> np.ndarray:
-    """The least counts whose averaged cdf reaches the levels, rows by levels. `covariance` is the predictors'."""
-    found = np.empty((covariance.shape[-1], len(levels)))
+    """The least counts whose averaged cdf reaches the levels, rows by levels. `covariance` is the predictors'. Each
+    row may have levels of its own, if those of a column lie on one side of a half."""
+    found = np.empty((covariance.shape[-1], levels.shape[-1]))
+    levels = np.broadcast_to(levels, found.shape)
     linear = [np.broadcast_to(np.ravel(x), len(found)) for x in linear]
     batches = [slice(first, first + _ROWS_A_BATCH) for first in range(0, len(found), _ROWS_A_BATCH)]
-    for rows, j in with_progress("Quantiles", list(product(batches, range(len(levels))))):
-        found[rows, j] = _quantile(structure, covariance[..., rows], [x[rows] for x in linear], levels[j])
+    for rows, j in with_progress("Quantiles", list(product(batches, range(found.shape[1])))):
+        found[rows, j] = _quantile(structure, covariance[..., rows], [x[rows] for x in linear], levels[rows, j])
     return found

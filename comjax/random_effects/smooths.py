@@ -4,6 +4,7 @@ All three come from the Hessian in the coefficients and u together, at the fitte
 covariance of the curves (Wahba, 1983), which allows for the bias that smoothing brings.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -147,12 +148,13 @@ class Smooths:
             curve @ values, curve @ model, curve @ root, len(places) - np.sum(np.linalg.eigvalsh(of_u).clip(0, 1) ** 2)
         )
 
-    def sandwich_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The root of the bread, each row's score, and a root of what the penalty adds to the sandwich."""
-        mode, count = self._mode[1], len(self._coefficients)
-        slopes, root = -mode.rows.gradient / self._design.weights, self._root(np.arange(count + self._layout.size))
-        by_u = [
-            slopes[part][:, None] * entry * self._layout.blocks[a].shares.T
-            for entry, (_, part, a) in zip(mode.entries, self._layout.entries, strict=True)
-        ]
-        return root, np.hstack([to_coefficients(self._design, slopes), *by_u]), root @ root[count:].T
+    def sandwich_parts(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The root of the bread, and the function from each row's slopes in its predictors to its gradient."""
+        entries, layout = self._mode[1].entries, self._layout
+
+        def gradients(slopes: np.ndarray) -> np.ndarray:
+            pairs = zip(entries, layout.entries, strict=True)
+            by_u = [slopes[part][:, None] * entry * layout.blocks[a].shares.T for entry, (_, part, a) in pairs]
+            return np.hstack([to_coefficients(self._design, slopes), *by_u])
+
+        return self._root(np.arange(len(self._coefficients) + layout.size)), gradients

@@ -64,9 +64,12 @@ class Spreads:
         """With NaN for those that are not given. A standard deviation goes by the name of its effect."""
         return np.array([values.get(name, np.nan) for name in self.sds + self.names[len(self.sds) :]])
 
-    def to_start_from(self, entries: np.ndarray) -> dict[str, float]:
-        """The standard deviations by name, but for those of 0, where a climb would stay."""
-        return {name: sd for name, sd in zip(self.sds, self.values(entries), strict=False) if sd > 0}
+    def to_start_from(self, entries: np.ndarray, with_rho: bool = False) -> dict[str, float]:
+        """The standard deviations and the autocorrelations by name, but for those where a climb would stay."""
+        values = self.values(entries)
+        rhos = zip(self.names[self.rhos], values[self.rhos], self.layout.paces, strict=True)
+        found = {name: rho for name, rho, pace in rhos if with_rho and 0.01 < abs(pace.at_typical(rho)) < 0.99}
+        return found | {name: sd for name, sd in zip(self.sds, values, strict=False) if sd > 0}
 
     def random_sd(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values[self.is_shown][: len(self.shown_sds)], self.shown_sds)
@@ -89,7 +92,7 @@ class Spreads:
             if pace.typical != 1
         }
 
-    def table(self, entries: np.ndarray, root: np.ndarray, quantile: float) -> np.ndarray:
+    def table(self, entries: np.ndarray, root: np.ndarray, quantile: Any) -> np.ndarray:
         """Each one's value, its standard error and an interval that is symmetric in its log or its atanh. For rho that
         is the atanh of the correlation over the typical gap.
 
@@ -121,16 +124,25 @@ class Spreads:
             )
         return np.column_stack([values, errors * np.r_[sd, np.ones(len(corr))], *ends])
 
+    def df(self, table: np.ndarray) -> np.ndarray:
+        """From a `table`, those of a chi-squared variance that is as well known as each standard deviation. A
+        correlation has the fewest of its effects'."""
+        with np.errstate(all="ignore"):
+            own = (table[:, 0] / table[:, 1])[: len(self.sds)] ** 2 / 2
+        return np.r_[own, [own[list(x)].min() for x in self._effects_of.values()]]
+
     def with_typical_gaps(self, table: pd.DataFrame) -> pd.DataFrame:
         """`table`, by name, and for each rho whose step is not the typical gap a row for that gap."""
         rows = dict(zip(table.index, table.to_numpy(), strict=True))
         for name, pace in (
             (f"rho({x})", y) for x, y in zip(self.series, self.layout.paces, strict=True) if y.typical != 1
         ):
-            (rho, error, low, high), own = rows[name], pace.at_typical(rows[name])
+            (rho, error, low, high, *others), own = rows[name], pace.at_typical(rows[name])
+            rho = (others or [rho])[0]  # the error is that of any adjusted estimate
             own[1] = error * pace.typical * abs(rho) ** (pace.typical - 1)
             if not pace.typical_flips:
-                own[[0, 2, 3]] = abs(own[0]), np.abs(own[2:]).min() * (low * high > 0), np.abs(own[2:]).max()
+                own = np.abs(own)
+                own[2:4] = own[2:4].min() * (low * high > 0), own[2:4].max()
             rows[f"{name} at {pace.typical_gap}"] = own
         return pd.DataFrame(np.array(list(rows.values())), list(rows), table.columns)
 

@@ -25,10 +25,10 @@ from comjax.regression.bayes import priors as prior_model
 from comjax.regression.bayes.chains import Settings, run_chains
 from comjax.regression.bayes.mixing import SamplingWarning
 from comjax.regression.bayes.target import make_target
-from comjax.regression.inference.covariance import read_cov_type, read_groups
+from comjax.regression.inference.covariance import check_inference, read_cov_type, read_groups, refuse_robust
 from comjax.regression.results import storage
 from comjax.regression.results.estimates import GLMResults
-from comjax.regression.results.mixed import MixedResults, refuse_robust
+from comjax.regression.results.mixed import MixedResults
 from comjax.regression.results.mixed_posterior import MixedPosterior
 from comjax.regression.results.posterior import Posterior
 
@@ -154,6 +154,7 @@ class GLM:
         max_steps: int | None = None,
         mesh: Mesh | None = None,
         quadrature: int | None = None,
+        inference: str = "adjusted",
     ) -> GLMResults:
         """Fit by maximum likelihood, in float64 whatever JAX's setting.
 
@@ -169,9 +170,13 @@ class GLM:
             mesh: Devices to spread the rows over. By default those of `y` or `X`, if they are sharded arrays.
             quadrature: Adaptive Gauss-Hermite nodes for a model with one scalar random effect, up to 100. One node
                 is Laplace's approximation. By default that is tried first, and 25 nodes are taken if it breaks down.
+            inference: "adjusted" gives errors, intervals and tests that allow for the estimation of every dispersion,
+                standard deviation and correlation, and so hold in small samples. "asymptotic" gives those of
+                glmmTMB, COMPoissonReg and statsmodels.
         """
         model, cov_type = self._specification, read_cov_type(cov_type, groups)
         check_optimizer(optimizer)
+        check_inference(inference)
         self._warn_if_outdated()
         if max_steps is not None:
             check_count(max_steps, "max_steps", least=0)
@@ -192,9 +197,8 @@ class GLM:
         if found.diagnosis.message:
             category = BoundaryWarning if found.diagnosis.converged else ConvergenceWarning
             warn_caller(found.diagnosis.message, category)
-        return (MixedResults if found.effects else GLMResults)(model, found).get_robustcov_results(
-            cov_type, groups=groups
-        )
+        results = (MixedResults if found.effects else GLMResults)(model, found, inference)
+        return results.get_robustcov_results(cov_type, groups=groups)
 
     def _scaled(self, fixed: Mapping[str, float] | None) -> Scaled:
         model = self._specification

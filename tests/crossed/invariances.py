@@ -234,7 +234,8 @@ def check_many(m, fit, rng):
     counts = m.data[["y"]].assign(gaps=m.data.y.mask(rng.random(len(m.data)) < 0.1))
     tables = {key: np.tile(m.data[[x]], 2) for key, x in m.options.items() if key in ("offset", "exposure", "trials")}
     arguments = m.arguments() | (tables if rng.random() < 0.5 else {})
-    many = comjax.glm_many(m.right, counts, m.data.drop(columns="y"), **arguments).fit(progress=False)
+    many = comjax.glm_many(m.right, counts, m.data.drop(columns="y"), **arguments)
+    many = many.fit(shrink=False, inference=m.inference, progress=False)
     for name, one in ("y", fit), ("gaps", m.fit(m.data.assign(y=counts.gaps))):
         if many.converged[name] != one.converged:
             raise Fault(f"{name}: status {many.status[name]!r}, but {one.status!r} by glm")
@@ -245,6 +246,7 @@ def check_many(m, fit, rng):
             params, bse = (table.loc[name, one.params.index] for table in (many.params, many.bse))
             close(f"params of {name}", (params - one.params) / one.bse, 0 * one.bse, 5e-3)
             close(f"bse of {name}", bse / one.bse, one.bse / one.bse, 5e-3)
+            close(f"p-values of {name}", many.pvalues.loc[name, one.params.index], one.pvalues, 5e-3)
 
 
 def check_regress(m, fit, rng):
@@ -252,7 +254,7 @@ def check_regress(m, fit, rng):
     data = m.data.dropna()
     options = {k: v for k, v in m.options.items() if k in ("weights", "trials")} | {"offset": "o"}
     dispersion = ("x",) * bool(m.dispersion)
-    one = Model(data, m.family, ("x", "u"), dispersion, None, (), options).fit()
+    one = Model(data, m.family, ("x", "u"), dispersion, None, (), options, "asymptotic").fit()
     X = np.column_stack([np.ones(len(data)), data.x, data.u])
     weights = data.w.to_numpy() if "w" in data else None
     shape = X[:, :2] if dispersion else None
@@ -292,6 +294,17 @@ def check_reports(m, fit, rng):
         except (ValueError, TypeError) as error:
             if not is_refusal(error):
                 raise
+
+
+def check_inference(m, fit, rng):
+    """Either has the same estimates, and an interval wherever the other has one."""
+    if m.is_mixed and not fit.converged:
+        raise Skip
+    other = replace(m, inference="adjusted" if m.inference == "asymptotic" else "asymptotic").fit()
+    if other._approximation == fit._approximation:
+        close("estimates", [fit.llf, *fit.params], [other.llf, *other.params], 1e-9)
+    if fit.status == other.status == "converged" and fit.bse.max() < 20:
+        close("intervals", fit.conf_int().notna(), other.conf_int().notna(), 0)
 
 
 CHECKS = {name[6:]: check for name, check in list(globals().items()) if name.startswith("check_")}

@@ -21,6 +21,7 @@ class Model:
     gate: str | None
     gate_terms: tuple
     options: dict
+    inference: str = "adjusted"
 
     def arguments(self):
         found = dict(self.options, family=self.family)
@@ -43,7 +44,9 @@ class Model:
         return any(x in self.text for x in ("|", "ar1(", " s(")) or self.text.startswith("s(")
 
     def fit(self, data=None):
-        return comjax.glm("y " + self.right, self.data if data is None else data, **self.arguments()).fit()
+        return comjax.glm("y " + self.right, self.data if data is None else data, **self.arguments()).fit(
+            inference=self.inference
+        )
 
     def __str__(self):
         return f"glm('y {self.right}', {len(self.data)} rows, {self.arguments()})"
@@ -153,4 +156,6 @@ def generate(seed):
         for column in rng.choice(columns, 4):
             d[column] = d[column].mask(rng.random(len(d)) < 0.04)
     d.index = pick(d.index, d.index[::-1] * 3, pd.Index([f"r{i}" for i in d.index]))
-    return Model(d, family, tuple(terms), dispersion, gate, gate_terms, options)
+    return Model(
+        d, family, tuple(terms), dispersion, gate, gate_terms, options, pick("adjusted", "adjusted", "asymptotic")
+    )

@@ -117,6 +117,8 @@ def test_a_gate_that_is_best_at_0_is_a_boundary_with_the_plain_laws_fit(family, 
         np.testing.assert_allclose(found.bse, want.bse.reindex(found.bse.index), rtol=1e-5)
         np.testing.assert_allclose(found.get_prediction().se_mean, want.get_prediction().se_mean, rtol=1e-5)
     pure = comjax.regress(data.y, X, family, zero_inflation=gates)
+    with warnings.catch_warnings(action="ignore"):
+        plain = comjax.glm("y ~ x", data, family=family).fit(inference="asymptotic")
     assert (pure.status, pure.params["zero"][0]) == (comjax.Status.BOUNDARY, -np.inf)
     np.testing.assert_allclose([pure.llf, *pure.bse["location"]], [plain.llf, *plain.bse[:2]], rtol=1e-5)
 
@@ -166,7 +168,9 @@ def test_a_climb_stops_where_its_steps_are_lost_in_rounding():
 def test_cov_is_that_of_glm_and_has_the_standard_errors_on_its_diagonal(family):
     data = grouped(90)
     pure, one = comjax.regress(data.y, np.c_[np.ones(90), data.x], family), comjax.fit(data.y, family)
-    np.testing.assert_allclose(pure.cov, comjax.glm("y ~ x", data, family=family).fit().cov_params(), rtol=1e-6)
+    np.testing.assert_allclose(
+        pure.cov, comjax.glm("y ~ x", data, family=family).fit(inference="asymptotic").cov_params(), rtol=1e-6
+    )
     np.testing.assert_allclose(
         np.diag(one.cov) ** 0.5, [one.bse[x] for x in ("log_rate", "mean", "nu", "theta") if x in one.bse]
     )

@@ -18,8 +18,8 @@ WIDE = DATA.assign(y=np.random.default_rng(1).negative_binomial(0.3, 0.3 / (0.3 
 pytestmark = pytest.mark.float32  # the fit must bring its own float64
 
 
-def fit(data=DATA, formula=FORMULA, family="cmp_rate", **options):
-    return comjax.glm(formula, data, family=family, **options).fit()
+def fit(data=DATA, formula=FORMULA, family="cmp_rate", inference="adjusted", **options):
+    return comjax.glm(formula, data, family=family, **options).fit(inference=inference)
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
@@ -27,10 +27,12 @@ def test_poisson_equals_statsmodels(cov_type):
     data = DATA.assign(days=np.linspace(1, 2, len(DATA)), site=np.arange(len(DATA)) % 9)
     clustered = cov_type == "cluster"
     ours = comjax.glm(FORMULA, data, family="poisson", exposure="days").fit(
-        cov_type=cov_type, groups="site" if clustered else None
+        cov_type=cov_type, groups="site" if clustered else None, inference="asymptotic"
     )
     model = smf.glm(FORMULA, data, family=sm.families.Poisson(), exposure=data.days)
-    theirs = model.fit(cov_type=cov_type, cov_kwds={"groups": data.site} if clustered else None, tol=1e-13)
+    theirs = model.fit(
+        cov_type=cov_type, cov_kwds={"groups": data.site} if clustered else None, tol=1e-13, inference="asymptotic"
+    )
     names = list(ours.params.index)
     for name in ("params", "bse", "tvalues", "pvalues"):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name)[names], rtol=1e-6)
@@ -136,7 +138,7 @@ def test_a_hurdle_is_a_logistic_and_a_truncated_regression():
 
 def test_the_boundary_is_a_geometric_regression():
     with pytest.warns(comjax.BoundaryWarning, match="boundary"):
-        result = fit(WIDE, family="cmp_mean")
+        result = fit(WIDE, family="cmp_mean", inference="asymptotic")
     geometric = smf.glm(FORMULA, WIDE, family=sm.families.NegativeBinomial(alpha=1.0)).fit(method="newton", tol=1e-12)
     assert result.converged
     assert result.params["nu_Intercept"] == -np.inf
@@ -146,8 +148,8 @@ def test_the_boundary_is_a_geometric_regression():
 
 def test_the_mode_form_takes_its_boundary_in_the_rate_form():
     with pytest.warns(comjax.BoundaryWarning, match="log rate"):
-        result = fit(WIDE, family="cmp_mode")
-    geometric = comjax.glm(FORMULA, WIDE, family="cmp_rate").fit(fixed={"nu": 0})
+        result = fit(WIDE, family="cmp_mode", inference="asymptotic")
+    geometric = comjax.glm(FORMULA, WIDE, family="cmp_rate").fit(fixed={"nu": 0}, inference="asymptotic")
     assert result.family == "cmp_rate"
     np.testing.assert_allclose([result.params, result.bse], [geometric.params, geometric.bse], rtol=1e-6)
     np.testing.assert_allclose(result.predict(WIDE), geometric.fittedvalues, rtol=1e-6)

@@ -22,7 +22,7 @@ def test_golden_fit(case):
     data = public_data(case["data"])
     parts = {key: case[key] for key in ("family", "dispersion", "zero_inflation") if key in case}
     with pytest.warns(comjax.BoundaryWarning, match="boundary") if case.get("boundary") else nullcontext():
-        result = comjax.glm(case["formula"], data, **parts).fit()
+        result = comjax.glm(case["formula"], data, **parts).fit(inference="asymptotic")
     params, bse = np.array(case["params"], float), np.array(case["bse"], float)
     assert result.converged
     assert result.llf == pytest.approx(case["llf"], abs=1e-6)
@@ -32,7 +32,7 @@ def test_golden_fit(case):
 
 
 def test_freight():
-    result = comjax.glm("broken ~ transfers", FREIGHT, family="cmp_rate").fit()
+    result = comjax.glm("broken ~ transfers", FREIGHT, family="cmp_rate").fit(inference="asymptotic")
     assert list(result.params.index) == ["Intercept", "transfers", "nu_Intercept"]
     np.testing.assert_allclose([result.aic, result.bic], [43.2898, 44.1975], atol=1e-4)
     np.testing.assert_allclose(result.equidispersion_test(), [9.1048, 1, 2.5494e-3], rtol=5e-5)
@@ -51,7 +51,9 @@ def test_freight():
     np.testing.assert_allclose(result.leverage(), leverages, atol=1e-3)
     assert (result.resid**2).mean() == pytest.approx(2.191384, abs=1e-3)
     assert "nu = 5.78" in result.summary().as_text()
-    varying = comjax.glm("broken ~ transfers", FREIGHT, family="cmp_rate", dispersion="~ transfers").fit()
+    varying = comjax.glm("broken ~ transfers", FREIGHT, family="cmp_rate", dispersion="~ transfers").fit(
+        inference="asymptotic"
+    )
     np.testing.assert_allclose(
         [varying.aic, varying.bic, *varying.equidispersion_test()[:2]], [42.6954, 43.9058, 11.6991, 2], atol=2e-4
     )

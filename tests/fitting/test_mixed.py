@@ -15,8 +15,8 @@ DATA = grouped()
 pytestmark = pytest.mark.float32
 
 
-def fit(formula, data=DATA, family="poisson", **options):
-    return comjax.glm(formula, data, family=family, **options).fit()
+def fit(formula, data=DATA, family="poisson", inference="adjusted", **options):
+    return comjax.glm(formula, data, family=family, **options).fit(inference=inference)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['data']}-{case['family']}")
@@ -24,7 +24,7 @@ def test_glmmtmbs_fits(case):
     data = public_data(case["data"])
     parts = {key: case[key] for key in ("family", "dispersion", "zero_inflation", "hurdle") if key in case}
     with compilations() as seen:
-        result, size = fit(case["formula"], data, **parts), len(case["location"])
+        result, size = fit(case["formula"], data, inference="asymptotic", **parts), len(case["location"])
     assert (result.status, seen) == ("converged", [])
     assert result.llf == pytest.approx(case["llf"], abs=1e-6)
     assert result.aic == pytest.approx(2 * case["df"] - 2 * case["llf"])
@@ -94,10 +94,13 @@ def test_a_hurdle_is_two_mixed_models():
 @pytest.mark.parametrize("family", ["cmp_rate", "cmp_mode", "cmp_mean", "double_poisson"])
 def test_a_shape_of_one_is_the_poisson(family):
     model = comjax.glm("y ~ x + (1 + x | g)", DATA, family=family)
-    result, plain = model.fit(fixed={"phi" if family == "double_poisson" else "nu": 1}), fit("y ~ x + (1 + x | g)")
+    result, plain = (
+        model.fit(fixed={"phi" if family == "double_poisson" else "nu": 1}, inference="asymptotic"),
+        fit("y ~ x + (1 + x | g)", inference="asymptotic"),
+    )
     assert result.aic == pytest.approx(plain.aic)
     np.testing.assert_allclose(result.summary().random, plain.summary().random, atol=1e-3)
-    free = model.fit()
+    free = model.fit(inference="asymptotic")
     assert free.equidispersion_test().statistic == pytest.approx(free.lr_test(result).statistic, abs=1e-6)
 
 
@@ -125,8 +128,8 @@ def test_a_correlation_of_one():
 def test_nu_on_its_boundary(family):
     data = DATA.assign(y=np.random.default_rng(0).negative_binomial(0.4, 0.4 / (0.4 + (DATA.top % 2 + 1.0) ** 2)))
     with pytest.warns(comjax.BoundaryWarning, match="geometric"):
-        result = fit("y ~ 1 + (1 | g)", data, family)
-    held = comjax.glm("y ~ 1 + (1 | g)", data, family=result.family).fit(fixed={"nu": 0})
+        result = fit("y ~ 1 + (1 | g)", data, family, inference="asymptotic")
+    held = comjax.glm("y ~ 1 + (1 | g)", data, family=result.family).fit(fixed={"nu": 0}, inference="asymptotic")
     assert (result.status, result.params["nu_Intercept"]) == ("boundary", -np.inf)
     assert result.llf == pytest.approx(held.llf)
     np.testing.assert_allclose(

@@ -33,7 +33,7 @@ def assert_same_fit(ours, theirs):
 
 @FORMS
 def test_regression_equals_statsmodels(family, power):
-    ours = comjax.glm("y ~ x + group", DATA, family=family).fit()
+    ours = comjax.glm("y ~ x + group", DATA, family=family).fit(inference="asymptotic")
     theirs = smf.negativebinomial("y ~ x + group", DATA, loglike_method=f"nb{power}").fit(**QUIET)
     assert_same_fit(ours, theirs)
     mean, theta = ours.predict(), np.exp(ours.params["theta_Intercept"])
@@ -44,14 +44,14 @@ def test_regression_equals_statsmodels(family, power):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_gates_and_truncation_equal_statsmodels(family, power):
     data = DATA.assign(y=DATA.y * (np.arange(len(DATA)) % 3 > 0), Intercept=1.0)
-    ours = comjax.glm("y ~ x", data, family=family, zero_inflation="~ 1").fit()
+    ours = comjax.glm("y ~ x", data, family=family, zero_inflation="~ 1").fit(inference="asymptotic")
     assert_same_fit(ours, ZeroInflatedNegativeBinomialP(data.y, data[["Intercept", "x"]], p=power).fit(**QUIET))
     positive = data[data.y > 0]
-    ours = comjax.glm("y ~ x", positive, family=family, truncated=True).fit()
+    ours = comjax.glm("y ~ x", positive, family=family, truncated=True).fit(inference="asymptotic")
     theirs = TruncatedLFNegativeBinomialP(positive.y, positive[["Intercept", "x"]], p=power)
     # Their score is not the gradient of their likelihood where p is 1.
     assert_same_fit(ours, theirs.fit(method="nm", xtol=1e-9, ftol=1e-13, maxiter=5000, disp=0))
-    hurdle = comjax.glm("y ~ x", data, family=family, hurdle="~ 1").fit()
+    hurdle = comjax.glm("y ~ x", data, family=family, hurdle="~ 1").fit(inference="asymptotic")
     assert hurdle.llf == pytest.approx(ours.llf + sm.Logit(data.y == 0, data.Intercept).fit(disp=0).llf)
 
 

@@ -40,14 +40,14 @@ DATA = panel()
 NEW = pd.DataFrame({"g": [0, 0, 0, 0, 1, 2, 2, 2], "t": [-3, 30, 31, 40, 5, 10, 11, 12], "x": 0.5})
 
 
-def fit(data=DATA, formula="y ~ x + ar1(t | g)", **options):
-    return comjax.glm(formula, data, family="poisson", **options).fit()
+def fit(data=DATA, formula="y ~ x + ar1(t | g)", inference="adjusted", **options):
+    return comjax.glm(formula, data, family="poisson", **options).fit(inference=inference)
 
 
 @pytest.mark.parametrize("rho", [0.7, -0.6])
 def test_the_fit_its_forecasts_and_their_errors(rho):
     data = panel(rho).query("not (g == 2 and 10 <= t <= 11)")
-    result = pickle.loads(pickle.dumps(fit(data)))
+    result = pickle.loads(pickle.dumps(fit(data, inference="asymptotic")))
     best = np.r_[result.params, result.random_sd, result.autocorrelation]
     llf, log_mean, left = laplace(data, NEW, *best)
     assert result.llf == pytest.approx(llf, abs=1e-7)

@@ -23,8 +23,8 @@ def curved(rows=300, seed=0):
 DATA = curved()
 
 
-def fit(formula="y ~ s(x) + z", data=DATA, **options):
-    return comjax.glm(formula, data, **{"family": "poisson", **options}).fit()
+def fit(formula="y ~ s(x) + z", data=DATA, inference="adjusted", **options):
+    return comjax.glm(formula, data, **{"family": "poisson", **options}).fit(inference=inference)
 
 
 def test_the_curve_is_a_penalised_natural_spline_and_edf_is_the_trace_of_its_hat_matrix():
@@ -200,7 +200,8 @@ def test_curves_for_many_levels_are_those_of_each_level_alone():
     rng, g = np.random.default_rng(0), np.repeat(np.arange(30), 40)
     x = rng.uniform(-1, 1, len(g))
     data = pd.DataFrame({"g": [f"s{i}" for i in g], "x": x, "y": rng.poisson(np.exp(3 - g / 20 * x**2))})
-    result, alone = fit("y ~ g + s(x, k=5, by=g)", data), [fit("y ~ s(x, k=5)", own) for _, own in data.groupby(g)]
+    result = fit("y ~ g + s(x, k=5, by=g)", data, inference="asymptotic")
+    alone = [fit("y ~ s(x, k=5)", own, inference="asymptotic") for _, own in data.groupby(g)]
     assert result.llf == pytest.approx(sum(x.llf for x in alone), abs=1e-5)
     expected = pd.concat(x.get_prediction().summary_frame() for x in alone)
     np.testing.assert_allclose(result.get_prediction().summary_frame(), expected, rtol=2e-3)
@@ -213,7 +214,9 @@ def test_the_sandwich_of_a_straight_curve_is_the_lines_and_a_bent_one_follows_th
     rng = np.random.default_rng(3)
     data = pd.DataFrame({"x": rng.uniform(size=500), "z": rng.normal(size=500), "h": np.arange(500) % 50})
     data["y"] = rng.poisson(np.exp(1 + data.x + 0.2 * data.z) * rng.gamma(20, 1 / 20, 500))
-    straight = comjax.glm("y ~ s(x) + z", data, family="poisson").fit(fixed={"sd(s(x))": 0}, cov_type="HC0")
+    straight = comjax.glm("y ~ s(x) + z", data, family="poisson").fit(
+        fixed={"sd(s(x))": 0}, cov_type="HC0", inference="asymptotic"
+    )
     expected = smf.poisson("y ~ x + z", data).fit(disp=0, cov_type="HC0")
     np.testing.assert_allclose(straight.bse.iloc[1:], expected.bse[["z", "x"]], rtol=1e-5)
     np.testing.assert_allclose(straight.get_prediction().se_mean, expected.get_prediction().se, rtol=1e-5)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.float32
 
 @pytest.fixture(scope="module")
 def result():
-    return comjax.glm(FORMULA, DATA, family="poisson").fit()
+    return comjax.glm(FORMULA, DATA, family="poisson").fit(inference="asymptotic")
 
 
 class Dense:

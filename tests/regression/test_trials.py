@@ -31,13 +31,13 @@ def litters(rows=80, seed=0, least=2):
     return data.assign(y=rng.binomial(data.n, rng.beta(9 * share, 9 * (1 - share))))
 
 
-def fit(data, family, formula="y ~ x", **options):
-    return comjax.glm(formula, data, family=family, **{"trials": "n"} | options).fit()
+def fit(data, family, formula="y ~ x", inference="adjusted", **options):
+    return comjax.glm(formula, data, family=family, **{"trials": "n"} | options).fit(inference=inference)
 
 
 @pytest.mark.parametrize("family", LOG_MASS)
 def test_a_fit_is_the_maximum(family):
-    result = fit(data := litters(30), family)
+    result = fit(data := litters(30), family, inference="asymptotic")
 
     def llf(b):
         return np.sum(LOG_MASS[family](data.y, data.n, expit(b[0] + b[1] * data.x), np.exp(b[2])))

@@ -18,6 +18,7 @@ from comjax.fitting.status import Status
 from comjax.model.scaling import coefficient_names
 from comjax.model.structure import Structure
 from comjax.notices import in_turn
+from comjax.optimisers.newton import take
 from comjax.random_effects.spreads import Spreads
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.tables import as_text
@@ -38,6 +39,8 @@ class Bootstrap:
     params: pd.DataFrame
     status: pd.Series
     random_sd: pd.DataFrame | None = None
+    # Under adjusted inference: the estimates, the centres of the intervals, their degrees of freedom and `excess`.
+    _allowance: tuple[np.ndarray, ...] | None = None
 
     @property
     def failed(self) -> pd.Series:
@@ -49,16 +52,21 @@ class Bootstrap:
     def bse(self) -> pd.Series:
         """The standard deviation of each coefficient; NaN if a replicate put it at infinity."""
         with np.errstate(invalid="ignore"):
-            return self.params.std()
+            return self.params.std() * (1 if self._allowance is None else np.sqrt(self._allowance[-1]))
 
     @in_turn()
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals, in the columns 0 and 1."""
+        """Percentile intervals, in the columns 0 and 1. Under adjusted inference they are widened as Student's are
+        beside normal ones, and a dispersion's is moved to its adjusted estimate."""
         normal_quantile(alpha)
         ends = [
             self.params.quantile(alpha / 2, interpolation="lower"),
             self.params.quantile(1 - alpha / 2, interpolation="higher"),
         ]
+        if self._allowance is not None:
+            estimates, centres, df, excess = self._allowance
+            stretch = normal_quantile(alpha, df) / normal_quantile(alpha) * np.sqrt(excess)
+            ends = [x.where(np.isinf(estimates), centres + (x - estimates) * stretch) for x in ends]
         return pd.concat(ends, axis=1, keys=[0, 1])
 
     @in_turn()
@@ -99,18 +107,18 @@ def bootstrap_mixed(
     structure: Structure,
     design: Design,
     fit: Estimate,
-    outcome: Callable[[], Outcomes],
+    outcomes: Callable[[int], Outcomes],
     replicates: int,
     progress: bool,
 ) -> Bootstrap:
-    """`outcome` draws counts for new effects."""
+    """`outcomes` draws counts for new effects."""
     assert fit.effects is not None
     names, options = coefficient_names(structure, design), fit.options
     start = finite_start(fit.coefficients)
     spreads = Spreads(structure, design)
 
     def refit(_: int) -> tuple[np.ndarray, str]:
-        found = estimate(structure, design_of(design, outcome()), fit.fixed, start, options)
+        found = estimate(structure, design_of(design, take(outcomes(1), 0)), fit.fixed, start, options)
         assert found.effects is not None
         values = np.r_[found.coefficients, spreads.random_sd(spreads.values(found.effects.entries))]
         return _replicate(values, found.diagnosis.status, found.at_limit)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from comjax.checks import as_numbers, check_counts, check_table
 from comjax.design.blocks import Predictors
@@ -20,14 +20,17 @@ from comjax.random_effects.averaging import average
 from comjax.random_effects.quantiles import average_quantiles
 
 _KINDS = ("mean", "share", "variance", "params", "linear", "prob", "quantile")
+_FEWEST_DF = 3.0  # for a new count, whose spread is known better than a mean that rests on one variance
+_FARTHEST = 1e-15
 _WIDEST_ERROR = 3.0  # of the location's predictor; the normal law means nothing beyond that
 
 
-def normal_quantile(alpha: float, df: float = np.inf) -> float:
+def normal_quantile(alpha: float, df: Any = np.inf) -> Any:
     """The multiple of an error that gives an interval. With finite degrees of freedom it is Student's."""
     if np.ndim(alpha) or not isinstance(np.asarray(alpha).item(), Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must be between 0 and 1, as in 0.05 for a 95% interval; got {alpha}.")
-    return float(-ndtri(alpha / 2) if df == np.inf else -stdtrit(df, alpha / 2))
+    is_known = np.asarray(df) == np.inf
+    return -np.where(is_known, ndtri(alpha / 2), stdtrit(np.where(is_known, 1.0, df), alpha / 2))[()]
 
 
 def interval_within(value: Any, margin: Any, low: Any, high: Any) -> list[Any]:
@@ -145,8 +148,8 @@ class CountLaws(NamedTuple):
         return found
 
     @in_float64()
-    def quantiles(self, relative_errors: np.ndarray, levels: list[float]) -> np.ndarray:
-        """The error of each mean counts as a normal error of its location."""
+    def quantiles(self, relative_errors: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The error of each mean counts as a normal error of its location. Each row has its own `levels`."""
         structure, linear, covariance = self._structure, list(self.linear), self.covariance.copy()
         errors = relative_errors[self.kept] if self.relative_errors is None else self.relative_errors
         mean, slopes = with_slopes(structure, "mean", linear)
@@ -158,8 +161,8 @@ class CountLaws(NamedTuple):
             slopes[0] = -linear[0] * slopes[0]
             linear[0] = -np.log(-linear[0])
         covariance[0, 0] += np.nan_to_num(np.minimum(np.abs(errors * mean / slopes[0]), _WIDEST_ERROR)) ** 2
-        found = np.full((len(self.kept), len(levels)), np.nan)
-        found[self.kept] = average_quantiles(structure, covariance, linear, np.array(levels))
+        found = np.full((len(self.kept), levels.shape[1]), np.nan)
+        found[self.kept] = average_quantiles(structure, covariance, linear, levels[self.kept])
         return np.where(np.isnan(relative_errors)[:, None], np.nan, found)
 
 
@@ -171,14 +174,14 @@ class Prediction:
     se_mean: pd.Series
     _laws: CountLaws | None = field(default=None, repr=False, compare=False)
     _unit: Any = field(default=1.0, repr=False, compare=False)  # the trials, if the means are shares of them
-    _df: float = field(default=np.inf, repr=False, compare=False)
+    _df: Any = field(default=np.inf, repr=False, compare=False)
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Confidence intervals for the means, in the columns 0 and 1.
 
         With `obs` they are prediction intervals for a new count, both ends included. These allow for the error of the
-        mean and for new groups and times, but take the dispersion as known. Counts are whole, so they cover at least
-        1 - alpha.
+        mean, for new groups and times, and under adjusted inference for the errors of the dispersion and the variances.
+        Counts are whole, so they cover at least 1 - alpha.
         """
         mean, errors, index = self.predicted_mean.to_numpy(), self.se_mean.to_numpy(), self.predicted_mean.index
         margins = normal_quantile(alpha, self._df) * errors
@@ -189,7 +192,10 @@ class Prediction:
         if self._laws is None:
             raise ValueError("This prediction holds no laws of the counts. Call get_prediction again.")
         with np.errstate(all="ignore"):
-            counts = self._laws.quantiles(np.where(mean == 0, 0.0, errors / mean), [alpha / 2, 1 - alpha / 2])
+            # Student's limits of a normal count are its quantiles at this level.
+            tail = np.where(self._df == np.inf, alpha / 2, ndtr(-normal_quantile(alpha, np.fmax(self._df, _FEWEST_DF))))
+            levels = np.column_stack([tail, 1 - tail]).clip(_FARTHEST, 1 - _FARTHEST) + np.zeros((len(mean), 1))
+            counts = self._laws.quantiles(np.where(mean == 0, 0.0, errors / mean), levels)
         return pd.DataFrame((counts.T / self._unit).T, index)
 
     def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:

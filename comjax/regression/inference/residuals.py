@@ -9,7 +9,15 @@ from scipy.special import ndtri_exp
 from comjax.checks import suggestion
 from comjax.design.blocks import Design
 from comjax.model.row_derivatives import row_derivatives
-from comjax.model.row_laws import ask, generator, in_float64, linear_predictors, means_and_gradients, scores
+from comjax.model.row_laws import (
+    ask,
+    expected_counts,
+    generator,
+    in_float64,
+    linear_predictors,
+    means_and_gradients,
+    scores,
+)
 from comjax.model.scaling import part_slices
 from comjax.model.structure import DISPERSION, Structure
 
@@ -70,22 +78,13 @@ def _quantile_residuals(structure: Structure, linear: list[np.ndarray], design: 
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
-def _expected_counts(structure: Structure, linear: list[np.ndarray], design: Design) -> np.ndarray:
-    """A censored count stands at its mean within its range."""
-    if design.upper is None:
-        return design.y
-    ends = [design.y, np.minimum(design.upper, design.limits[1]) if design.limits else design.upper]
-    within = ask(replace(structure, has_limits=True), "mean", [*linear[: len(structure.parts)], *design.trials, *ends])
-    return np.where(design.upper > design.y, within, design.y)
-
-
 def residuals(structure: Structure, design: Design, coefficients: np.ndarray, kind: str, seed: Any) -> np.ndarray:
     if kind not in _RESIDUALS:
         raise ValueError(f"Unknown residual {kind!r}; choose from {list(_RESIDUALS)}.{suggestion(kind, _RESIDUALS)}")
     linear = linear_predictors(design, coefficients)
     if kind == "quantile":
         return _quantile_residuals(structure, linear, design, seed)
-    raw = _expected_counts(structure, linear, design) - ask(structure, "mean", linear)
+    raw = expected_counts(structure, linear, design) - ask(structure, "mean", linear)
     if kind == "pearson":  # limits may leave a row a single count
         return raw / np.sqrt(np.maximum(ask(structure, "variance", linear), np.finfo(float).tiny))
     return raw if kind == "raw" else np.sign(raw) * np.sqrt(unit_deviances(structure, design, coefficients))

@@ -21,6 +21,7 @@ from comjax.model.families.family import Family
 from comjax.model.row_laws import in_float64
 from comjax.model.specification import from_formulas
 from comjax.notices import in_turn, warn_caller
+from comjax.regression.inference.covariance import check_inference
 from comjax.regression.many import shrinkage
 from comjax.regression.many.results import ManyResults
 from comjax.regression.many.study import Study
@@ -74,18 +75,22 @@ class ManyGLM:
         return self._study.specification.names
 
     @in_float64()
-    def fit(self, *, shrink: bool = False, mesh: Mesh | None = None, progress: bool = True) -> ManyResults:
+    def fit(
+        self, *, shrink: bool = False, inference: str = "adjusted", mesh: Mesh | None = None, progress: bool = True
+    ) -> ManyResults:
         """Fit every outcome by maximum likelihood, in float64 whatever JAX's setting.
 
         One warning counts the outcomes that end on a boundary or have no maximum.
 
         Args:
             shrink: Whether to adjust each dispersion for the fitted mean and shrink it toward a trend in the mean
-                count. With fewer than about a hundred rows, tests need that to keep their level.
+                count. With few rows, that gives the tests far more power.
+            inference: For outcomes that are not shrunk, as in `GLM.fit`.
             mesh: Devices to spread the outcomes over. With several processes, each calls this with the same data.
             progress: Whether to show a progress bar.
         """
         study, shrunk = self._study, None
+        check_inference(inference)
         if shrink:
             shrinkage.check_shrinks(study)
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -98,7 +103,7 @@ class ManyGLM:
         else:
             found = study.estimates("Fitting", progress, mesh)
         _warn_of_endings(found.status)
-        return ManyResults(study, found, study.sizes[:, 1], shrunk)
+        return ManyResults(study, found, study.sizes[:, 1], shrunk, inference)
 
 
 def _largest(table: CountTable) -> np.ndarray:

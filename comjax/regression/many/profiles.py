@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from comjax.design.blocks import Design
+from comjax.fitting.adjusted.adjustment import half_log_determinant
 from comjax.fitting.batch import Outcomes, batch_data
 from comjax.fitting.estimate import weight_gain
 from comjax.fitting.search.climb import point_at
@@ -24,7 +25,6 @@ KNOTS = np.arange(-4.0, 4.5)  # log shapes, about an outcome's centre, at which 
 # On the Newton decrement, below which the quadratic model gives the rest of the way. A coefficient that runs away must
 # first get so far that it no longer matters, and so the middle knot is stricter.
 _TOLERANCE, _FIRST_TOLERANCE = 2e-2, 1e-5
-_RIDGE = 1e-2  # on the information of a predictor, which separation takes to 0
 
 
 def profiles(
@@ -58,12 +58,12 @@ def profiles(
         if (far := np.flatnonzero(~(decrement(point, step) <= tolerance))).size:
             own = newton(partial(evaluate, data.take(far)), direction, x[far], tolerance, PATIENCE)
             put((point, step), far, (own.point, own.step))
-        sign, log = np.linalg.slogdet(point.hessian[:, free][..., free] / gain + _RIDGE * np.eye(free.sum()))
+        log = 2 * half_log_determinant(point.hessian[:, free][..., free] / gain)
         if family.drift:  # the adjustment wants coefficients orthogonal to the shape, as those of the log mean are
             laws = family_rows(structure, data.predictors(point.x))
             log -= 2 * np.log(laws.mean_gradient[0] / laws.mean) @ (shares * (data.matrices[0] ** 2).sum(1))
         llf = (decrement(point, step) / 2 - point.value) / gain
-        return point.x + step - following(knot), [llf, np.where(sign > 0, log, np.nan)]
+        return point.x + step - following(knot), [llf, log]
 
     x = scaled.theta(np.where(free, start, 0.0))
     x[:, :size] *= not family.drift

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from comjax.fitting.adjusted.batch import Errors
 from comjax.fitting.batch import Estimates, converged
 from comjax.fitting.estimate import estimate
 from comjax.fitting.options import Options
@@ -20,6 +21,7 @@ from comjax.regression.many.hypotheses import Hypothesis
 from comjax.regression.many.shrinkage import Shrunk
 from comjax.regression.many.study import Study
 from comjax.regression.many.testing import Tester, warn_of_few_rows
+from comjax.regression.results import storage
 from comjax.regression.results.estimates import GLMResults
 from comjax.regression.results.mixed import MixedResults
 
@@ -40,16 +42,20 @@ class ManyResults:
         True
     """
 
-    def __init__(self, study: Study, found: Estimates, mean_counts: np.ndarray, shrunk: Shrunk | None) -> None:
+    def __init__(
+        self, study: Study, found: Estimates, mean_counts: np.ndarray, shrunk: Shrunk | None, inference: str
+    ) -> None:
+        self._inference = inference if shrunk is None else "asymptotic"  # shrinkage has its own allowance
         self._study, self._found, self._mean_counts, self._shrunk = study, found, mean_counts, shrunk
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"estimates": self._found._asdict(), "shrunk": self._shrunk and self._shrunk._asdict()}
-        return self._study.store() | own | {"mean_counts": self._mean_counts}
+        return self._study.store() | own | {"mean_counts": self._mean_counts, "inference": self._inference}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         shrunk = state["shrunk"] and Shrunk(*(state["shrunk"][name] for name in Shrunk._fields))
-        ManyResults.__init__(self, Study.load(state), Estimates(**state["estimates"]), state["mean_counts"], shrunk)
+        fits = Study.load(state), Estimates(**state["estimates"]), state["mean_counts"]
+        ManyResults.__init__(self, *fits, shrunk, storage.load_inference(state))
         if shrunk and "raw" in state["shrunk"]:  # format 3 holds them
             self._own_shapes = state["shrunk"]["raw"]
 
@@ -70,29 +76,35 @@ class ManyResults:
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors; NaN for a dispersion that is shrunk or on its boundary."""
-        return self._table(np.sqrt(np.diagonal(self._found.covariance, 0, 1, 2)))
+        return self._table(np.sqrt(np.diagonal((self._errors or self._found).covariance, 0, 1, 2)))
+
+    @cached_property
+    def _errors(self) -> Errors | None:
+        return self._study.errors(self._found) if self._inference == "adjusted" else None
 
     @property
     def _tester(self) -> Tester:
-        return Tester(self._study, self._found, self._shrunk and self._shrunk.value, self._mean_counts > 0)
+        return Tester(
+            self._study, self._found, self._shrunk and self._shrunk.value, self._mean_counts > 0, self._errors
+        )
 
-    @property
-    def _known_to(self) -> Any:
-        return np.inf if self._shrunk is None else self._shrunk.df
+    def _tests(self, hypothesis: Hypothesis) -> tuple[np.ndarray, ...]:
+        """The statistics, their two degrees of freedom and the p-values."""
+        statistic, df, known_to = self._tester.statistics(hypothesis).T
+        known_to = known_to if self._shrunk is None else self._shrunk.df
+        return statistic, df, known_to, pvalue_of(statistic, df, known_to)
 
     def _warn_of_few_rows(self) -> None:
-        if self._shrunk is None:
+        if self._shrunk is None and self._inference == "asymptotic":
             warn_of_few_rows(self._study)
 
     @cached_property
     def _pvalues(self) -> np.ndarray:
         errors = self.bse.to_numpy()
-        with np.errstate(all="ignore"):
-            squares = np.where(self.converged.to_numpy()[:, None], (self.params.to_numpy() / errors) ** 2, np.nan)
-        by_ratio, units = self._tester.is_separated | (self._shrunk is not None), np.eye(squares.shape[1])
-        for j in np.flatnonzero(np.isfinite(errors[by_ratio]).any(0)):
-            squares[by_ratio, j] = self._tester.statistics(Hypothesis(units[[j]], np.zeros(1)), by_ratio)[by_ratio, 0]
-        return pvalue_of(squares.T, 1, self._known_to).T
+        found, units = np.full(errors.shape, np.nan), np.eye(errors.shape[1])
+        for j in np.flatnonzero(np.isfinite(errors).any(0)):
+            found[:, j] = self._tests(Hypothesis(units[[j]], np.zeros(1)))[-1]
+        return found
 
     @property
     def pvalues(self) -> pd.DataFrame:
@@ -145,8 +157,8 @@ class ManyResults:
         """Test one hypothesis for each outcome.
 
         After shrinkage it is the likelihood ratio at the shrunk dispersion, referred to an F law whose second degrees
-        of freedom say how well that dispersion is known. Without shrinkage it is Wald's chi-squared test, with a
-        warning if the rows are too few for that. An outcome whose counts are all 0 in one group always gets the
+        of freedom say how well that dispersion is known. Without shrinkage it is Wald's test, as in
+        `GLMResults.wald_test`. An outcome whose counts are all 0 in one group always gets the
         likelihood ratio.
 
         Args:
@@ -159,7 +171,8 @@ class ManyResults:
         Returns:
             The columns statistic, df, pvalue and qvalue, the last by Benjamini and Hochberg. With one degree of freedom
                 there are also estimate and std_error, of the coefficient or of the left side less the right. Where a
-                group has only zeros, these two come from a fit with half a count added, and so are finite.
+                group has only zeros, these two come from a fit with half a count added, and so are finite. Adjusted
+                inference adds df_denom, the second degrees of freedom.
         """
         if not isinstance(min_mean, Real) or not min_mean >= 0:
             raise ValueError(f"min_mean must be a number, 0 or more; got {min_mean!r}.")
@@ -167,12 +180,13 @@ class ManyResults:
         if self._shrunk is not None and hypothesis.matrix[:, part_slices(self._study.design)[DISPERSION]].any():
             raise ValueError("The dispersion was shrunk, so it cannot be tested.")
         self._warn_of_few_rows()
-        statistic, df = self._tester.statistics(hypothesis).T
-        pvalues = pvalue_of(statistic, df, self._known_to)
+        statistic, df, known_to, pvalues = self._tests(hypothesis)
         table = {"statistic": statistic, "df": df.astype(int), "pvalue": pvalues}
         table["qvalue"] = q_values(np.where(self._mean_counts >= min_mean, pvalues, np.nan))
         if len(hypothesis.matrix) == 1:
             table["estimate"], table["std_error"] = self._tester.estimates(hypothesis).T
+        if self._errors is not None:
+            table["df_denom"] = known_to
         return pd.DataFrame(table, self._study.counts.names)
 
     def __len__(self) -> int:
@@ -190,7 +204,7 @@ class ManyResults:
             fixed[part_slices(model.design)[DISPERSION]] = self._shrunk.value[place]
         found = estimate(model.structure, model.design, fixed, fixed * np.nan, Options())
         found = found if self._shrunk is None else replace(found, df=float(self._shrunk.df[place]))
-        return (MixedResults if found.effects else GLMResults)(model, found)
+        return (MixedResults if found.effects else GLMResults)(model, found, self._inference)
 
     @in_turn()
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ from scipy import sparse
 from comjax.design.blocks import Design
 from comjax.design.count_table import CountTable, chunks
 from comjax.design.from_formulas import FormulaSource
+from comjax.fitting.adjusted.batch import Errors, adjust_batch
 from comjax.fitting.batch import Estimates, Outcomes, estimate_batch, is_identified
 from comjax.fitting.estimate import weight_gain
 from comjax.fitting.slices import Slices
@@ -21,7 +22,7 @@ from comjax.model.scaling import part_slices, scale
 from comjax.model.specification import Specification
 from comjax.model.structure import DISPERSION
 from comjax.notices import quietly
-from comjax.optimisers.newton import put
+from comjax.optimisers.newton import put, take
 from comjax.progress import progress_bar
 from comjax.regression.results import storage
 
@@ -157,6 +158,21 @@ class Study:
 
         model, size = self.specification, len(self.specification.names)
         return self.fill(Estimates.unknown(len(self.counts.names), size), fit, label, progress, mesh=mesh)
+
+    def errors(self, found: Estimates) -> Errors:
+        """Those of adjusted inference."""
+        structure = self.specification.structure
+        errors = Errors.unchanged(structure, self.design, found)
+
+        def adjusted(part: Part, places: np.ndarray, outcomes: Outcomes, slices: Slices) -> Errors:
+            whole, fits, pairs = take(errors, places), take(found, places), (..., part.columns[:, None], part.columns)
+            own = Errors(whole.centres[:, part.columns], whole.covariance[pairs], whole.changes[pairs])
+            fits = fits._replace(coefficients=fits.coefficients[:, part.columns], covariance=fits.covariance[pairs])
+            own = adjust_batch(structure, part.design, outcomes, fits, own, slices)
+            whole.centres[:, part.columns], whole.covariance[pairs], whole.changes[pairs] = own
+            return whole
+
+        return self.fill(errors, adjusted, "Adjusting", None) if errors.changes.shape[1] > 1 else errors
 
     def alone(self, place: int) -> Specification:
         """The model that `glm` builds for one outcome."""

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from comjax.design.blocks import Design
+from comjax.fitting.adjusted.batch import Errors
+from comjax.fitting.adjusted.log_rate import LogRate
 from comjax.fitting.batch import Estimates, Outcomes, converged, estimate_batch
 from comjax.fitting.slices import Slices
 from comjax.fitting.status import Status
@@ -13,7 +15,7 @@ from comjax.model.row_laws import in_float64
 from comjax.model.structure import DISPERSION, LOCATION, Structure
 from comjax.notices import warn_caller
 from comjax.optimisers.newton import take
-from comjax.regression.inference.hypotheses import wald_statistic
+from comjax.regression.inference.hypotheses import ratio_as_wald
 from comjax.regression.many.hypotheses import Hypothesis
 from comjax.regression.many.study import Part, Study, with_shapes
 
@@ -36,7 +38,7 @@ def warn_of_few_rows(study: Study) -> None:
         warn_caller(
             f"For {few.sum():,} of {len(rows):,} outcomes, {rows[few].max():g} rows or fewer are too few for tests "
             "that take each dispersion as known. The p-values are too small, and many findings may be false. Use "
-            f"fit(shrink=True){needs}."
+            f"inference='adjusted', or fit(shrink=True){needs}."
         )
 
 
@@ -56,12 +58,14 @@ def _with_half_counts(structure: Structure, design: Design, outcomes: Outcomes) 
 
 @dataclass(frozen=True)
 class Tester:
-    """`log_shapes` are any shrunk ones, and `has_counts` says which outcomes are not all 0."""
+    """`log_shapes` are any shrunk ones, `has_counts` says which outcomes are not all 0, and `errors` are any adjusted
+    ones."""
 
     study: Study
     found: Estimates
     log_shapes: np.ndarray | None
     has_counts: np.ndarray
+    errors: Errors | None
 
     @property
     def is_separated(self) -> np.ndarray:
@@ -74,31 +78,41 @@ class Tester:
         covariance = matrix @ found.covariance[:, used[:, None], used] @ matrix.T
         return found.coefficients[:, used] @ matrix.T * is_good, covariance * is_good[..., None]
 
-    def _wald(self, own: Hypothesis, found: Estimates, columns: np.ndarray) -> np.ndarray:
-        (values, covariance), statistic = self._contrasts(own, found, columns), np.full(len(found.llf), np.nan)
+    def _with_errors(self, places: np.ndarray) -> Estimates:
+        found = take(self.found, places)
+        return found if self.errors is None else found._replace(covariance=self.errors.covariance[places])
+
+    def _wald(self, own: Hypothesis, part: Part, places: np.ndarray) -> np.ndarray:
+        found, table = self._with_errors(places), np.tile([np.nan, len(own.matrix), np.inf], (len(places), 1))
+        found = found if self.errors is None else found._replace(coefficients=self.errors.centres[places])
+        values, covariance = self._contrasts(own, found, part.columns)
         good = np.isfinite(covariance).all((1, 2))
-        errors = np.sqrt(np.diagonal(covariance[good], 0, 1, 2))
-        sizes, vectors = np.linalg.eigh(covariance[good] / errors[:, None] / errors[..., None])
-        root = errors[..., None] * vectors * np.sqrt(sizes.clip(0))[:, None]
-        statistic[good] = wald_statistic(values[good] - own.values, root)
-        return statistic
+        values, log_rate = values[good], LogRate.of(part.specification.structure, part.design, self.errors is not None)
+        tested = log_rate.at_null(own.matrix, values, own.values) @ np.eye(found.covariance.shape[-1])[part.columns]
+        covariance = tested @ np.nan_to_num(found.covariance[good]) @ tested.mT
+        errors = np.sqrt(np.diagonal(covariance, 0, 1, 2))[:, None]
+        sizes, vectors = np.linalg.eigh(covariance / errors / errors.mT)
+        whitening = vectors.mT / errors / np.sqrt(np.where(sizes > 1e-30, sizes, np.inf))[..., None]
+        table[good, 0] = ((whitening @ (values - own.values)[..., None]) ** 2).sum((1, 2))
+        if self.errors is not None:
+            table[good, 2] = take(self.errors, places[good]).known_to(whitening @ tested)
+        return table
 
     @in_float64()
-    def statistics(self, hypothesis: Hypothesis, is_wanted: np.ndarray | bool = True) -> np.ndarray:
-        """Each outcome's statistic and degrees of freedom, in two columns.
+    def statistics(self, hypothesis: Hypothesis) -> np.ndarray:
+        """Each outcome's statistic and its two degrees of freedom, in three columns.
 
         It is the likelihood ratio after shrinkage, and under separation, where a likelihood is its supremum but a
         standard error means nothing. Otherwise it is Wald's, which needs no second fit.
         """
-        study, table = self.study, np.tile([np.nan, len(hypothesis.matrix)], (len(self.has_counts), 1))
-        is_tested = (converged(self.found.status) | self.is_separated) & is_wanted
+        study, table = self.study, np.tile([np.nan, len(hypothesis.matrix), np.inf], (len(self.has_counts), 1))
+        is_tested = converged(self.found.status) | self.is_separated
         by_ratio = is_tested & (self.is_separated | (self.log_shapes is not None))
 
         def by_wald(part: Part, places: np.ndarray) -> np.ndarray:
             if (own := hypothesis.of_part(study, part)) is None:
                 return table[places]
-            statistic = self._wald(own, take(self.found, places), part.columns)
-            return np.column_stack([statistic, np.full(len(places), len(own.matrix))])
+            return self._wald(own, part, places)
 
         def by_refit(part: Part, places: np.ndarray, outcomes: Outcomes, slices: Slices) -> np.ndarray:
             fixed, outcomes = with_shapes(part.design, outcomes, self.log_shapes, places)
@@ -107,7 +121,10 @@ class Tester:
             smaller = estimate_batch(study.specification.structure, *null, outcomes, slices)
             is_good = converged(smaller.status) | (smaller.status == Status.SEPARATION.words)
             statistic = np.where(is_good, 2 * np.maximum(self.found.llf[places] - smaller.llf, 0), np.nan)
-            return np.column_stack([statistic, np.full(len(places), len(own.matrix))])
+            left, used = np.full(len(places), np.inf), len(part.design.blocks[LOCATION].names)
+            if self.errors is not None and DISPERSION in part.design.blocks:
+                left = study.sizes[places, 0] - used
+            return np.column_stack([ratio_as_wald(statistic, left, used), np.full(len(places), len(own.matrix)), left])
 
         for part in study.parts:
             places = part.places[(is_tested & ~by_ratio)[part.places]]
@@ -133,5 +150,5 @@ class Tester:
             return of(part, estimate_batch(structure, design, fixed, outcomes), np.arange(len(fixed)))
 
         for part in study.parts:
-            table[part.places] = of(part, take(self.found, part.places), part.columns)
+            table[part.places] = of(part, self._with_errors(part.places), part.columns)
         return study.fill(table, by_refit, "Estimating", None, self.is_separated)

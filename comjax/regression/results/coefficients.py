@@ -1,19 +1,19 @@
 """What a maximum-likelihood fit says of its coefficients: errors, intervals and Wald tests."""
 
 import re
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from comjax.checks import suggestion
+from comjax.fitting.adjusted.log_rate import LogRate, ends_by_inversion
 from comjax.fitting.boundary import limit_model
-from comjax.fitting.estimate import Estimate, estimate
+from comjax.fitting.estimate import estimate
 from comjax.fitting.options import Options
-from comjax.model.scaling import coefficient_terms
-from comjax.model.specification import Specification
-from comjax.model.structure import LOCATION
+from comjax.model.scaling import coefficient_terms, in_part
+from comjax.model.structure import DISPERSION, LOCATION
 from comjax.progress import with_progress
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.hypotheses import ChiSquaredTest
@@ -21,22 +21,46 @@ from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.profile import coefficient_interval
 from comjax.regression.results.rows import RowResults
 
+_Test = tuple[float, ...]  # a row of `wald_test_terms`
 _STRAIGHT_PART = re.compile(r"\[(constant|linear)]$")
 
 
 class CoefficientResults(RowResults):
-    def __init__(
-        self,
-        specification: Specification,
-        estimate: Estimate,
-        cov_type: str = "nonrobust",
-        robust_root: np.ndarray | None = None,
-        lacks_error: np.ndarray | None = None,
-        clusters: int | None = None,
-    ) -> None:
-        super().__init__(specification, estimate, robust_root)
-        self.cov_type, self._lacks_error, self._clusters = cov_type, lacks_error, clusters
-        self._has_error = self._estimated if lacks_error is None else self._estimated & ~lacks_error
+    @property
+    def cov_type(self) -> str:
+        """It is "nonrobust", "HC0" or "cluster"."""
+        return "nonrobust" if self._sandwich is None else self._sandwich.cov_type
+
+    @property
+    def _root(self) -> np.ndarray:
+        return self._for_errors.root if self._sandwich is None else self._sandwich.root[: len(self._coefficients)]
+
+    @property
+    def _has_error(self) -> np.ndarray:
+        lacking = self._sandwich and self._sandwich.lacks_error
+        return self._estimated if lacking is None else self._estimated & ~lacking
+
+    @cached_property
+    def _log_rate(self) -> LogRate:
+        found = LogRate.of(self._structure, self._design, self.inference == "adjusted")
+        return found._replace(level=found.level * self._has_error)
+
+    @cached_property
+    def _root_at_zero(self) -> np.ndarray:
+        """The rows of the root for the test of each coefficient against 0."""
+        if not self._log_rate.level.any():
+            return self._root
+        return self._at_zero(np.eye(len(self._root))) @ np.nan_to_num(self._root)
+
+    def _at_zero(self, matrix: np.ndarray) -> np.ndarray:
+        return self._log_rate.at_null(matrix, matrix @ np.where(self._estimated, self._centres, 0.0), 0.0)
+
+    def _errors(self, root: np.ndarray) -> np.ndarray:
+        return np.where(self._has_error, np.hypot.reduce(root, axis=1, initial=0), np.nan)
+
+    @cached_property
+    def _df(self) -> np.ndarray:
+        return np.where(self._has_error, self._freedom.df(self._root_at_zero), np.nan)
 
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._specification.names, copy=True)
@@ -54,19 +78,21 @@ class CoefficientResults(RowResults):
     @property
     def bse(self) -> pd.Series:
         """The standard errors; NaN for a coefficient that is fixed or on its boundary."""
-        return self._series(np.where(self._has_error, np.hypot.reduce(self._root, axis=1, initial=0), np.nan))
+        return self._series(self._errors(self._root))
 
     @property
     def tvalues(self) -> pd.Series:
-        """The z statistics."""
-        return self.params / self.bse
+        """Wald's statistics. Under adjusted inference those of a dispersion and of a log rate are of the adjusted
+        estimates, and the second leave out the part of the error that vanishes with the coefficient."""
+        with np.errstate(all="ignore"):
+            return self._series(self._centres / self._errors(self._root_at_zero))
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the z statistics. For one of many outcomes whose dispersions were shrunk, they are
+        """The two-sided p-values of `tvalues`. For one of many outcomes whose dispersions were shrunk, they are
         those of `ManyResults.test`."""
         if self._estimate.df == np.inf or self.cov_type != "nonrobust":
-            return self._series(hypotheses.pvalue_of(self.tvalues.to_numpy() ** 2, 1, self._estimate.df))
+            return self._series(hypotheses.pvalue_of(self.tvalues.to_numpy() ** 2, 1, self._df))
         return self._series(hypotheses.pvalue_of(self._likelihood_ratios, 1, self._estimate.df))
 
     @cached_property
@@ -91,7 +117,8 @@ class CoefficientResults(RowResults):
                 range, such as infinity.
             names: The rows that are wanted; by default all.
         """
-        quantile, known = normal_quantile(alpha, self._estimate.df), self._specification.names
+        normal_quantile(alpha)
+        known = self._specification.names
         if method not in ("wald", "profile"):
             raise ValueError(f"method must be 'wald' or 'profile'; got {method!r}.")
         known = known + self._profiled_spreads * (method == "profile")
@@ -99,25 +126,31 @@ class CoefficientResults(RowResults):
         for name in (name for name in names if name not in known):
             raise ValueError(f"Unknown parameter {name!r} in names; there are {known}.{suggestion(name, known)}")
         if method == "wald":
-            ends = self._coefficients[:, None] + np.outer(self.bse, [-quantile, quantile])
+            errors = self._errors(self._root), self._errors(self._root_at_zero)
+            ends = ends_by_inversion(self._centres, *errors, normal_quantile(alpha, self._df))
             return pd.DataFrame(ends[list(map(known.index, names))], names, [0, 1])
         if self.cov_type != "nonrobust":
             raise ValueError(f"A profile interval trusts the likelihood, so it cannot use cov_type={self.cov_type!r}.")
         if self._has_failed:
             raise ValueError(f"There is no maximum to profile: the fit's status is {self.status!r}.")
-        return pd.DataFrame([self._profile(x, quantile) for x in with_progress("Profiles", names)], names, [0, 1])
+        return pd.DataFrame([self._profile(x, alpha) for x in with_progress("Profiles", names)], names, [0, 1])
 
     @property
     def _profiled_spreads(self) -> list[str]:
         return []
 
-    def _profile(self, name: str, quantile: float) -> list[float]:
+    def _profile(self, name: str, alpha: float) -> list[float]:
         """Coefficients that are for a log rate, because mu has run to 0, are profiled in that model."""
         structure, design = self._specification.structure, self._specification.design
         place = self._specification.names.index(name)
         if self._estimate.at_limit and place < len(design.blocks[LOCATION].names):
             structure, design = limit_model(structure, design)
-        return coefficient_interval(structure, design, self._estimate, name, place, quantile)
+        adjusted, quantile = self._adjusted, normal_quantile(alpha)
+        if self._estimated[place] and not in_part(design, DISPERSION)[place]:
+            quantile = adjusted.limit_of_ratio(
+                self._at_zero(np.eye(len(self._coefficients))[[place]]), partial(normal_quantile, alpha)
+            )
+        return coefficient_interval(structure, design, adjusted.top, name, place, quantile)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
@@ -146,9 +179,8 @@ class CoefficientResults(RowResults):
 
     def wald_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test names of coefficients against 0, equations such as "x1 = x2, x3 = 1", a matrix R or a pair (R, q)."""
-        names = self._specification.names
-        test = hypotheses.wald_test(hypothesis, names, self._coefficients, self._root, self._has_error)
-        return hypotheses.chi_squared(test.statistic, test.df, self._estimate.df)
+        estimates = hypotheses.Estimates(self._centres, self._root, self._has_error, self._freedom, self._log_rate)
+        return hypotheses.wald_test(hypothesis, self._specification.names, estimates)
 
     def wald_test_terms(self, kind: str | None = None) -> pd.DataFrame:
         """Test that all the coefficients of a term are 0, for each term of each formula.
@@ -159,9 +191,10 @@ class CoefficientResults(RowResults):
                 variables are at their baseline or 0. The default is "III", with a warning if there is such a term.
 
         Returns:
-            The columns statistic, df and pvalue. A coefficient with no standard error is left out of its term. Each
-                smooth has a row such as "s(x)" for the whole curve, by Wood's (2013) test, and "s(x)[linear]" is only
-                its straight part.
+            The columns statistic, df and pvalue, and under adjusted inference df_denom. The statistic over df is then
+                referred to the F law with those two degrees of freedom. A coefficient with no standard error is left
+                out of its term. Each smooth has a row such as "s(x)" for the whole curve, by Wood's (2013) test, and
+                "s(x)[linear]" is only its straight part.
         """
         if kind not in (None, "II", "III"):
             raise ValueError(f"kind must be 'II' or 'III'; got {kind!r}.")
@@ -169,20 +202,16 @@ class CoefficientResults(RowResults):
         if kind is None:
             advice = "Pass kind='II' for that, or kind='III' for this test without the warning."
             hypotheses.warn_of_main_effects([x for x, own in zip(terms, over, strict=True) if own.any()], advice)
-        table = self._test_terms(terms, over if kind == "II" else None)
-        if not (curves := self._curve_tests()):
-            return table
-        order = [x for term in table.index for x in (_STRAIGHT_PART.sub("", term), term)] + list(curves)
-        rows = dict(zip(table.index, table.to_numpy().tolist(), strict=True)) | curves
-        order = [name for name in dict.fromkeys(order) if name in rows]
-        return pd.DataFrame(np.array([rows[name] for name in order]), order, table.columns)
+        tests, curves = self._test_terms(terms, over if kind == "II" else None), self._curve_tests()
+        order = [x for term in tests for x in (_STRAIGHT_PART.sub("", term), term)] + list(curves)
+        order, tests = [name for name in dict.fromkeys(order) if name in tests or name in curves], tests | curves
+        table = pd.DataFrame([tests[name] for name in order], order, ["statistic", "df", "pvalue", "df_denom"])
+        return table if self.inference == "adjusted" else table.drop(columns="df_denom")
 
-    def _test_terms(self, terms: list[str], over: list[np.ndarray] | None) -> pd.DataFrame:
+    def _test_terms(self, terms: list[str], over: list[np.ndarray] | None) -> dict[str, _Test]:
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
-        table = hypotheses.wald_test_terms(terms, self._coefficients, root, self._estimated, over)
-        return table.assign(
-            pvalue=hypotheses.pvalue_of(table.statistic.to_numpy(), table.df.to_numpy(), self._estimate.df)
-        )
+        estimates = hypotheses.Estimates(self._centres, root, self._estimated, self._freedom, self._log_rate)
+        return {name: (*x, x.df_denom) for name, x in hypotheses.wald_test_terms(terms, estimates, over).items()}
 
     @property
     def _curves(self) -> dict[str, int]:
@@ -198,12 +227,12 @@ class CoefficientResults(RowResults):
         names = self._specification.names
         return np.flatnonzero(np.isin(names, [f"{curve}[constant]", f"{curve}[linear]"]) & self._estimated)
 
-    def _curve_test(self, curve: str) -> tuple[float, float, float]:
+    def _curve_test(self, curve: str) -> _Test:
         """Of a curve that cannot bend."""
         own = np.isin(range(len(self._coefficients)), self._lines_of(curve))
-        return tuple(self._test_terms(np.where(own, "own", "other").tolist(), None).reindex(["own"]).to_numpy()[0])
+        return self._test_terms(np.where(own, "own", "other").tolist(), None).get("own", (np.nan,) * 4)
 
-    def _curve_tests(self) -> dict[str, tuple[float, float, float]]:
+    def _curve_tests(self) -> dict[str, _Test]:
         return {curve: self._curve_test(curve) for curve in self._curves}
 
     def _bends(self, curve: str) -> float:

@@ -7,16 +7,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from comjax.design.blocks import INTERCEPT, Block
+from comjax.design.blocks import INTERCEPT, Block, Design
+from comjax.fitting.adjusted.refit import refit
 from comjax.fitting.estimate import Estimate, estimate
 from comjax.fitting.options import Options
 from comjax.fitting.status import Status
 from comjax.model.families.catalogue import get_family
 from comjax.model.scaling import part_slices
-from comjax.model.structure import DISPERSION, LOCATION
+from comjax.model.structure import DISPERSION, LOCATION, Structure
 from comjax.notices import in_turn, warn_caller
 from comjax.regression.inference import hypotheses
-from comjax.regression.inference.comparison import difference
+from comjax.regression.inference.comparison import Nested, difference
 from comjax.regression.inference.hypotheses import ChiSquaredTest
 from comjax.regression.results.coefficients import CoefficientResults
 
@@ -41,7 +42,7 @@ class ComparedResults(CoefficientResults):
 
     @property
     def _size(self) -> int:
-        return int(np.isnan(self._estimate.fixed).sum())
+        return Nested(self._specification.structure, self._specification.design, self._estimate).size
 
     @property
     def df_model(self) -> int:
@@ -75,7 +76,11 @@ class ComparedResults(CoefficientResults):
         return None
 
     def lr_test(self, other: "ComparedResults") -> ChiSquaredTest:
-        """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other."""
+        """The likelihood-ratio test between this fit and `other`, one of which must be nested in the other.
+
+        It takes the inference of the larger fit. If that is adjusted, a test of terms of the mean takes the F law, and
+        one of a variance or a gate against none takes the mixture of chi-squared laws that holds on a boundary.
+        """
         if not isinstance(other, ComparedResults):
             raise TypeError(f"lr_test takes the results of another GLM.fit; got {type(other).__name__}.")
         if cause := self._difference(other):
@@ -91,9 +96,24 @@ class ComparedResults(CoefficientResults):
             raise ValueError("The two fits have the same number of coefficients, so neither is nested in the other.")
         if large.llf < small.llf - _ROUNDING_OF_LLF:
             raise ValueError("The larger model fits worse, so the two are not nested or one fit did not converge.")
-        return hypotheses.chi_squared(
-            max(2 * (large.llf - small.llf), 0), large._size - small._size, large._estimate.df
-        )
+        if large.inference == "asymptotic":
+            ratio = max(2 * (large.llf - small.llf), 0)
+            return hypotheses.chi_squared(ratio, large._size - small._size, large._estimate.df)
+        return large._test_against(small._specification.structure, small._specification.design, small._estimate)
+
+    def _test_against(self, structure: Structure, design: Design, fit: Estimate) -> ChiSquaredTest:
+        """Under adjusted inference both models are taken by this one's adjusted likelihood."""
+        model, top, ratio = self._specification, self._adjusted.top, 2 * (self.llf - fit.llf)
+        small, large = Nested(structure, design, fit), Nested(model.structure, model.design, self._estimate)
+        if top.adjustment is not None and small.has_shape_of(large):
+            other = refit(structure, design, fit, top.adjustment)
+            if other.diagnosis.status is not Status.BROKEN_DOWN and np.isfinite(other.llf):
+                ratio = 2 * (top.llf - other.llf)
+        ratio, known_to = ratio * (ratio > _ROUNDING_OF_LLF), np.inf
+        if len(matrix := small.restrictions_of(large)):
+            ratio, known_to = self._adjusted.as_wald(ratio, self._at_zero(matrix))
+        df = large.size - small.size
+        return hypotheses.chi_squared(abs(ratio), df, known_to, min(max(large.ends - small.ends, 0), df))
 
     def _why_no_equidispersion_test(self) -> str | None:
         place = part_slices(self._design).get(DISPERSION)
@@ -113,19 +133,19 @@ class ComparedResults(CoefficientResults):
         return None
 
     @cached_property
-    def _baseline(self) -> Estimate:
+    def _baseline(self) -> Nested:
         """The same model with a Poisson or a binomial law, by the same approximation as this fit."""
         structure, design, fixed = self._specification.structure, self._specification.design, self._estimate.fixed
         fixed = np.delete(fixed, part_slices(design)[DISPERSION])
         design = replace(design, blocks={part: block for part, block in design.blocks.items() if part != DISPERSION})
         options = replace(self._estimate.options, is_hidden=True)
         structure = replace(structure, family=get_family(structure.family.baseline))
-        return estimate(structure, design, fixed, fixed * np.nan, options)
+        return Nested(structure, design, estimate(structure, design, fixed, fixed * np.nan, options))
 
     def _why_baseline_cannot_be_compared(self) -> str | None:
         if self._has_failed:
             return f"the fit has the status {self.status!r}"
-        if self._baseline.diagnosis.status.words == Status.NOT_CONVERGED.words:
+        if self._baseline.fit.diagnosis.status.words == Status.NOT_CONVERGED.words:
             by = f" by {self._approximation}; for one scalar effect try quadrature=25" * bool(self._approximation)
             return (
                 f"the same model with a {get_family(self._structure.family.baseline).title} law does not converge{by}"
@@ -139,11 +159,12 @@ class ComparedResults(CoefficientResults):
         """
         if reason := self._why_no_equidispersion_test() or self._why_baseline_cannot_be_compared():
             raise ValueError(f"There is no test of equidispersion, because {reason}.")
-        test = hypotheses.chi_squared(2 * (self.llf - self._baseline.llf), len(self._design.blocks[DISPERSION].names))
+        if self.inference == "adjusted":
+            return self._test_against(*self._baseline)
+        ratio, df = 2 * (self.llf - self._baseline.fit.llf), len(self._design.blocks[DISPERSION].names)
         if self._structure.family.baseline_shape < np.inf:
-            return test
-        is_inside = test.statistic > _ROUNDING_OF_LLF
-        return test._replace(pvalue=test.pvalue / 2) if is_inside else hypotheses.chi_squared(0, 1)
+            return hypotheses.chi_squared(ratio, df)
+        return hypotheses.chi_squared(ratio if ratio > _ROUNDING_OF_LLF else 0.0, df, on_boundary=1)
 
 
 def _mixed_approximations(fits: list[ComparedResults]) -> str | None:

@@ -1,31 +1,43 @@
 """A maximum-likelihood fit, under the names that statsmodels uses."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from comjax.checks import MOST_REPEATS, check_count, check_table
+from comjax.design.blocks import Grouping
 from comjax.design.ranges import bands_of
+from comjax.fitting.adjusted.refit import NO_ADJUSTED_MAXIMUM, centres_of
 from comjax.fitting.batch import Outcomes
-from comjax.model.row_laws import draw, generator, linear_predictors
+from comjax.model.row_laws import draw, generator, linear_predictors, to_coefficients
 from comjax.model.scaling import part_slices
 from comjax.model.structure import DISPERSION
 from comjax.notices import warn_caller
-from comjax.regression.inference.bootstrap import Bootstrap, bootstrap
-from comjax.regression.inference.covariance import clustered_root, read_cov_type, read_groups, robust_root
+from comjax.random_effects.smooths import Smooths
+from comjax.regression.inference.bootstrap import Bootstrap, bootstrap, bootstrap_mixed
+from comjax.regression.inference.covariance import read_cov_type, read_groups, refuse_robust, sandwich
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.summary import Summary, describe, ratios_note
 from comjax.regression.results import storage
 from comjax.regression.results.comparing import ComparedResults
 
-_COVARIANCES = {"nonrobust": "observed information", "HC0": "sandwich (HC0)", "cluster": "clustered sandwich"}
+_SANDWICHES = {
+    "HC0": ("sandwich (HC0)", "sandwich (HC2)"),
+    "cluster": ("clustered sandwich, {} clusters", "clustered sandwich (CR2), {} clusters"),
+}
 
 
 class GLMResults(ComparedResults):
     """What `GLM.fit` returns. Coefficients are in the order location, dispersion, gate, each on its link scale.
 
     Whatever is given by row has one row for each row of the input, with its index, and NaN where a value was missing.
+
+    Attributes:
+        inference: "adjusted" or "asymptotic", as in `GLM.fit`.
 
     Examples:
         >>> import comjax
@@ -38,37 +50,34 @@ class GLMResults(ComparedResults):
     """
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {
-            "estimate": storage.store_estimate(self._estimate),
-            "cov_type": self.cov_type,
-            "robust_root": self._robust_root,
-            "lacks_error": self._lacks_error,
-            "clusters": self._clusters,
-        }
-        return storage.store_specification(self._specification) | own
+        own = {"estimate": storage.store_estimate(self._estimate), "inference": self.inference}
+        return storage.store_specification(self._specification) | own | storage.store_sandwich(self._sandwich)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        specification = storage.load_specification(state)
-        covariance = state["cov_type"], state["robust_root"], state.get("lacks_error"), state.get("clusters")
-        type(self).__init__(self, specification, storage.load_estimate(state["estimate"]), *covariance)
+        fit = storage.load_specification(state), storage.load_estimate(state["estimate"])
+        type(self).__init__(self, *fit, storage.load_inference(state), storage.load_sandwich(state))
 
     def get_robustcov_results(self, cov_type: str | None = "HC0", *, groups: Any = None) -> "GLMResults":
         """The same fit with another covariance, as in `GLM.fit`."""
-        cov_type = read_cov_type(cov_type, groups)
+        model, design = self._specification, self._specification.design
+        refuse_robust(cov_type := read_cov_type(cov_type, groups), design)
         if cov_type == "nonrobust":
-            return GLMResults(self._specification, self._estimate)
-        sandwich = self._sandwich(self._estimate.root, self._scores(self._design.with_weight()), groups)
-        return GLMResults(self._specification, self._estimate, cov_type, *sandwich)
-
-    def _sandwich(
-        self, root: np.ndarray, scores: np.ndarray, groups: Any
-    ) -> tuple[np.ndarray, np.ndarray | None, int | None]:
-        """Its root, the coefficients to which it gives no error, and the number of clusters."""
-        model, design = self._specification, self._design.with_weight()
-        if groups is None:
-            return robust_root(root, scores, design.weights, None), None, None
-        clusters = read_groups(groups, self._design, model.source.table)
-        return *clustered_root(root, scores, design, clusters, model.names), int(clusters.max()) + 1
+            return self if self._sandwich is None else type(self)(model, self._estimate, self.inference)
+        clusters = None if groups is None else read_groups(groups, design, model.source.table)
+        bread, design = self._bread, self._at_limit(design).with_weight()
+        gradients: Callable[[np.ndarray], np.ndarray]
+        if bread.effects is None:
+            root, gradients = bread.root, partial(to_coefficients, design)
+        else:
+            root, gradients = Smooths(
+                self._structure, design, bread.coefficients, bread.root, bread.effects
+            ).sandwich_parts()
+        linear = linear_predictors(self._fit_at(bread, None).given_modes(design), bread.coefficients)
+        is_corrected = self.inference == "adjusted"
+        robust = sandwich(self._structure, design, linear, root, gradients, clusters, model.names, is_corrected)
+        found = type(self)(model, self._estimate, self.inference, robust)
+        found._adjusted = self._adjusted
+        return found
 
     def bootstrap(self, replicates: int = 1000, *, seed: Any = None, progress: bool = True) -> Bootstrap:
         """Simulate from the fit and refit, `replicates` times."""
@@ -80,32 +89,62 @@ class GLMResults(ComparedResults):
             warn_caller(
                 "The bootstrap takes the shrunk dispersion as known, so its intervals are too short. Use conf_int."
             )
-        return self._bootstrap(replicates, seed, progress)
-
-    def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
-        design, random = self._design.unweighted("a bootstrap"), generator(seed)
-        linear, bands = linear_predictors(design, self._coefficients), bands_of(design, "A bootstrap")
+        design, random = self._at_limit(self._specification.design.unweighted("a bootstrap")), generator(seed)
+        bands, adjusted = bands_of(design, "A bootstrap"), self._adjusted
+        source, new = self._fit_at(adjusted.estimate, None), design.grouped(Grouping(False, "average"))
 
         def outcomes(count: int) -> Outcomes:
+            linear = source.drawn(new, random, count, True)
             return Outcomes(*bands.record(draw(self._structure, linear, random, (count, len(design.y))) * 1.0))
 
-        return bootstrap(self._structure, design, self._estimate, outcomes, replicates, progress)
+        found = (bootstrap_mixed if design.random else bootstrap)(
+            self._structure, design, self._estimate, outcomes, replicates, progress
+        )
+        if adjusted.estimate is self._estimate:
+            return found
+        centres = centres_of(self._structure, design, self._coefficients, adjusted.estimate.coefficients)
+        df = adjusted.freedom.df(adjusted.estimate.root)
+        excess = np.array([adjusted.freedom.excess_in(row[None]) for row in np.nan_to_num(adjusted.estimate.root)])
+        return replace(found, _allowance=(self._coefficients, centres, df, excess))
 
     def _shape_note(self, alpha: float) -> str:
         block, place = self._design.with_weight().blocks[DISPERSION], part_slices(self._design)[DISPERSION]
         with np.errstate(all="ignore"):
-            shape = np.exp(block.matrix @ self._coefficients[place] + block.offset)
-            spread = np.linalg.norm(block.matrix[0] @ self._root[place])
-            factor = np.exp(normal_quantile(alpha) * spread)
-            interval = (
-                f" (standard error {shape[0] * spread:.4g}, {100 * (1 - alpha):g}% interval "
-                f"{shape[0] / factor:.4g} to {shape[0] * factor:.4g})"
+            shape, centre = (
+                np.exp(block.matrix @ x[place] + block.offset) for x in (self._coefficients, self._centres)
             )
+            gradient = block.matrix[:1] @ (self._root * self._estimated[:, None])[place]
+            spread = np.linalg.norm(gradient)
+            factor = np.exp(normal_quantile(alpha, self._freedom.df(gradient)[0]) * spread)
+            interval = (
+                f" (standard error {centre[0] * spread:.4g}, {100 * (1 - alpha):g}% interval "
+                f"{centre[0] / factor:.4g} to {centre[0] * factor:.4g})"
+            )
+        is_adjusted = not np.array_equal(shape, centre, equal_nan=True)
         if shape.min() == shape.max():
-            value = f"= {shape[0]:.5g}{interval if spread > 0 else ''}"
+            value = f"= {shape[0]:.5g}" + f", adjusted {centre[0]:.5g}" * is_adjusted + interval * bool(spread > 0)
         else:
             value = f"runs from {shape.min():.5g} to {shape.max():.5g}"
+            value += f", and adjusted from {centre.min():.5g} to {centre.max():.5g}" * is_adjusted
         return f"{self._structure.family.shape} {value}. {self._structure.family.reading}".rstrip()
+
+    def _covariance_in_words(self) -> str:
+        if self._sandwich is None:
+            return (
+                "sandwich, since the family is too narrow" if self._adjusted.is_too_narrow else "observed information"
+            )
+        kinds = _SANDWICHES[self._sandwich.cov_type]
+        return kinds[self._sandwich.freedom is not None].format(self._sandwich.clusters)
+
+    @property
+    def _is_adjusted(self) -> bool:
+        """A Poisson or a binomial fit with no random terms and no sandwich has nothing to adjust."""
+        return self.inference == "adjusted" and (self._sandwich is not None or self._for_errors is not self._estimate)
+
+    def _inference_in_words(self) -> str:
+        if self._is_adjusted:
+            return "adjusted for small samples, with Student's law"
+        return "asymptotic" if self.inference == "asymptotic" else "adjusted, which here is the same as asymptotic"
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The model, the fit and the coefficients, as text and as HTML.
@@ -119,17 +158,24 @@ class GLMResults(ComparedResults):
         facts = describe(self._structure, design, self._specification.source.formulas) | {
             "Log-likelihood": f"{self.llf:.4f}",
             "AIC, BIC": f"{self.aic:.4f}, {self.bic:.4f}",
-            "Covariance": _COVARIANCES[self.cov_type] + f", {self._clusters} clusters" * bool(self._clusters),
+            "Covariance": self._covariance_in_words(),
+            "Inference": self._inference_in_words(),
             "Status": f"{self.status}, after {self._estimate.steps} steps",
         }
         columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
         table.columns = columns
         notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
+        if self._is_adjusted:
+            table["df"] = self._df
+        if (is_moved := (self._centres != self._coefficients) & np.isfinite(self._centres)).any():
+            table["adjusted"] = np.where(is_moved, self._centres, np.nan)
+        notes += [NO_ADJUSTED_MAXIMUM] * self._adjusted.has_failed
         if exponentiate:
             with np.errstate(over="ignore"):
-                table[[columns[0], *columns[4:]]] = np.exp(table[[columns[0], *columns[4:]]])
-            table = table.assign(**{"std err": table.coef * self.bse}).rename(columns={"coef": "exp(coef)"})
+                ratios = [columns[0], *columns[4:], *["adjusted"] * ("adjusted" in table)]
+                table[ratios], table["std err"] = np.exp(table[ratios]), np.exp(self._centres) * self.bse
+            table = table.rename(columns={"coef": "exp(coef)"})
             notes.insert(0, ratios_note(self._structure))
         if self.converged and not self._why_no_equidispersion_test():
             if reason := self._why_baseline_cannot_be_compared():
@@ -147,7 +193,7 @@ class GLMResults(ComparedResults):
         if len(edf := self.edf):
             facts["Smooths"] = ", ".join(f"{name} with {value:.2f} edf" for name, value in edf.items())
             values = np.column_stack([edf.to_numpy(), list(self._curve_tests().values())])
-            smooths = pd.DataFrame(values, edf.index, ["edf", "chi-squared", "df", "p"])
+            smooths = pd.DataFrame(values[:, :4], edf.index, ["edf", "chi-squared", "df", "p"])
             notes.append(
                 "The last table tests each smooth as a whole. A coefficient [linear] is only its straight part."
             )

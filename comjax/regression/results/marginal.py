@@ -23,12 +23,13 @@ class Marginal:
 
     _specification: Specification
 
-    def _uncertainty(self, name: str) -> Uncertainty:
+    def _uncertainty(self, name: str, of_population: bool = False) -> Uncertainty:
+        """`of_population` asks that the errors count the variation between groups."""
         raise NotImplementedError
 
-    def _uncertainty_of(self, which: str) -> Uncertainty:
+    def _uncertainty_of(self, which: str, of_population: bool = False) -> Uncertainty:
         check_question(self._specification.structure, which, _WHICH)
-        return self._uncertainty(which)
+        return self._uncertainty(which, of_population)
 
     def _variables(
         self, data: Any, offset: Any, exposure: Any, effects: str | None, new_groups: str, given: list[str]
@@ -125,12 +126,15 @@ class Marginal:
             contrast: "difference" or "ratio", to compare all pairs of values, each with a p-value. A posterior has
                 in its place twice the share of the draws that lie on the rarer side of no effect.
             adjust: "holm" for Holm's adjustment of those p-values.
-            effects: A contrast takes it as `marginal_effects` does. Means without one are by default "conditional".
+            effects: A contrast takes it as `marginal_effects` does. Means without one are those of the fitted groups,
+                and by default their errors count the variation between groups, as for the population that those came
+                from. With "conditional", or if the request names a grouping factor, they are about those groups alone.
             data: This and the other arguments are as in `marginal_effects`.
         """
         given = compute.given_columns(by, at, variable)
         rows = self._variables(data, offset, exposure, effects, new_groups, given)
-        uncertainty = self._uncertainty_of(which)
+        compares_groups = not rows.of_typical_group(compute.given_columns(by, at, (), variable)).keeps_effects
+        uncertainty = self._uncertainty_of(which, effects is None and contrast is None and not compares_groups)
         return compute.marginal_means(
             rows, uncertainty, variable, by, at, contrast, adjust, alpha, partial(self._limits, which)
         )

@@ -1,35 +1,26 @@
 """A maximum-likelihood fit with random effects."""
 
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy.special import chdtri
 
-from comjax.design.blocks import Design, Grouping, Predictors
-from comjax.design.ranges import bands_of
-from comjax.fitting.batch import Outcomes
 from comjax.fitting.estimate import Estimate
-from comjax.model.row_laws import draw, generator
 from comjax.model.specification import Specification
 from comjax.random_effects.fitted import RandomFit
 from comjax.random_effects.smooths import Smooths
 from comjax.random_effects.spreads import Spreads, correlation
-from comjax.regression.inference.bootstrap import Bootstrap, bootstrap_mixed
-from comjax.regression.inference.covariance import read_cov_type
+from comjax.regression.inference.covariance import NOT_INDEPENDENT
+from comjax.regression.inference.hypotheses import pvalue_of
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.profile import spread_interval
 from comjax.regression.inference.summary import Summary
 from comjax.regression.results.estimates import GLMResults
 
-_NOT_INDEPENDENT = "no meaning for a mixed model, whose rows are not independent."
-
-
-def refuse_robust(cov_type: str, design: Design) -> None:
-    """A smooth leaves the rows independent, and any other random term does not."""
-    if cov_type != "nonrobust" and any(term.basis is None for term in design.random):
-        raise ValueError(f"A sandwich of the rows' scores has {_NOT_INDEPENDENT} Leave out cov_type and groups.")
+_FEWEST_DF = 4.0  # of a spread; near 0 the error of its log grows without bound, and widens its interval enough
 
 
 class MixedResults(GLMResults):
@@ -42,16 +33,22 @@ class MixedResults(GLMResults):
         {'Intercept | g': 0.6}
     """
 
-    def __init__(self, specification: Specification, estimate: Estimate, *covariance: Any) -> None:
-        super().__init__(specification, estimate, *covariance)
-        self._root = self._root[: len(self._coefficients)]  # a sandwich goes on with u
+    def __init__(self, specification: Specification, estimate: Estimate, *inference: Any) -> None:
+        super().__init__(specification, estimate, *inference)
         assert estimate.effects is not None
-        self._effects, self._spreads = estimate.effects, Spreads(specification.structure, self._design)
-        fit = self._structure, self._design, estimate.coefficients, estimate.root, estimate.effects
-        self._random, self._smooths = RandomFit(*fit, self._robust_root), Smooths(*fit)
-        self._design = self._random.given_modes(self._design)
+        self._effects, self._spreads = estimate.effects, Spreads(specification.structure, specification.design)
+        self._smooths = self._smooths_at(estimate)
         # Where a run stopped short of a maximum, its variances mean nothing.
         self._entries = self._effects.entries * (np.nan if self._has_failed else 1)
+
+    def _smooths_at(self, fit: Estimate) -> Smooths:
+        assert fit.effects is not None
+        design = self._at_limit(self._specification.design)
+        return Smooths(self._structure, design, fit.coefficients, fit.root, fit.effects)
+
+    @cached_property
+    def _tested_smooths(self) -> Smooths:
+        return self._smooths if self._for_errors is self._estimate else self._smooths_at(self._for_errors)
 
     @property
     def random_sd(self) -> pd.Series:
@@ -79,12 +76,23 @@ class MixedResults(GLMResults):
             return np.nan
         return self._smooths.edf(self._spreads.sds.index(curve)) if curve in self._spreads.sds else 0.0
 
-    def _curve_test(self, curve: str) -> tuple[float, float, float]:
+    def _curve_test(self, curve: str) -> tuple[float, ...]:
         if curve not in self._spreads.sds:
             return super()._curve_test(curve)
-        if np.isnan(self._bends(curve)) or not self._has_error[lines := self._lines_of(curve)].all():
-            return np.nan, np.nan, np.nan
-        return self._smooths.test(self._spreads.sds.index(curve), lines, self._robust_root)
+        lines, smooths = self._lines_of(curve), self._tested_smooths
+        if np.isnan(self._bends(curve)) or not self._has_error[lines].all() or not smooths.has_mode:
+            return (np.nan,) * 4
+        statistic, df, pvalue = smooths.test(
+            self._spreads.sds.index(curve), lines, self._sandwich and self._sandwich.root
+        )
+        if not self._is_adjusted:
+            return statistic, df, pvalue, np.inf
+        if self._sandwich is not None:  # the sandwich gives the test only its scale
+            known_to = (self._sandwich.clusters or self.nobs) - 1
+        else:
+            known_to = self._adjusted.freedom.of_rest()
+        same = chdtri(df, pvalue) if pvalue > 1e-300 else statistic  # the chi-squared statistic of that p-value
+        return statistic, df, pvalue_of(same / np.max(self._adjusted.freedom.excess), df, known_to), known_to
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -96,76 +104,43 @@ class MixedResults(GLMResults):
         """The standard deviations of the effects about their modes, given the counts and the parameters."""
         if np.isnan(self._entries).any():
             return self.random_effects
-        return self._spreads.by_group(self._random.effect_errors())
-
-    @property
-    def _size(self) -> int:
-        return super()._size + self._spreads.free_count(self._effects.held)
+        return self._spreads.by_group(cast(RandomFit, self._point).effect_errors())
 
     @property
     def _profiled_spreads(self) -> list[str]:
         return [name for name, is_shown in zip(self._spreads.names, self._spreads.is_shown, strict=True) if is_shown]
 
-    def _profile(self, name: str, quantile: float) -> list[float]:
+    def _profile(self, name: str, alpha: float) -> list[float]:
         if name in self._specification.names:
-            return super()._profile(name, quantile)
-        return spread_interval(
-            self._structure, self._at_limit(self._specification.design), self._estimate, name, quantile
-        )
+            return super()._profile(name, alpha)
+        design = self._at_limit(self._specification.design)
+        return spread_interval(self._structure, design, self._adjusted.top, name, normal_quantile(alpha))
 
     @property
     def _approximation(self) -> str | None:
         nodes = self._effects.quadrature
         return "Laplace's approximation" if nodes == 1 else f"{nodes} adaptive Gauss-Hermite nodes"
 
-    def _given(self, predictors: Predictors, name: str | None) -> tuple[Predictors, np.ndarray]:
-        return self._random.given_modes(predictors), self._random.covariance(predictors, name)
-
-    def _means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-        return self._random.means_and_errors(predictors)
-
-    def _totals(self, predictors: Predictors, weights: sparse.csr_array, name: str) -> sparse.csr_array:
-        return self._random.totals(predictors, weights, name)
-
-    def _variances(self, gradients: sparse.csr_array) -> np.ndarray:
-        return self._random.variances_of_totals(gradients)
-
-    def _linear(self, predictors: Predictors, at_modes: bool, random: np.random.Generator, draws: int) -> Any:
-        return self._random.drawn(predictors, random, draws, at_modes)
-
-    def _bootstrap(self, replicates: int, seed: Any, progress: bool) -> Bootstrap:
-        design: Any = self._at_limit(self._specification.design.unweighted("a bootstrap"))
-        random = generator(seed)
-        bands = bands_of(design, "A bootstrap")
-        new = design.grouped(Grouping(False, "average"))
-
-        def outcome() -> Outcomes:
-            counts = draw(self._structure, self._linear(new, True, random, 1), random, (1, len(design.y)))[0]
-            return Outcomes(*bands.record(counts * 1.0))
-
-        return bootstrap_mixed(self._structure, design, self._estimate, outcome, replicates, progress)
-
-    def get_robustcov_results(self, cov_type: str | None = "HC0", *, groups: Any = None) -> GLMResults:
-        """The same fit with another covariance. A sandwich is only for a model whose random terms are all smooths."""
-        refuse_robust(cov_type := read_cov_type(cov_type, groups), self._specification.design)
-        if cov_type == "nonrobust":
-            return self if self.cov_type == cov_type else MixedResults(self._specification, self._estimate)
-        bread, scores, by_penalty = self._smooths.sandwich_parts()
-        root, *others = self._sandwich(bread, scores, groups)
-        return MixedResults(self._specification, self._estimate, cov_type, np.hstack([root, by_penalty]), *others)
-
     def leverage(self, *, dispersion: bool = True) -> pd.Series:
         """Raises a ValueError, since hat values take the rows to be independent given the coefficients alone. To find
         rows that fit badly, use `residuals("quantile")`, and for groups, `random_effects`."""
-        raise ValueError(f"Leverage and Cook's distance have {_NOT_INDEPENDENT}")
+        raise ValueError(f"Leverage and Cook's distance have {NOT_INDEPENDENT}")
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The same, with the groups, and the standard deviations and correlations in a second table, `random`."""
         summary, spreads = super().summary(alpha, exponentiate=exponentiate), self._spreads
-        values = spreads.table(self._entries, self._effects.root, normal_quantile(alpha))
-        table = pd.DataFrame(values, spreads.names, ["estimate", "std err", *summary.table.columns[-2:]])[
-            spreads.is_shown
-        ]
+        effects, columns = self._adjusted.estimate.effects, ["estimate", "std err", *summary.table.columns[4:6]]
+        assert effects is not None
+        entries = effects.entries + 0 * self._entries
+        values = spreads.table(entries, effects.root, normal_quantile(alpha))
+        if self._adjusted.estimate is not self._estimate:
+            quantiles = normal_quantile(alpha, np.fmax(spreads.df(values), _FEWEST_DF))
+            values = spreads.table(entries, effects.root, quantiles)
+            values, columns = (
+                np.column_stack([spreads.values(self._entries), values[:, [1, 2, 3, 0]]]),
+                [*columns, "adjusted"],
+            )
+        table = pd.DataFrame(values, spreads.names, columns)[spreads.is_shown]
         notes = self._estimate.doubts + [f"Fixed: sd({name})." for name in self._effects.held]
         facts = summary.facts | {"Log-likelihood": f"{summary.facts['Log-likelihood']}, by {self._approximation}"}
         random = spreads.with_typical_gaps(table) if len(table) else None

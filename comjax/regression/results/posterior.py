@@ -148,7 +148,7 @@ class Posterior(Marginal):
         structure, random = self._specification.structure, generator(seed)
         return self._by_draw(predictors, lambda x: draw(structure, self._linear(predictors, x, random), random))
 
-    def _uncertainty(self, name: str) -> Draws:
+    def _uncertainty(self, name: str, of_population: bool = False) -> Draws:
         def totals(predictors: Predictors, weights: Any) -> np.ndarray:
             return self._by_draw(predictors, lambda draws: weights @ self._moment(predictors, draws, name))
 

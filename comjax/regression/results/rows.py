@@ -14,17 +14,24 @@ from comjax.checks import MOST_REPEATS, check_count, check_table
 from comjax.design.blocks import Design, Grouping, Predictors
 from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
+from comjax.fitting.adjusted.clusters import ClusterFreedom
+from comjax.fitting.adjusted.freedom import Freedom
+from comjax.fitting.adjusted.refit import NO_ADJUSTED_MAXIMUM, Adjusted, adjust, centres_of
 from comjax.fitting.boundary import limit_model
+from comjax.fitting.endings import ConvergenceWarning
 from comjax.fitting.estimate import Estimate
-from comjax.model.row_laws import check_question, draw, generator, linear_predictors, means_and_gradients, scores
+from comjax.model.fitted import PlainFit
+from comjax.model.row_laws import ask, check_question, draw, generator, linear_predictors, scores
 from comjax.model.specification import Specification
 from comjax.notices import warn_caller
 from comjax.progress import with_progress
-from comjax.random_effects.fitted import squared_lengths
+from comjax.random_effects.averaging import average
+from comjax.random_effects.fitted import RandomFit
+from comjax.regression.inference.covariance import Sandwich
 from comjax.regression.inference.marginal.uncertainty import DeltaMethod
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
-from comjax.regression.inference.simulation import check_by_simulation
+from comjax.regression.inference.simulation import Refits, check_by_simulation
 from comjax.regression.results.marginal import Marginal
 
 _Rows = TypeVar("_Rows", bound=Predictors)
@@ -35,14 +42,69 @@ _CELLS_A_BATCH = 2**22  # counts that are drawn at once; the sampler holds some 
 class RowResults(Marginal):
     """Every result has one row for each row of the input, with its index, and NaN where a value was missing."""
 
-    def __init__(self, specification: Specification, estimate: Estimate, robust_root: np.ndarray | None) -> None:
-        self._specification, self._estimate, self._robust_root = specification, estimate, robust_root
-        self._structure, self._design = specification.structure, specification.design
+    def __init__(
+        self,
+        specification: Specification,
+        estimate: Estimate,
+        inference: str = "asymptotic",
+        sandwich: Sandwich | None = None,
+    ) -> None:
+        self._specification, self._estimate, self._sandwich = specification, estimate, sandwich
+        self._structure, self._design, self.inference = specification.structure, specification.design, inference
         if estimate.at_limit:
             self._structure, self._design = limit_model(self._structure, self._design)
-        self._root = estimate.root if robust_root is None else robust_root
-        self._coefficients = estimate.coefficients
-        self._estimated = np.asarray(estimate.root.any(1))
+        self._coefficients, self._estimated = estimate.coefficients, np.asarray(estimate.root.any(1))
+        self._point = self._fit_at(estimate, None)
+        self._design = self._point.given_modes(self._design)
+
+    def _fit_at(self, estimate: Estimate, robust_root: np.ndarray | None) -> PlainFit | RandomFit:
+        if estimate.effects is None:
+            return PlainFit(
+                self._structure, estimate.coefficients, estimate.root if robust_root is None else robust_root
+            )
+        numbers = estimate.coefficients, estimate.root, estimate.effects, robust_root
+        return RandomFit(self._structure, self._at_limit(self._specification.design), *numbers)
+
+    @cached_property
+    def _adjusted(self) -> Adjusted:
+        """It is found when an error is first asked for, since estimates and predictions have no need of it."""
+        if self.inference == "asymptotic":
+            return Adjusted.unchanged(self._estimate)
+        found = adjust(self._specification.structure, self._specification.design, self._estimate)
+        if found.has_failed:
+            warn_caller(NO_ADJUSTED_MAXIMUM, ConvergenceWarning)
+        return found
+
+    @property
+    def _bread(self) -> Estimate:
+        """Where a sandwich is taken. It must give an error to the coefficients that have one."""
+        top = self._adjusted.top
+        return top if np.array_equal(top.root.any(1), self._estimated) else self._estimate
+
+    @property
+    def _for_errors(self) -> Estimate:
+        return self._adjusted.estimate if self._sandwich is None else self._bread
+
+    @cached_property
+    def _spread(self) -> PlainFit | RandomFit:
+        """The fit that gives all errors and the laws of new counts, as `_point` gives all estimates."""
+        if self._sandwich is None and self._for_errors is self._estimate:
+            return self._point
+        return self._fit_at(
+            replace(self._for_errors, coefficients=self._centres), self._sandwich and self._sandwich.root
+        )
+
+    @property
+    def _centres(self) -> np.ndarray:
+        """Those of the coefficients' intervals and tests."""
+        return centres_of(self._structure, self._design, self._coefficients, self._for_errors.coefficients)
+
+    @property
+    def _freedom(self) -> Freedom | ClusterFreedom:
+        """A shrunk dispersion is as little known under any covariance."""
+        if self._sandwich is None:
+            return self._adjusted.freedom
+        return self._sandwich.freedom or Freedom.of_scale(self._estimate.df)
 
     def _predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str) -> Predictors:
         return self._at_limit(self._specification.predictors(data, offset, exposure, effects, new_groups))
@@ -50,33 +112,34 @@ class RowResults(Marginal):
     def _at_limit(self, predictors: _Rows) -> _Rows:
         return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
 
-    # A mixed model has its own version of these five.
-
     def _given(self, predictors: Predictors, name: str | None) -> tuple[Predictors, np.ndarray]:
         """The predictors with the effects in their offsets, and the covariance that each row's answer `name` averages
         over. That is the one of new groups and, but for None or a typical mean, the one of new times."""
-        return predictors, np.zeros((len(predictors.blocks), len(predictors.blocks), predictors.kept.sum()))
+        return self._point.given_modes(predictors), self._point.covariance(predictors, name)
 
-    def _means_and_errors(self, predictors: Predictors) -> tuple[np.ndarray, np.ndarray]:
-        mean, gradients = means_and_gradients(self._structure, predictors, self._coefficients)
-        return mean, np.linalg.norm(gradients @ self._root, axis=1)
-
-    def _totals(self, predictors: Predictors, weights: sparse.csr_array, name: str) -> sparse.csr_array:
-        values, gradients = means_and_gradients(self._structure, predictors, self._coefficients, name)
-        return sparse.csr_array(np.column_stack([weights @ values, weights @ gradients @ self._root]))
-
-    def _variances(self, gradients: sparse.csr_array) -> np.ndarray:
-        """Of totals, from all their columns but the first."""
-        return squared_lengths(gradients)
-
-    def _linear(self, predictors: Predictors, at_modes: bool, random: np.random.Generator, draws: int) -> Any:
-        """The linear predictors to draw counts from. Unless `at_modes`, the effects are as uncertain as in the fit."""
-        return linear_predictors(predictors, self._coefficients)
-
-    def _uncertainty(self, name: str) -> DeltaMethod:
-        return DeltaMethod(
-            lambda rows, weights: self._totals(self._at_limit(rows), weights, name), self._variances, self._estimate.df
+    def _answers(self, predictors: Predictors, name: str) -> np.ndarray:
+        given, covariance = self._given(predictors, name)
+        linear = linear_predictors(given, self._coefficients)
+        found = (
+            average(self._structure, covariance, name, linear)
+            if covariance.any()
+            else ask(self._structure, name, linear)
         )
+        return found + np.zeros(given.kept.sum())
+
+    def _uncertainty(self, name: str, of_population: bool = False) -> DeltaMethod:
+        fit = self._spread
+        if (
+            name in ("zero", "variance") and fit is not self._point
+        ):  # these rest on the dispersion and the gate together
+            fit = self._fit_at(self._for_errors, self._sandwich and self._sandwich.root)
+
+        def totals(rows: Predictors, weights: sparse.csr_array) -> sparse.csr_array:
+            found = fit.totals(rows := self._at_limit(rows), weights, name, of_population)
+            estimates = found[:, [0]] if fit is self._point else (weights @ self._answers(rows, name))[:, None]
+            return sparse.hstack([sparse.csr_array(estimates), found], format="csr")
+
+        return DeltaMethod(totals, fit, self._freedom)
 
     def _one_law_each(self, predictors: Predictors) -> Predictors:
         given, covariance = self._given(predictors, None)
@@ -148,13 +211,17 @@ class RowResults(Marginal):
         if which == "share":
             unit = np.maximum(predictors.trials[0], 1)
             predictors = replace(predictors, trials=(unit,))
-        (mean, errors), (given, covariance) = self._means_and_errors(predictors), self._given(predictors, "variance")
-        laws = CountLaws.of(self._structure, linear_predictors(given, self._coefficients), covariance, predictors.kept)
-        if (covariance != self._given(predictors, "mean")[1]).any():  # the laws hold the error of a new time already
-            averaged, rest = self._means_and_errors(predictors.grouped(Grouping(True, "average")))
+        fit = self._spread
+        (mean, errors, gradients), covariance = fit.means_and_errors(predictors), fit.covariance(predictors, "variance")
+        linear = linear_predictors(fit.given_modes(predictors), fit.coefficients)
+        laws = CountLaws.of(self._structure, linear, covariance, predictors.kept)
+        if (covariance != fit.covariance(predictors, "mean")).any():  # the laws hold the error of a new time already
+            averaged, rest, _ = fit.means_and_errors(predictors.grouped(Grouping(True, "average")))
             laws = laws._replace(relative_errors=rest / averaged)
+        mean = mean if fit is self._point else self._answers(predictors, "mean")
         columns = predictors.aligned(mean / unit, "mean"), predictors.aligned(errors / unit, "mean_se")
-        return Prediction(*columns, laws, predictors.aligned(unit + 0 * mean).to_numpy(), self._estimate.df)
+        others = unit + 0 * mean, self._freedom.df(gradients, errors**2)
+        return Prediction(*columns, laws, *(predictors.aligned(x).to_numpy() for x in others))
 
     def get_distribution(
         self,
@@ -278,7 +345,7 @@ class RowResults(Marginal):
         counts = np.empty((draws, int(predictors.kept.sum())), np.int64)
         batches = np.array_split(counts, min(-(-draws * len(predictors.index) // _CELLS_A_BATCH), draws))
         for some in with_progress("Simulating", batches):
-            some[:] = draw(self._structure, self._linear(predictors, True, random, len(some)), random, some.shape)
+            some[:] = draw(self._structure, self._point.drawn(predictors, random, len(some), True), random, some.shape)
         if recorded:
             counts = bands_of(self._design, "A simulation", " For the counts themselves, pass recorded=False.").record(
                 counts
@@ -289,9 +356,17 @@ class RowResults(Marginal):
         """The number of zeros and the dispersion, beside those of `draws` samples from the fit.
 
         The dispersion is the mean squared Pearson residual. The columns are observed, expected, low and high, which
-        hold 95% of the samples, and the two-sided pvalue. The samples are not refitted, so it errs upward.
+        hold 95% of the samples, and the two-sided pvalue. Under adjusted inference each sample is set beside its own
+        refit, as the counts are beside theirs. A mixed model draws its effects and coefficients instead, which makes
+        the p-value err upward.
         """
         check_count(draws, "draws", most=MOST_REPEATS)
         design, random = self._specification.design.unweighted("a simulation"), generator(seed)
-        predictors = partial(self._linear, self._at_limit(design), False, random)
-        return check_by_simulation(self._structure, design, predictors, draws, random)
+        fit, design = self._fit_at(self._adjusted.estimate, None), self._at_limit(design)
+        predictors: Any = partial(fit.drawn, design, random, at_modes=False)
+        is_adjusted, refits = self.inference == "adjusted" and self._estimate.diagnosis.has_supremum, None
+        if is_adjusted and isinstance(fit, PlainFit):
+            refits = Refits(self._structure, design, self._estimate)
+        elif is_adjusted and isinstance(fit, RandomFit) and self._estimate.diagnosis.converged:
+            predictors = partial(fit.drawn_with_coefficients, design, random)
+        return check_by_simulation(self._structure, design, predictors, draws, random, refits)

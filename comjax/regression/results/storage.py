@@ -7,7 +7,8 @@ Format 2 adds "drop_aliased", "as_python" and, for random terms, "effects". Form
 "as_python": the format in which a model was first stored, whose rules its formulas keep. It adds ranges, the
 "splines" of smooths, and tables of outcomes. Format 4 adds "trials" among the vectors or the inputs, an estimate's
 "df", and a table's exposures, offsets or trials "by_outcome". A "robust_root" may go on with rows for the effects of
-smooths, and a shrunk table no longer holds its "raw" dispersions, which are found when they are asked for.
+smooths, and a shrunk table no longer holds its "raw" dispersions, which are found when they are asked for. Format 5
+adds "inference", which is "asymptotic" in all before it, and the "freedom" of a corrected sandwich.
 
 - Reading 1 is plain Python arithmetic, and a gate of one half for "~ 0".
 - In readings 1 and 2, weights do not enter a centre or a knot, "." among numbers is a level, a dot holds the grouping
@@ -26,6 +27,7 @@ import pandas as pd
 
 from comjax.design.formulas.expression import READING
 from comjax.design.from_formulas import FormulaSource
+from comjax.fitting.adjusted.clusters import ClusterFreedom
 from comjax.fitting.endings import Diagnosis
 from comjax.fitting.estimate import Estimate
 from comjax.fitting.status import Status
@@ -33,8 +35,9 @@ from comjax.model.specification import Specification, from_arrays, from_formulas
 from comjax.model.structure import DISPERSION, LOCATION, ZERO
 from comjax.notices import in_turn, quietly
 from comjax.random_effects.fitted import Effects
+from comjax.regression.inference.covariance import Sandwich
 
-FORMAT = 4
+FORMAT = 5
 
 
 def check_format(state: Mapping[str, Any]) -> None:
@@ -140,7 +143,7 @@ def load_specification(state: Mapping[str, Any]) -> Specification:
 
 def store_estimate(estimate: Estimate) -> dict[str, Any]:
     diagnosis, effects = estimate.diagnosis, estimate.effects and estimate.effects._asdict()
-    numbers = {name: value for name, value in vars(estimate).items() if name != "log"}
+    numbers = {name: value for name, value in vars(estimate).items() if name not in ("log", "adjustment")}
     return numbers | {"diagnosis": (diagnosis.status.words, diagnosis.message), "effects": effects}
 
 
@@ -148,3 +151,22 @@ def load_estimate(state: Mapping[str, Any]) -> Estimate:
     (ending, message), effects = state["diagnosis"], state.get("effects")
     own = {"diagnosis": Diagnosis(Status.of_words(ending), message), "effects": effects and Effects(**effects)}
     return Estimate(**{**state, **own})
+
+
+def load_inference(state: Mapping[str, Any]) -> str:
+    return str(state.get("inference", "asymptotic"))
+
+
+def store_sandwich(sandwich: Sandwich | None) -> dict[str, Any]:
+    if sandwich is None:
+        return {"cov_type": "nonrobust"}
+    own = {"lacks_error": sandwich.lacks_error, "clusters": sandwich.clusters}
+    freedom = sandwich.freedom and sandwich.freedom._asdict()
+    return {"cov_type": sandwich.cov_type, "robust_root": sandwich.root, "freedom": freedom} | own
+
+
+def load_sandwich(state: Mapping[str, Any]) -> Sandwich | None:
+    if state["cov_type"] == "nonrobust":
+        return None
+    own = state.get("lacks_error"), state.get("clusters"), state.get("freedom") and ClusterFreedom(**state["freedom"])
+    return Sandwich(state["cov_type"], state["robust_root"], *own)

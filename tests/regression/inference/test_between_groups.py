@@ -21,9 +21,21 @@ def test_a_ratio_is_the_coefficients_as_in_emmeans(term):
     assert result.marginal_effects(adjust="none").pvalue[name] == pytest.approx(result.pvalues[name], abs=0.02)
 
 
+def test_a_mean_has_the_error_of_the_population_that_the_groups_came_from():
+    result = comjax.glm("y ~ variety + (1 | block / variety)", SPLIT, family="poisson").fit()
+    means, fitted = (result.marginal_means("variety", effects=x).loc["a"] for x in (None, "conditional"))
+    assert means.estimate == fitted.estimate
+    assert means.std_error / means.estimate == pytest.approx(result.bse["Intercept"], rel=0.05)
+    assert fitted.std_error < means.std_error / 2
+
+
 def test_what_is_about_the_fitted_groups_keeps_its_values():
     result = comjax.glm("y ~ variety + (1 | block / variety)", SPLIT, family="poisson").fit()
-    for options in ({}, {"by": "block", "contrast": "ratio"}, {"at": {"block": [0, 1]}, "contrast": "difference"}):
+    for options in (
+        {"by": "block"},
+        {"by": "block", "contrast": "ratio"},
+        {"at": {"block": [0, 1]}, "contrast": "difference"},
+    ):
         found, expected = (result.marginal_means("variety", effects=x, **options) for x in (None, "conditional"))
         pd.testing.assert_frame_equal(found, expected)
     means = [result.predict(SPLIT.assign(variety=x)).mean() for x in "ab"]

@@ -35,7 +35,8 @@ def test_terms_equal_statsmodels_and_cover_every_formula():
     result = fit("negative_binomial", dispersion="~ group", hurdle="~ x")
     terms = result.wald_test_terms()
     assert list(terms.index[3:]) == ["theta_Intercept", "theta_group", "zero_Intercept", "zero_x"]
-    assert tuple(terms.loc["theta_group"]) == pytest.approx(result.wald_test(["theta_group[T.b]", "theta_group[T.c]"]))
+    test = result.wald_test(["theta_group[T.b]", "theta_group[T.c]"])
+    assert tuple(terms.loc["theta_group"]) == pytest.approx((*test, test.df_denom))
 
 
 def test_simulation_rejects_a_poisson_and_passes_the_true_family():

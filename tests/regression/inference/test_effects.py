@@ -24,7 +24,11 @@ def average(result, **changes):
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
 def test_effects_equal_get_margeff(cov_type):
-    ours = comjax.glm("y ~ x + size + flag", DATA, family="poisson").fit(cov_type=cov_type).marginal_effects()
+    ours = (
+        comjax.glm("y ~ x + size + flag", DATA, family="poisson")
+        .fit(cov_type=cov_type, inference="asymptotic")
+        .marginal_effects()
+    )
     theirs = smf.poisson("y ~ x + size + flag", DATA).fit(disp=0, cov_type=cov_type).get_margeff(dummy=True)
     theirs = theirs.summary_frame().loc[ours.index]
     assert list(ours.index) == ["x", "size", "flag[T.True]"]
@@ -45,7 +49,7 @@ def test_effects_follow_a_variable_through_every_formula():
 
 
 def test_errors_are_the_delta_methods_with_the_fits_covariance():
-    result = gated(cov_type="HC0")
+    result = gated(cov_type="HC0", inference="asymptotic")
 
     def mean_at(params):
         with pytest.warns(comjax.ConvergenceWarning):

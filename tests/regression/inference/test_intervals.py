@@ -89,14 +89,17 @@ def test_far_ahead_a_count_is_poisson_lognormal(series):
 
 
 def test_near_ahead_the_quantiles_agree_with_simulate_and_the_interval(series):
-    result, new = comjax.glm("y ~ ar1(t)", series.drop(70), family="poisson").fit(), {"t": [10, 70, 150, 152]}
+    result, new = (
+        comjax.glm("y ~ ar1(t)", series.drop(70), family="poisson").fit(inference="asymptotic"),
+        {"t": [10, 70, 150, 152]},
+    )
     draws, found = result.simulate(100_000, new, seed=0), result.predict(new, "quantile", q=[0.025, 0.975])
     np.testing.assert_allclose(found, draws.quantile([0.025, 0.975], axis=1).T, atol=1)
     np.testing.assert_allclose(result.predict(new, "variance"), draws.var(axis=1), rtol=0.02)
     np.testing.assert_allclose(result.predict(new, new_groups="average"), draws.mean(axis=1), rtol=0.005)
     for how in ("error", "average"):
         np.testing.assert_allclose(result.get_prediction(new, new_groups=how).conf_int(obs=True)[1:], found[1:], atol=1)
-    padded = comjax.glm("y ~ ar1(t)", series, family="poisson", weights=series.t != 70).fit()
+    padded = comjax.glm("y ~ ar1(t)", series, family="poisson", weights=series.t != 70).fit(inference="asymptotic")
     np.testing.assert_allclose(padded.predict(new, "variance"), result.predict(new, "variance"), rtol=1e-4)
 
 

@@ -44,9 +44,11 @@ def test_every_coefficient_of_a_small_sample(family):
 )
 def test_an_end_that_the_likelihood_never_reaches_is_infinite(y, family, name, side):
     model = comjax.glm("y ~ x", {"y": y, "x": [0] * 4 + [1] * 4}, family=family)
-    ends = (result := model.fit()).conf_int(method="profile", names=name).loc[name]
+    ends = (result := model.fit(inference="asymptotic")).conf_int(method="profile", names=name).loc[name]
     assert ends[side] == (2 * side - 1) * np.inf
-    assert 2 * (result.llf - model.fit(fixed={name: ends[1 - side]}).llf) == pytest.approx(DROP, abs=5e-3)
+    assert 2 * (result.llf - model.fit(fixed={name: ends[1 - side]}, inference="asymptotic").llf) == pytest.approx(
+        DROP, abs=5e-3
+    )
 
 
 @pytest.mark.parametrize("term", ["(1 | g)", "(1 + x | g)"])
@@ -105,7 +107,9 @@ def test_a_correlation():
 
 @pytest.mark.parametrize("unit", [1, 7])
 def test_an_autocorrelation(unit):
-    result = comjax.glm("y ~ x + ar1(t | g)", panel().eval(f"t = {unit} * t"), family="poisson").fit()
+    result = comjax.glm("y ~ x + ar1(t | g)", panel().eval(f"t = {unit} * t"), family="poisson").fit(
+        inference="asymptotic"
+    )
     ends = result.conf_int(method="profile", names="rho(ar1(t | g))").iloc[0] ** unit
     for end in ends[: 1 + (unit == 1)]:
         best = minimize(

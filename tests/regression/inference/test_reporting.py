@@ -97,7 +97,7 @@ def test_prediction_intervals_allow_for_the_error_of_the_mean():
 
 
 def test_prediction_intervals_in_a_new_group():
-    result = comjax.glm("y ~ x + (1 | g)", grouped(), family="poisson").fit()
+    result = comjax.glm("y ~ x + (1 | g)", grouped(), family="poisson").fit(inference="asymptotic")
     found = result.get_prediction({"x": [4.0]}, effects="average").summary_frame(obs=True).iloc[0]
     deviation = np.hypot(result.random_sd.item(), found.mean_se / found["mean"])
     assert [found.obs_ci_lower, found.obs_ci_upper] == mixture_interval(result.params @ [1, 4], deviation)

@@ -110,7 +110,7 @@ def test_bad_tables_are_named():
 def test_shrinkage_keeps_the_level_with_a_dozen_rows(family):
     counts, data = study(1200, 12, effect=1.5)
     model, is_null = comjax.glm_many("~ g", counts, data, family=family, exposure="depth"), np.arange(1200) % 4 > 0
-    plain, shrunk = (model.fit(shrink=x, progress=False) for x in (False, True))
+    plain, shrunk = (model.fit(shrink=x, progress=False, inference="asymptotic") for x in (False, True))
     table = shrunk.test("g")
     assert 0.03 < (table.pvalue[is_null] < 0.05).mean() < 0.07 < (plain.test("g").pvalue[is_null] < 0.05).mean()
     assert (table.qvalue[~is_null] < 0.05).mean() > 0.8

@@ -154,12 +154,17 @@ def test_a_group_of_zeros_and_one_gene_by_itself():
     assert fit("~ g", counts[["off"]], data, "poisson").pvalues.loc["off", "g[T.b]"] < 1e-100
 
 
-def test_unshrunk_tests_warn_only_where_the_rows_are_few():
-    few = fit("~ g", *genes(9))
+def test_asymptotic_tests_warn_only_where_the_rows_are_few():
+    few, enough = (
+        comjax.glm_many("~ g", *genes(x), family="negative_binomial").fit(
+            shrink=False, inference="asymptotic", progress=False
+        )
+        for x in (9, 150)
+    )
     for call in lambda: few.test("g"), lambda: few.pvalues:
         with pytest.warns(UserWarning, match="9 rows or fewer are too few.*shrink=True"):
             call()
-    assert (fit("~ g", *genes(150)).test("g").qvalue > 0.05).all()
+    assert (enough.test("g").qvalue > 0.05).all()
 
 
 def test_rare_outcomes_can_be_left_out_of_the_q_values():

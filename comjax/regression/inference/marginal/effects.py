@@ -185,9 +185,10 @@ def _contrasts(uncertainty: Uncertainty, totals: Any, places: np.ndarray, contra
     return np.vstack(found)
 
 
-def given_columns(by: Any, at: Any, compared: Any) -> list[str]:
+def given_columns(by: Any, at: Any, compared: Any, others: Any = None) -> list[str]:
     """Those that a request groups the rows by or sets, apart from the variables that it compares."""
-    return [*_names(by, "by"), *(x for x in (at if isinstance(at, Mapping) else ()) if x not in _listed(compared))]
+    settings = (x for x in (at if isinstance(at, Mapping) else ()) if x not in _listed(compared))
+    return [*_names(by, "by"), *settings, *_names(others, "variable")]
 
 
 def marginal_means(

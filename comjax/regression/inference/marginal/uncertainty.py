@@ -10,7 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from comjax.design.blocks import Predictors
-from comjax.random_effects.fitted import squared_lengths
+from comjax.fitting.adjusted.clusters import ClusterFreedom
+from comjax.fitting.adjusted.freedom import Freedom
+from comjax.model.fitted import PlainFit
+from comjax.random_effects.fitted import RandomFit
 from comjax.regression.inference.hypotheses import pvalue_of
 from comjax.regression.inference.prediction import interval_within, normal_quantile
 
@@ -18,36 +21,36 @@ Totals = Callable[[Predictors, sparse.csr_array], Any]  # for each row of the we
 
 
 class DeltaMethod(NamedTuple):
-    """A total is its value and then its gradient. The matrix is sparse, since the total of one group depends on few of
-    the random effects.
+    """A total is its estimate, the centre of its interval and then its gradient. The matrix is sparse, since the total
+    of one group depends on few of the random effects.
 
     Attributes:
-        variances: From the gradients. By default they have been multiplied by a root of the covariance.
-        df: As in `Estimate`.
+        fit: The one that the gradients are of.
     """
 
     totals: Totals
-    variances: Callable[[sparse.csr_array], np.ndarray] = squared_lengths
-    df: float = np.inf
+    fit: PlainFit | RandomFit
+    freedom: Freedom | ClusterFreedom
 
     def stack(self, totals: Any) -> sparse.csr_array:
         return sparse.vstack(totals, format="csr")
 
     def ratio(self, top: sparse.csr_array, bottom: sparse.csr_array) -> sparse.csr_array:
-        a, b = (x[:, [0]].toarray() for x in (top, bottom))
+        a, b = (x[:, :2].toarray() for x in (top, bottom))
         with np.errstate(all="ignore"):
-            gradient = top[:, 1:].multiply(1 / b) - bottom[:, 1:].multiply(a / b / b)
+            gradient = top[:, 2:].multiply(1 / b[:, 1:]) - bottom[:, 2:].multiply((a / b / b)[:, 1:])
             return sparse.hstack([sparse.csr_array(a / b), gradient], format="csr")
 
     def summarise(self, totals: sparse.csr_array, alpha: float, low: Any, high: Any) -> np.ndarray:
         """The estimates, errors, intervals within the limits, and p-values of a difference of 0 or a ratio of 1."""
-        value, gradients = totals[:, [0]].toarray()[:, 0], totals[:, 1:]
+        (estimate, value), gradients = totals[:, :2].toarray().T, totals[:, 2:]
         gradients.data = np.nan_to_num(gradients.data, posinf=0, neginf=0)
-        error = np.sqrt(self.variances(gradients)) + 0 * totals.sum(1)
+        variances, in_root = self.fit.variances_of_totals(gradients)
+        error, df = np.sqrt(variances) + 0 * totals.sum(1), self.freedom.df(in_root, variances)
         with np.errstate(all="ignore"):
             z = value / error if np.all(low < 0) else np.log(value) * value / error
-            ends = interval_within(value, normal_quantile(alpha, self.df) * error, low, high)
-            return np.column_stack([value, error, *ends, pvalue_of(z * z, 1, self.df)])
+            ends = interval_within(value, normal_quantile(alpha, df) * error, low, high)
+            return np.column_stack([estimate, error, *ends, pvalue_of(z * z, 1, df)])
 
 
 class Draws(NamedTuple):

@@ -1,0 +1,1 @@
+"""Inference that allows for the estimation of dispersions, standard deviations and correlations."""

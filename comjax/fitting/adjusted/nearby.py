@@ -16,8 +16,8 @@ from comjax.random_effects.fitted import Effects
 from comjax.random_effects.mode import Joint
 
 _NUDGE = 1e-5  # in standard errors
-# What one step to the adjusted maximum may change: in standard errors, and as a share of any variance. The coefficients
-# of a log rate scale with the shape, which the step leaves out of their errors.
+# What one step to the adjusted maximum may change: in standard errors, and as a share of any variance. The errors of a
+# log rate or a log mu also scale with the shape, which the step leaves out.
 _LONGEST, _MOST_CHANGE = 0.3, {False: 0.03, True: 0.004}
 
 
@@ -104,7 +104,7 @@ class Nearby:
         if not np.linalg.norm(move) < _LONGEST:
             return None
         largest = np.abs(scipy.linalg.eigvalsh(change, here)).max(initial=0)
-        if largest > _MOST_CHANGE[self._scaled.structure.family.drift > 0]:
+        if largest > _MOST_CHANGE[self._scaled.structure.family.drift != 0]:
             return None
         stretch = np.eye(len(move)) - (self._given.T @ change @ self._given / 2 if with_errors else 0.0)
         effects = fit.effects and fit.effects._replace(entries=fit.effects.entries + fit.effects.root @ move)

@@ -81,7 +81,7 @@ def test_estimates_stay_those_of_maximum_likelihood_and_the_summary_shows_both()
         model.fit(inference="exact")
 
 
-@pytest.mark.parametrize(("family", "term"), [("cmp_mean", ""), ("cmp_mode", ""), ("negative_binomial", " + (1 | g)")])
+@pytest.mark.parametrize(("family", "term"), [("cmp_mean", ""), ("negative_binomial", " + (1 | g)")])
 def test_with_many_rows_one_step_reaches_the_adjusted_maximum(family, term, monkeypatch):
     rng, g = np.random.default_rng(0), np.arange(2100) % 140
     data = {

@@ -24,3 +24,10 @@ def test_a_bar_shows_only_once_the_patience_is_over(label, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     CALLS[label](result)
     assert label in capsys.readouterr().err
+
+
+def test_work_goes_on_where_there_is_no_stderr(monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    data = {"y": [3, 5, 4, 8]}
+    assert len(comjax.glm_many("~ 1", data, {"x": range(4)}, family="poisson").fit()) == 1
+    assert len(comjax.glm("y ~ 1", data, family="poisson").fit().bootstrap(3, seed=0).params) == 3

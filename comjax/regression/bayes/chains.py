@@ -14,10 +14,10 @@ from jax import Array, lax
 from numpyro.infer import NUTS
 from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
-from tqdm import tqdm
 
 from comjax.model.row_laws import generator
 from comjax.model.structure import Structure
+from comjax.progress import progress_bar
 from comjax.regression.bayes.coordinates import Target, point_at, potential, stored_values
 
 _STRETCH = 50  # iterations between updates of the progress bar
@@ -118,7 +118,7 @@ def run_chains(
         return {name: np.concatenate([part[name] for part in parts])[settings.warmup : total] for name in parts[0]}
 
     with (
-        tqdm(total=total * chains, desc="NUTS", disable=not progress) as bar,
+        progress_bar("NUTS", total * chains, progress) as bar,
         ThreadPoolExecutor(min(chains, _cores())) as pool,
     ):
         try:

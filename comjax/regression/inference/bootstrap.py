@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from comjax.design.blocks import Design
 from comjax.design.count_table import CELLS_A_CHUNK
@@ -19,6 +17,7 @@ from comjax.model.scaling import coefficient_names
 from comjax.model.structure import Structure
 from comjax.notices import in_turn
 from comjax.optimisers.newton import take
+from comjax.progress import with_progress
 from comjax.random_effects.spreads import Spreads
 from comjax.regression.inference.prediction import normal_quantile
 from comjax.regression.inference.tables import as_text
@@ -128,5 +127,5 @@ def bootstrap_mixed(
 
 
 def _collect(refits: Iterator[tuple[np.ndarray, str]], names: list[str], replicates: int, progress: bool) -> Bootstrap:
-    rows, endings = zip(*tqdm(islice(refits, replicates), "bootstrap", replicates, disable=not progress), strict=True)
+    rows, endings = zip(*(next(refits) for _ in with_progress("bootstrap", range(replicates), progress)), strict=True)
     return Bootstrap(pd.DataFrame(list(rows), columns=names), pd.Series(endings, name="status"))

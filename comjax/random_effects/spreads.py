@@ -17,8 +17,13 @@ from comjax.random_effects.algebra.layout import Layout
 
 
 def level_labels(levels: pd.Index) -> list[Any]:
-    """Those of an interaction are joined by colons."""
-    return [":".join(map(str, level)) for level in levels] if levels.nlevels > 1 else levels.tolist()
+    """Those of an interaction are joined by colons. Any but numbers and plain dates become text, which a file can
+    hold."""
+    if levels.nlevels > 1:
+        return [":".join(map(str, level)) for level in levels]
+    labels = levels.tolist()
+    kind = pd.Index(labels).dtype
+    return labels if isinstance(kind, np.dtype) and kind.kind in "biufmM" else list(map(str, labels))
 
 
 def correlation(factor: np.ndarray) -> np.ndarray:

@@ -25,16 +25,20 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return ndtri((flat.rank().to_numpy() - 3 / 8) / (len(flat) + 1 / 4)).reshape(draws.shape)
 
 
+def _sample_size(draws: np.ndarray) -> np.ndarray:
+    """Each chain counts as its two halves, so that chains that drift alike do not pass for mixed."""
+    half = draws.shape[1] // 2
+    return effective_sample_size(np.concatenate([draws[:, :half], draws[:, -half:]]))
+
+
 def convergence_table(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
     """One row a coefficient, from draws with the axes chain, draw and coefficient."""
     bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
     with np.errstate(all="ignore"):
-        tails = [effective_sample_size((draws <= end).astype(float)) for end in (low, high)]
+        tails = [_sample_size((draws <= end).astype(float)) for end in (low, high)]
         r_hat = np.maximum(split_gelman_rubin(bulk), split_gelman_rubin(folded))
-        return pd.DataFrame(
-            {"ess_bulk": effective_sample_size(bulk), "ess_tail": np.minimum(*tails), "r_hat": r_hat}, names
-        )
+        return pd.DataFrame({"ess_bulk": _sample_size(bulk), "ess_tail": np.minimum(*tails), "r_hat": r_hat}, names)
 
 
 def complaints(table: pd.DataFrame, diverging: np.ndarray) -> list[str]:

@@ -81,6 +81,7 @@ def _dense(counts: Any, names: pd.Index, index: pd.Index) -> np.ndarray:
 
 
 def _read_table(values: Any, name: str, data: Table | None, is_by_label: bool) -> CountTable:
+    values = values.tocsr() if sparse.issparse(values) else values  # one of SciPy's formats is a dict too
     is_by_label = is_by_label and has_labels(values)
     if isinstance(values, dict) or (hasattr(values, "columns") and not isinstance(values, pd.DataFrame)):
         table = Table(values)
@@ -121,7 +122,8 @@ def is_by_outcome(values: Any) -> bool:
 def read_by_outcome(values: Any, name: str, counts: CountTable, data: Table, is_by_label: bool) -> CountTable:
     """A number for each count. If both tables name their outcomes, those go by name."""
     table = _read_table(values, name, data, is_by_label)
-    if (
+    is_bare = sparse.issparse(values) or not (isinstance(values, dict) or hasattr(values, "columns"))
+    if is_bare or (
         any(x.names.equals(pd.RangeIndex(len(x.names))) for x in (table, counts))
         and not counts.names.isin(table.names).all()
     ):

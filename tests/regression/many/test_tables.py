@@ -192,3 +192,25 @@ def test_pasilla_has_the_findings_of_edger():
     assert len(found.pvalue.nsmallest(300).index.intersection(table.edger_p.nsmallest(300).index)) > 220
     strong = (counts.min() > 50) & (found.qvalue < 0.05)
     np.testing.assert_allclose(found.estimate[strong] / np.log(2), table.edger_log2[strong], atol=0.15)
+
+
+@pytest.mark.parametrize("form", ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"])
+@pytest.mark.parametrize("kind", [sparse.coo_array, sparse.coo_matrix])
+def test_every_sparse_format_is_its_dense_table(form, kind):
+    counts, data = np.random.default_rng(0).poisson(6, (12, 5)), {"g": np.arange(12) % 2}
+    table = kind(counts).asformat(form)
+    pd.testing.assert_series_equal(comjax.size_factors(table), comjax.size_factors(counts))
+    found, dense = (
+        fit("~ g", x, data, "poisson", exposure=y)
+        for x, y in [(table, kind(counts + 1).asformat(form)), (counts, counts + 1)]
+    )
+    pd.testing.assert_frame_equal(found.params, dense.params)
+
+
+def test_a_bare_array_of_exposures_goes_by_position():
+    rng, data = np.random.default_rng(0), {"g": np.arange(12) % 2}
+    counts, exposure = rng.poisson(6, (12, 3)), rng.uniform(0.5, 2, (12, 3))
+    named, bare = (
+        fit("~ g", x, data, "poisson", exposure=exposure) for x in (pd.DataFrame(counts, columns=[2, 1, 0]), counts)
+    )
+    np.testing.assert_array_equal(named.params, bare.params)

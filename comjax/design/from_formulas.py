@@ -73,7 +73,7 @@ class FormulaSource(Source):
         }
         self.splines = {part: dict((splines or {}).get(part, {})) for part in self.parts}
         self.smooths = {
-            part: [Smooth(x, self.splines[part]) for x in own.side.curves] for part, own in self.parts.items()
+            part: [Smooth(x, self.splines[part], reading) for x in own.side.curves] for part, own in self.parts.items()
         }
         self.grouped = [x for own in self.groups.values() for x in own]
         self.group_columns = [name for x in self.grouped for name in x.columns]

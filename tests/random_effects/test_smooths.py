@@ -240,3 +240,14 @@ def test_the_unit_of_a_number_that_a_curve_multiplies_changes_neither_the_search
     traces = [numpyro.handlers.trace(numpyro.handlers.seed(x.numpyro_model(), 0)).get_trace() for x in models]
     (name,) = (name for name in traces[0] if name.startswith("sd"))
     assert traces[1][name]["fn"].scale == pytest.approx(1e6 * traces[0][name]["fn"].scale)
+
+
+@pytest.mark.parametrize("months", [np.arange(1, 13), np.delete(np.arange(1, 13), 4), np.arange(1, 13) / 12])
+def test_the_period_of_evenly_spaced_values_is_one_step_longer_than_their_range(months):
+    step, m = months[1] - months[0], np.tile(months, 10)
+    data = {"m": m, "y": np.random.default_rng(0).poisson(np.exp(3 + np.sin(m / step * np.pi / 6)))}
+    result, given = (fit(f"y ~ s(m, cyclic={x})", data) for x in (True, (float(step), float(13 * step))))
+    assert result.llf == pytest.approx(given.llf)
+    first, last, again = result.predict({"m": step * np.array([1, 12, 13])})
+    assert first == pytest.approx(again)
+    assert first / last == pytest.approx(np.exp(0.5), rel=0.1)

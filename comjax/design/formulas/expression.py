@@ -27,7 +27,7 @@ _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", 
 _WIDTH_ARGUMENTS = ("degree", "df", "knots", "levels")  # of formulaic's transforms that give many columns
 _BY_ROW = ("C", "I", "Q", "np.where")  # and NumPy's elementwise functions
 _FOR_ALL_ROWS = "for all rows"
-READING = 4  # the rules of today
+READING = 5  # the rules of today
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,16 @@ from comjax.design.formulas.terms import Predictor
 from comjax.design.random_terms.splines import Spline, distinct
 
 
+def _step(x: np.ndarray) -> float:
+    """That of values on a regular schedule, of which some may be absent, and 0 for any others. Months as dates are
+    regular too."""
+    if not (gaps := np.diff(np.unique(x))).size:
+        return 0.0
+    if gaps.max() < 1.2 * gaps.min():
+        return float(gaps.mean())
+    return float(gaps.min()) * np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), 0, 0.02)
+
+
 class Smooth:
     """The first call of `added_to` fixes the knots, and which lines are not in the formula already.
 
@@ -20,8 +30,8 @@ class Smooth:
     since another linear algebra library may choose another basis.
     """
 
-    def __init__(self, curve: Curve, splines: dict[str, dict[str, Any]]) -> None:
-        self._curve, self._splines = curve, splines
+    def __init__(self, curve: Curve, splines: dict[str, dict[str, Any]], reading: int) -> None:
+        self._curve, self._splines, self._reading = curve, splines, reading
         self.predictors = [Predictor(curve.x, takes_dates=True), *([Predictor(curve.by)] if curve.by else [])]
         self._name = f"s({next(iter(curve.x.factors.values())).name})"
         self._lines: np.ndarray | None = None
@@ -41,7 +51,7 @@ class Smooth:
         return x.matrix[:, 0], named or {self._name: np.ones(len(frame))}
 
     def _learn(self, name: str, x: np.ndarray, weights: np.ndarray, ends: tuple[float, float]) -> dict[str, Any]:
-        """`ends` are those of x in all the levels, which share one period."""
+        """`ends` are those of the period that all the levels share."""
         k, cyclic = self._curve.k, self._curve.cyclic
         if len(np.unique(x)) < (3 if cyclic else 2):
             raise ValueError(f"{name} has too few distinct values for a curve: {np.unique(x).tolist()}.")
@@ -67,7 +77,8 @@ class Smooth:
         (x, multiples), rows = self._read(frame, labels), len(frame)
         check_size(rows, len(multiples) * self._curve.k, f"It is {self._name}.")
         for name, multiple in ((name, x) for name, x in multiples.items() if name not in self._splines):
-            used, ends = (multiple != 0) & (weights > 0), (x[weights > 0].min(), x[weights > 0].max())
+            used, seen = (multiple != 0) & (weights > 0), x[weights > 0]
+            ends = seen.min(), seen.max() + _step(seen) * (self._reading >= 5)
             self._splines[name] = self._learn(name, x[used], weights[used], ends)
         curves = list(self._columns(x, multiples))
         lines = {name: column for _, own, _ in curves for name, column in own.items()}

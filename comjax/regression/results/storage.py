@@ -15,6 +15,7 @@ adds "inference", which is "asymptotic" in all before it, and the "freedom" of a
   columns of the other formulas, and (1 | b %in% a) is (1 | a / b).
 - Up to reading 3, the step of ar1 is 1 or the greatest that fits all dates, to the microsecond and whatever their
   weight, and a negative rho changes its sign with each step.
+- Up to reading 4, the period of cyclic=True is the range of the values, even if they are evenly spaced.
 """
 
 import importlib
@@ -117,13 +118,21 @@ def _rebuild(state: Mapping[str, Any], reading: int) -> Specification:
         return from_formulas(*model, *options, checks_limits="counts" not in state, splines=state.get("splines"))
 
 
+def _periods(model: Specification) -> list[float]:
+    splines = (x for own in getattr(model.source, "splines", {}).values() for x in own.values())
+    return [np.ptp(x["knots"]) for x in splines if x["is_cyclic"]]
+
+
 def is_read_differently(state: Mapping[str, Any], loaded: Specification) -> bool:
     """Whether the stored formulas would give another design if they were typed today."""
     if "formulas" not in state or _reading(state) == READING:
         return False
     try:
         designs = loaded.design, _rebuild(state, READING).design
+        afresh = _rebuild({**state, "splines": None}, READING) if any(state.get("splines", {}).values()) else loaded
     except (TypeError, ValueError):
+        return True
+    if not np.array_equal(*map(_periods, (loaded, afresh))):
         return True
     old, new = ([x.y, *x.arrays, *(term.times for term in x.random if term.times is not None)] for x in designs)
     return len(old) != len(new) or not all(

@@ -258,8 +258,8 @@ class Predictors:
 
     def grouped(self, grouping: Grouping) -> Self:
         """The fit's own rows, as new data would have them."""
-        averages = grouping.new == "average"
-        terms = [x._replace(averages_times=averages) if grouping.seen else x.as_new(averages) for x in self.random]
+        seen, new = grouping
+        terms = [x._replace(averages_times=new != "zero") if seen else x.as_new(new == "average") for x in self.random]
         return self.with_random(terms) if terms else self
 
     def with_random(self, terms: list[RandomTerm]) -> Self:

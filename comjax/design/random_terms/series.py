@@ -81,7 +81,5 @@ class Series:
             codes, cells = self._new_codes(table, kept, grouping)
         term = RandomTerm(self.name, self._levels, codes, (INTERCEPT,), np.ones((len(codes), 1)))
         return [
-            term._replace(
-                times=self._steps.times(cells), pace=self._steps.pace, averages_times=grouping.new == "average"
-            )
+            term._replace(times=self._steps.times(cells), pace=self._steps.pace, averages_times=grouping.new != "zero")
         ]

@@ -178,9 +178,8 @@ class RowResults(Marginal):
             effects: The random effects: "conditional" for those of each row's groups, "zero" for a typical group,
                 or "average" for the mean over groups. A smooth is always included.
             new_groups: "zero" or "average" to treat in that way only the groups that the fit has not seen, factor by
-                factor. A new time in a series that it has seen needs neither. Its variance, probabilities and quantiles
-                allow for the unknown effect, and its mean is the typical level, or with "average" the mean over that
-                effect.
+                factor. A new time in a series that it has seen needs neither. All answers for it
+                allow for its unknown effect, but with "zero" its mean is the typical level, which is lower.
         """
         predictors = self._predictors(data, offset, exposure, effects, new_groups)
         if which == "prob" and counts is None:
@@ -218,9 +217,11 @@ class RowResults(Marginal):
         if (covariance != fit.covariance(predictors, "mean")).any():  # the laws hold the error of a new time already
             averaged, rest, _ = fit.means_and_errors(predictors.grouped(Grouping(True, "average")))
             laws = laws._replace(relative_errors=rest / averaged)
-        mean = mean if fit is self._point else self._answers(predictors, "mean")
-        columns = predictors.aligned(mean / unit, "mean"), predictors.aligned(errors / unit, "mean_se")
         others = unit + 0 * mean, self._freedom.df(gradients, errors**2)
+        if fit is not self._point:  # the mean is that of maximum likelihood, with the adjusted relative error
+            usual = self._answers(predictors, "mean")
+            mean, errors = usual, errors * np.divide(usual, mean, np.ones(len(usual)), where=mean > 0)
+        columns = predictors.aligned(mean / unit, "mean"), predictors.aligned(errors / unit, "mean_se")
         return Prediction(*columns, laws, *(predictors.aligned(x).to_numpy() for x in others))
 
     def get_distribution(

@@ -15,6 +15,7 @@ from comjax.design.formulas.reader import is_empty, right_side
 from comjax.design.from_arrays import ArraySource
 from comjax.design.from_formulas import FormulaSource
 from comjax.design.ranges import check_within_limits, read_truncated
+from comjax.design.table import Table
 from comjax.design.variables import Variables
 from comjax.model.families.catalogue import get_family
 from comjax.model.families.family import Family
@@ -77,25 +78,48 @@ class Specification:
         if isinstance(self.source, ArraySource) and isinstance(data, Mapping):
             exposure = data.get("exposure", exposure)
         self.structure.family.check_inputs(False, self.structure.family.has_trials, exposure is not None)
+        if "exposure" not in self._inputs:
+            self.structure.family.check_exposure(exposure)
+
+    @property
+    def _inputs(self) -> Mapping[str, Any]:
+        source = self.source
+        return source.vectors if isinstance(source, FormulaSource) else source.numbers | source.common_limits
 
     @in_turn()
-    def predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error") -> Predictors:
-        """The predictors of new data or, for None, of the model's own."""
+    def lacks_trials(self, data: Any, which: str) -> bool:
+        """Whether new data have no trials, and need none. A share depends on them only if some counts are cut off."""
+        structure, trials = self.structure, self._inputs.get("trials")
+        if data is None or trials is None or which != "share" or structure.excludes_zero or structure.has_limits:
+            return False
+        if isinstance(self.source, ArraySource):
+            return np.ndim(trials) > 0 and not (isinstance(data, Mapping) and data.get("trials") is not None)
+        return trials not in Table(data).names if isinstance(trials, str) else np.ndim(trials) > 0
+
+    def _new_vectors(self, data: Any, offset: Any, exposure: Any, which: str) -> dict[str, Any]:
+        self._check_exposure(exposure, data)
+        return {"offset": offset, "exposure": exposure} | ({"trials": 1.0} if self.lacks_trials(data, which) else {})
+
+    @in_turn()
+    def predictors(
+        self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error", which: str = "mean"
+    ) -> Predictors:
+        """The predictors of new data or, for None, of the model's own, for the question `which`."""
         grouping = _grouping(effects, new_groups)
         if data is not None:
-            self._check_exposure(exposure, data)
-            return self.source.predictors(data, {"offset": offset, "exposure": exposure}, grouping)
+            return self.source.predictors(data, self._new_vectors(data, offset, exposure, which), grouping)
         if offset is not None or exposure is not None:
             raise ValueError("offset and exposure belong to new data; pass the data too.")
         return self.design.grouped(grouping)
 
     @in_turn()
-    def variables(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error") -> Variables:
+    def variables(
+        self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str = "error", which: str = "mean"
+    ) -> Variables:
         """The same rows, for marginal means."""
         if data is None:
             self.predictors(data, offset, exposure, effects)
-        self._check_exposure(exposure, data)
-        arguments = data, {"offset": offset, "exposure": exposure}, _grouping(effects, new_groups)
+        arguments = data, self._new_vectors(data, offset, exposure, which), _grouping(effects, new_groups)
         if isinstance(self.source, FormulaSource):
             return formula_variables(self.source, *arguments)
         return self.source.variables(*arguments)

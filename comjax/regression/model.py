@@ -13,6 +13,7 @@ from comjax.fitting.endings import BoundaryWarning, ConvergenceWarning
 from comjax.fitting.estimate import estimate
 from comjax.fitting.options import Options
 from comjax.fitting.variances import takes_quadrature
+from comjax.model.families.catalogue import get_family
 from comjax.model.families.family import Family
 from comjax.model.row_laws import in_float64, random_key
 from comjax.model.scaling import Scaled, by_name, read_fixed, scale, sd_names
@@ -108,6 +109,7 @@ class GLM:
         zero_offset: Any = None,
         drop_aliased: bool = False,
     ) -> None:
+        get_family(family).check_exposure(exposure)
         matrices = {"X": X, "dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle}
         offsets = {"offset": offset, "dispersion_offset": dispersion_offset, "zero_offset": zero_offset}
         inputs = {"y": y, **matrices, "weights": weights, "exposure": exposure, "upper": upper, **offsets}
@@ -326,6 +328,7 @@ def glm(
         >>> result.params.round(3).to_dict()
         {'Intercept': 13.825, 'transfers': 1.484, 'nu_Intercept': 1.755}
     """
+    get_family(family).check_exposure(exposure)
     vectors = {"weights": weights, "exposure": exposure, "offset": offset, "upper": upper, "trials": trials}
     return GLM._of(
         from_formulas(

@@ -140,5 +140,14 @@ class Family:
                 "To shift the log odds by a known amount, use offset."
             )
 
+    def check_exposure(self, exposure: Any) -> None:
+        """For a new model. A stored one may have an exposure that this refuses."""
+        if exposure is not None and self.drift > 0:
+            raise ValueError(
+                f"In the family {self.name!r} an exposure would scale the rate, and the mean only as its power 1 / "
+                f"{self.shape}. For a mean in proportion to the exposure, use family='cmp_mean'. To add its log to the "
+                "log rate all the same, pass that as offset."
+            )
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _by_name, (self.name,)

@@ -175,6 +175,7 @@ class Prediction:
     _laws: CountLaws | None = field(default=None, repr=False, compare=False)
     _unit: Any = field(default=1.0, repr=False, compare=False)  # the trials, if the means are shares of them
     _df: Any = field(default=np.inf, repr=False, compare=False)
+    _lacks_trials: bool = field(default=False, repr=False, compare=False)
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Confidence intervals for the means, in the columns 0 and 1.
@@ -189,6 +190,8 @@ class Prediction:
             ends = (0.0, np.inf) if self._laws is None else self._laws.ends() / self._unit
             low, high = interval_within(mean, margins, *ends)
             return pd.DataFrame({0: low, 1: high}, index)
+        if self._lacks_trials:
+            raise ValueError("The share of a new count depends on its trials, so for obs=True the data need them.")
         if self._laws is None:
             raise ValueError("This prediction holds no laws of the counts. Call get_prediction again.")
         with np.errstate(all="ignore"):

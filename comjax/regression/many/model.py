@@ -185,6 +185,7 @@ def glm_many(
         raise ValueError(f"{formula!r} must have nothing left of the ~, since the outcomes are the columns of counts.")
     table, vectors = Table(data), {"exposure": exposure, "offset": offset, "trials": trials}
     get_family(family).check_inputs(False, trials is not None, exposure is not None)
+    get_family(family).check_exposure(exposure)
     outcomes = read_counts(counts, table, has_labels(data))
     by_outcome = {
         key: read_by_outcome(vectors.pop(key), key, outcomes, table, has_labels(data))

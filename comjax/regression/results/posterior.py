@@ -171,7 +171,7 @@ class Posterior(Marginal):
         which are never censored. The rest is as in `GLMResults.predict`.
         """
         check_question(self._specification.structure, which, ("mean", "share", "variance", "counts"))
-        predictors = self._specification.predictors(data, offset, exposure, effects, new_groups)
+        predictors = self._specification.predictors(data, offset, exposure, effects, new_groups, which)
         check_table(len(predictors.index), math.prod(self._draws.shape[:2]), "draws")
         if which != "counts":
             return predictors.aligned(self._by_draw(predictors, lambda x: self._moment(predictors, x, which)))

@@ -106,8 +106,10 @@ class RowResults(Marginal):
             return self._adjusted.freedom
         return self._sandwich.freedom or Freedom.of_scale(self._estimate.df)
 
-    def _predictors(self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str) -> Predictors:
-        return self._at_limit(self._specification.predictors(data, offset, exposure, effects, new_groups))
+    def _predictors(
+        self, data: Any, offset: Any, exposure: Any, effects: str, new_groups: str, which: str = "mean"
+    ) -> Predictors:
+        return self._at_limit(self._specification.predictors(data, offset, exposure, effects, new_groups, which))
 
     def _at_limit(self, predictors: _Rows) -> _Rows:
         return limit_model(self._specification.structure, predictors)[1] if self._estimate.at_limit else predictors
@@ -181,7 +183,7 @@ class RowResults(Marginal):
                 factor. A new time in a series that it has seen needs neither. All answers for it
                 allow for its unknown effect, but with "zero" its mean is the typical level, which is lower.
         """
-        predictors = self._predictors(data, offset, exposure, effects, new_groups)
+        predictors = self._predictors(data, offset, exposure, effects, new_groups, which)
         if which == "prob" and counts is None:
             most = (min(x.max(initial=0), _MOST_TRIALS_LISTED) for x in predictors.trials)
             counts = range(int(max([self._design.with_weight().y.max(), *most])) + 1)
@@ -206,7 +208,7 @@ class RowResults(Marginal):
         The arguments are those of `predict`. With `which="share"` all are divided by the trials.
         """
         check_question(self._structure, which, ("mean", "share"))
-        predictors, unit = self._predictors(data, offset, exposure, effects, new_groups), np.ones(1)
+        predictors, unit = self._predictors(data, offset, exposure, effects, new_groups, which), np.ones(1)
         if which == "share":
             unit = np.maximum(predictors.trials[0], 1)
             predictors = replace(predictors, trials=(unit,))
@@ -222,7 +224,8 @@ class RowResults(Marginal):
             usual = self._answers(predictors, "mean")
             mean, errors = usual, errors * np.divide(usual, mean, np.ones(len(usual)), where=mean > 0)
         columns = predictors.aligned(mean / unit, "mean"), predictors.aligned(errors / unit, "mean_se")
-        return Prediction(*columns, laws, *(predictors.aligned(x).to_numpy() for x in others))
+        unit, df = (predictors.aligned(x).to_numpy() for x in others)
+        return Prediction(*columns, laws, unit, df, self._specification.lacks_trials(data, which))
 
     def get_distribution(
         self,

@@ -104,6 +104,7 @@ def estimate_batch(
     start: np.ndarray | None = None,
     is_hidden: bool = False,
     max_steps: int | None = None,
+    refines: bool = False,
 ) -> Estimates:
     """`design` has only rows with weight. An outcome whose own rows do not identify the model has NaN.
 
@@ -119,7 +120,7 @@ def estimate_batch(
     is_fitted[empty[1:]] = False
     members = np.flatnonzero(is_fitted)
     starts = np.broadcast_to(np.nan if start is None else start, (count, len(fixed)))
-    options = Options(max_steps=max_steps, is_hidden=is_hidden)
+    options = Options(max_steps=max_steps, is_hidden=is_hidden, refines=refines)
     if members.size and not design.random:
         plain = search_plain(scaled, batch_data(scaled, take(outcomes, members)), starts[members], options, slices)
         numbers = plain.coefficients, _covariance(plain.root) * gain, -plain.found.run.loss / gain

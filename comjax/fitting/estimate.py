@@ -6,6 +6,7 @@ import numpy as np
 
 from comjax.design.blocks import Design
 from comjax.fitting.adjusted.adjustment import Adjustment
+from comjax.fitting.boundary import finite_start
 from comjax.fitting.endings import UNVERIFIED, Diagnosis, on_boundaries
 from comjax.fitting.mixed import search_mixed
 from comjax.fitting.options import Options
@@ -20,8 +21,10 @@ from comjax.model.row_laws import in_float64
 from comjax.model.scaling import Scaled, scale
 from comjax.model.structure import Structure
 from comjax.random_effects.fitted import Effects
+from comjax.random_effects.spreads import Spreads
 
 _NODES = 25  # of the quadrature that takes over from Laplace's approximation
+_CHECKING_NODES, _NEGLIGIBLE = 7, 0.1  # the second is a move of an estimate, in its standard errors
 _FALLBACK = (
     "Laplace's approximation broke down, so the fit went on by quadrature with {0} nodes. Pass quadrature={0} to do so "
     "at once, and to any fit that you compare with this one."
@@ -113,7 +116,18 @@ def _mixed(scaled: Scaled, start: np.ndarray, options: Options) -> Estimate:
         variances.entries, of_entries, variances.modes, options.quadrature or 1, False, dict(options.held), is_rough
     )
     numbers = own.coefficients(point.x), scaled.fixed, root, -float(point.value), int(found.run.solution.steps)
-    return Estimate(*numbers, diagnosis, is_by_rate, effects, log=log, adjustment=options.adjustment)
+    fit = Estimate(*numbers, diagnosis, is_by_rate, effects, log=log, adjustment=options.adjustment)
+    if not (options.refines and options.quadrature is None and takes_quadrature(scaled.design)):
+        return fit
+    both = np.vstack([of_entries, np.pad(inner, ((0, 0), (0, variances.root.shape[1])))])
+    pull = problem.gradient_by(_CHECKING_NODES, point.x, variances) @ both if diagnosis.has_supremum else 0 * both[0]
+    both = np.vstack([of_entries, root])
+    if (np.abs(both @ pull) > _NEGLIGIBLE * np.linalg.norm(both, axis=1)).any():
+        start = start * np.nan if is_by_rate else finite_start(fit.coefficients)
+        first = Spreads(scaled.structure, scaled.design).to_start_from(variances.entries)
+        again = _mixed(scaled, start, replace(options, quadrature=_NODES, first_sds=first))
+        fit = replace(again, log=log + again.log) if again.diagnosis.has_supremum else fit
+    return replace(fit, effects=fit.effects and fit.effects._replace(is_chosen=True))
 
 
 @in_float64()

@@ -14,6 +14,7 @@ class Options:
     """
     Attributes:
         quadrature: The nodes for a mixed model. None is Laplace's approximation where that holds.
+        refines: Whether None also gives way to quadrature wherever that moves an estimate.
         is_hidden: Whether the fit is only made to be compared with, so that a mixed one takes the first start that
             works.
         held, first_sds: The spreads of random terms by name, to fix or to start from.
@@ -28,3 +29,4 @@ class Options:
     held: Mapping[str, float] = field(default_factory=dict)
     first_sds: Mapping[str, float] = field(default_factory=dict)
     adjustment: Adjustment | None = None
+    refines: bool = False

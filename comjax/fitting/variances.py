@@ -181,6 +181,10 @@ class Problem:
     def mode(self, theta: np.ndarray, found: Variances) -> Mode | None:
         return self._joint.mode(np.r_[found.entries, theta], found.modes)
 
+    def gradient_by(self, nodes: int, theta: np.ndarray, found: Variances) -> np.ndarray:
+        """Of the loss by so many nodes, in the entries and the scaled coefficients."""
+        return Integral(self._joint, nodes, found.modes).at(np.r_[found.entries, theta], is_probe=True).gradient
+
     def other_signs(self, found: Variances) -> dict[str, float]:
         """Positive autocorrelations to start again from, in place of those that ended negative or with no variance."""
         spreads, found_rhos = self._spreads, self._spreads.values(found.entries)[self._spreads.rhos]

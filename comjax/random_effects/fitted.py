@@ -38,6 +38,7 @@ class Effects(NamedTuple):
         is_fallback: Whether the quadrature stands in for a Laplace's approximation that broke down.
         held: The standard deviations that the user fixed, by name.
         is_rough: Whether the fit converged although the approximation broke down in another climb.
+        is_chosen: Whether the nodes were chosen for their accuracy, so that a comparison may choose others.
     """
 
     entries: np.ndarray
@@ -47,6 +48,7 @@ class Effects(NamedTuple):
     is_fallback: bool = False
     held: Mapping[str, float] = {}
     is_rough: bool = False
+    is_chosen: bool = False
 
 
 class _Linearised(NamedTuple):

@@ -1,6 +1,7 @@
 """The regression model, from a formula or from arrays."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -171,7 +172,8 @@ class GLM:
             max_steps: By default 300 for Newton and 10,000 for optax.
             mesh: Devices to spread the rows over. By default those of `y` or `X`, if they are sharded arrays.
             quadrature: Adaptive Gauss-Hermite nodes for a model with one scalar random effect, up to 100. One node
-                is Laplace's approximation. By default that is tried first, and 25 nodes are taken if it breaks down.
+                is Laplace's approximation. By default that is tried first. 25 nodes are taken if it breaks down, and
+                under adjusted inference also if they move an estimate by a tenth of its error.
             inference: "adjusted" gives errors, intervals and tests that allow for the estimation of every dispersion,
                 standard deviation and correlation, and so hold in small samples. "asymptotic" gives those of
                 glmmTMB, COMPoissonReg and statsmodels.
@@ -192,7 +194,7 @@ class GLM:
         options = Options(
             optimizer, max_steps, self._mesh if mesh is None else mesh, quadrature, held=held_sds, first_sds=first_sds
         )
-        _check_for_random_terms(model, options, cov_type)
+        _check_for_random_terms(model, options := replace(options, refines=inference == "adjusted"), cov_type)
         found = estimate(model.structure, model.design, held, start, options)
         for doubt in found.doubts:
             warn_caller(doubt, ConvergenceWarning)

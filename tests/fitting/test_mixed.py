@@ -1,4 +1,5 @@
 import json
+import pickle
 import warnings
 
 import numpy as np
@@ -193,3 +194,24 @@ def test_a_climb_that_is_cut_short_goes_on_with_its_variances(monkeypatch):
     monkeypatch.setattr(mixed, "effort_of", lambda *_: Effort(patience=7, steps=8, persists=False))
     with pytest.warns(comjax.ConvergenceWarning):
         assert model.fit(max_steps=8).llf > cut.llf
+
+
+def test_quadrature_takes_over_where_it_moves_an_estimate_and_comparisons_follow():
+    rng, g = np.random.default_rng(0), np.arange(600) // 2
+    data = pd.DataFrame({"g": g, "h": g % 7, "x": rng.normal(size=600)})
+    data["y"] = rng.binomial(1, 1 / (1 + np.exp(-0.5 * data.x - rng.normal(0, 2, 300)[g])))
+
+    def binary(formula, **options):
+        with warnings.catch_warnings(action="ignore", category=comjax.BoundaryWarning):
+            return comjax.glm(formula, data, family="binomial", trials=1).fit(**options)
+
+    chosen, exact, laplace = (
+        binary("y ~ x + (1 | g)", **x) for x in ({}, {"quadrature": 25}, {"inference": "asymptotic"})
+    )
+    assert chosen.random_sd.item() == pytest.approx(exact.random_sd.item(), abs=1e-3)
+    assert laplace.random_sd.item() < chosen.random_sd.item() - 0.3
+    assert "Laplace" in fit("y ~ x + (1 | g)").summary().facts["Log-likelihood"]
+    crossed = binary("y ~ x + (1 | g) + (1 | h)")
+    assert crossed.lr_test(chosen) == pytest.approx(crossed.lr_test(binary("y ~ x + (1 | g)", quadrature=1)), abs=1e-4)
+    table = comjax.compare({"g": pickle.loads(pickle.dumps(chosen)), "h": binary("y ~ x + (1 | h)")})
+    assert table.llf["g"] == chosen.llf

@@ -59,7 +59,7 @@ def _alone(structure: Structure, design: Design, found: Estimates) -> Estimate:
     """One outcome's fit. That of a mixed model is made again, since a batch keeps no effects."""
     free = np.full(len(found.coefficients), np.nan)
     if design.random:
-        return estimate(structure, design, free, free, Options())
+        return estimate(structure, design, free, free, Options(refines=True))
     errors = np.nan_to_num(np.sqrt(np.diag(found.covariance)))
     values, vectors = np.linalg.eigh(np.nan_to_num(found.covariance / np.outer(errors, errors)))
     root, diagnosis = (

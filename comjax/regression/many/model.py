@@ -101,7 +101,7 @@ class ManyGLM:
         if shrink:
             shrunk, found = shrinkage.shrink(study, mesh, progress)
         else:
-            found = study.estimates("Fitting", progress, mesh)
+            found = study.estimates("Fitting", progress, mesh, refines=inference == "adjusted")
         _warn_of_endings(found.status)
         return ManyResults(study, found, study.sizes[:, 1], shrunk, inference)
 

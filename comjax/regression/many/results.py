@@ -202,7 +202,9 @@ class ManyResults:
         fixed = np.full(len(model.names), np.nan)
         if self._shrunk is not None:
             fixed[part_slices(model.design)[DISPERSION]] = self._shrunk.value[place]
-        found = estimate(model.structure, model.design, fixed, fixed * np.nan, Options())
+        found = estimate(
+            model.structure, model.design, fixed, fixed * np.nan, Options(refines=self._inference == "adjusted")
+        )
         found = found if self._shrunk is None else replace(found, df=float(self._shrunk.df[place]))
         return (MixedResults if found.effects else GLMResults)(model, found, self._inference)
 

@@ -89,9 +89,9 @@ class ComparedResults(CoefficientResults):
             raise ValueError("Only one of the two fits has trials, so neither is nested in the other. Use compare.")
         for fit in (fit for fit in (self, other) if fit._has_failed):
             raise ValueError(f"One fit has the status {fit.status!r}, so its likelihood is no maximum to test.")
-        if advice := _mixed_approximations([self, other]):
+        if advice := _mixed_approximations(fits := _by_one_approximation([self, other])):
             raise ValueError(advice)
-        small, large = sorted((self, other), key=lambda fit: fit._size)
+        small, large = sorted(fits, key=lambda fit: fit._size)
         if small._size == large._size:
             raise ValueError("The two fits have the same number of coefficients, so neither is nested in the other.")
         if large.llf < small.llf - _ROUNDING_OF_LLF:
@@ -167,6 +167,22 @@ class ComparedResults(CoefficientResults):
         return hypotheses.chi_squared(ratio if ratio > _ROUNDING_OF_LLF else 0.0, df, on_boundary=1)
 
 
+def _by_one_approximation(fits: list[ComparedResults]) -> list[ComparedResults]:
+    """Fits that chose their own nodes are made again with those that the others must have, or with the most."""
+    mixed = [x._estimate.effects for x in fits if x._estimate.effects is not None]
+    nodes = {x.quadrature for x in mixed if not x.is_chosen} or {max((x.quadrature for x in mixed), default=1)}
+
+    def again(result: ComparedResults) -> ComparedResults:
+        model, fit = result._specification, result._estimate
+        if fit.effects is None or not fit.effects.is_chosen or fit.effects.quadrature in nodes or len(nodes) > 1:
+            return result
+        options = replace(fit.options, quadrature=min(nodes))
+        found = estimate(model.structure, model.design, fit.fixed, fit.fixed * np.nan, options)
+        return type(result)(model, found, result.inference) if found.diagnosis.has_supremum else result
+
+    return list(map(again, fits))
+
+
 def _mixed_approximations(fits: list[ComparedResults]) -> str | None:
     """An exact likelihood may stand beside any approximation."""
     if len(methods := {fit._approximation for fit in fits if fit._approximation}) < 2:
@@ -198,6 +214,7 @@ def compare(results: Mapping[str, ComparedResults]) -> pd.DataFrame:
     for name, result in results.items():
         if cause := result._difference(reference):
             raise ValueError(f"The likelihoods of {name!r} and {first!r} cannot be compared, because {cause}.")
+    results = dict(zip(results, _by_one_approximation(list(results.values())), strict=True))
     if advice := _mixed_approximations(list(results.values())):
         warn_caller(advice, UserWarning)
     if failed := [name for name, result in results.items() if result._has_failed]:

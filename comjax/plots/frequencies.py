@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from comjax.checks import as_numbers, check_counts
+from comjax.checks import as_numbers, check_count, check_counts
 from comjax.design.blocks import Design
 from comjax.design.ranges import bands_of
 from comjax.distributions.base import CountDistribution
-from comjax.model.row_laws import ask, linear_predictors
+from comjax.model.row_laws import ask
 from comjax.plots.axes import DATA, GUIDE, MODEL, labelled_axes
 from comjax.regression.results.estimates import GLMResults
-from comjax.regression.results.rows import check_count
+from comjax.regression.results.posterior import Posterior
 
-_MOST_BARS = 50
+_MOST_BARS, _DRAWS = 50, 10
 
 
 class _Observed(NamedTuple):
-    """Counts and their weights, and the cdf of each one's law at one value a row."""
+    """Counts and their weights, and the cdf of each one's law at one value a row. Random effects and a posterior give
+    it a first axis of draws, since their estimates follow the counts."""
 
     name: str
     y: np.ndarray
@@ -30,11 +31,11 @@ class _Observed(NamedTuple):
 
 
 def _observed(fit: Any, y: Any) -> _Observed:
-    if isinstance(fit, GLMResults):
+    if isinstance(fit, GLMResults | Posterior):
         if y is not None:
             raise ValueError("A regression has its own counts; leave y out.")
-        design = fit._design.with_weight()
-        linear = linear_predictors(design, fit._coefficients)
+        design = fit._specification.design.with_weight()
+        linear = fit._plausible(design, np.random.default_rng(0), _DRAWS)
         cdf = partial(ask, fit._structure, "cdf", linear)
         censored, most = None if design.upper is None else design, np.max(fit._structure.ends(design.constants)[1])
         return _Observed(design.outcome, design.y, design.weights, cdf, censored, most)
@@ -66,7 +67,7 @@ def _bars(fit: Any, y: Any, max_count: int | None, ax: Any, quantity: str, title
     """The axes, the centres and the widths of the bars, the observed and expected frequencies, and their total."""
     tops, width = _tops(data := _observed(fit, y), max_count)
     observed = np.histogram(data.y, tops + 0.5, weights=data.weights)[0]
-    expected = np.maximum(np.diff([data.weights @ data.cdf(np.full(len(data.y), top)) for top in tops]), 0)
+    expected = np.maximum(np.diff([np.mean(data.cdf(np.full(len(data.y), top)) @ data.weights) for top in tops]), 0)
     ax = labelled_axes(ax, data.name + f", in bins of {width}" * (width > 1 and data.design is None), quantity, title)
     ax.xaxis.get_major_locator().set_params(integer=True)
     centres = tops[1:] - (width - 1) / 2
@@ -121,7 +122,7 @@ def fitted_mass(fit: Any, y: Any = None, *, max_count: int | None = None, ax: An
 
 
 def pit_histogram(fit: Any, y: Any = None, *, bins: int = 10, ax: Any = None) -> Any:
-    """The probability integral transform, with each count spread over its step of the cdf, so nothing is random.
+    """The probability integral transform, with each count spread over its step of the cdf.
 
     A good fit is level at 1. A U shape says that the law is too narrow, and a hump that it is too wide.
 
@@ -136,7 +137,7 @@ def pit_histogram(fit: Any, y: Any = None, *, bins: int = 10, ax: Any = None) ->
     data, edges = _observed(fit, y), np.linspace(0, 1, bins + 1)
     below, upto = data.cdf(data.y - 1), data.cdf(getattr(data.design, "upper", data.y))
     inner = [
-        np.average(np.clip((u - below) / np.maximum(upto - below, 1e-300), 0, 1), weights=data.weights)
+        np.average(np.clip((u - below) / np.maximum(upto - below, 1e-300), 0, 1), -1, data.weights).mean()
         for u in edges[1:-1]
     ]
     ax = labelled_axes(ax, "Probability integral transform", "Density", "PIT histogram")

@@ -6,20 +6,20 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from comjax.plots.axes import GUIDE, MODEL, labelled_axes, require_regression
-from comjax.regression.results.estimates import GLMResults
 
 
 def _dots(count: int) -> dict[str, Any]:
     return {"s": 22 if count < 300 else 8, "alpha": 0.75 if count < 300 else 0.35, "linewidths": 0}
 
 
-def _weights(result: GLMResults) -> np.ndarray:
+def _weights(result: Any) -> np.ndarray:
     """One for each row of the input."""
-    return np.asarray(result._design.aligned(result._design.weights).fillna(0))
+    design = result._specification.design
+    return np.asarray(design.aligned(design.weights).fillna(0))
 
 
-def residuals(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
-    """Residuals of a kind that `GLMResults.residuals` takes, against the fitted means.
+def residuals(result: Any, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
+    """The residuals of a fit or a posterior, of a kind that `GLMResults.residuals` takes, against the fitted means.
 
     Examples:
         >>> import comjax
@@ -36,8 +36,9 @@ def residuals(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: 
     return ax
 
 
-def qq(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
-    """The sorted residuals against normal quantiles, with a pointwise 95% band for standard normal ones.
+def qq(result: Any, kind: str = "quantile", *, seed: Any = 0, ax: Any = None) -> Any:
+    """The sorted residuals of a fit or a posterior against normal quantiles, with a pointwise 95% band for standard
+    normal ones.
 
     A row stands there as often as its weight says, if all weights are whole numbers, and otherwise once.
 
@@ -50,7 +51,7 @@ def qq(result: GLMResults, kind: str = "quantile", *, seed: Any = 0, ax: Any = N
     """
     ax = labelled_axes(ax, "Normal quantile", f"{kind.capitalize()} residual", "Normal Q-Q")
     require_regression(result)
-    design = result._design.with_weight()
+    design = result._specification.design.with_weight()
     design = design if (design.weights % 1).any() else design.unweighted("a Q-Q plot")
     values = np.sort(result._residuals_of(design, kind, seed))
     ranks = np.arange(1, len(values) + 1)

@@ -159,3 +159,11 @@ def test_a_groups_name_stays_text_in_html():
     html = comjax.glm("y ~ (1 | `<b>`)", DATA.rename(columns={"g": "<b>"}), family="poisson").fit().summary().as_html()
     assert "<b>" not in html
     assert "sd(Intercept | &lt;b&gt;)" in html
+
+
+def test_quantile_residuals_of_a_right_model_with_small_groups_are_standard_normal():
+    rng = np.random.default_rng(0)
+    data = {"g": np.arange(800) // 2, "y": rng.poisson(np.exp(3 + rng.normal(0, 0.5, 400).repeat(2)))}
+    result = comjax.glm("y ~ (1 | g)", data, family="poisson").fit()
+    assert result.residuals("quantile", seed=0).std() == pytest.approx(1, abs=0.06)
+    assert result.resid_pearson.std() < 0.8

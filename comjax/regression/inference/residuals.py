@@ -57,9 +57,9 @@ def log_chances(structure: Structure, linear: list[np.ndarray], design: Design) 
     return ask(structure, "log_prob" if design.upper is None else "log_chance", linear, *ends)
 
 
-def unit_deviances(structure: Structure, design: Design, coefficients: np.ndarray) -> np.ndarray:
+def _unit_deviances(structure: Structure, design: Design, linear: list[np.ndarray]) -> np.ndarray:
     """Twice the gain from giving a row its own location and gate, at its fitted shape. It is never negative."""
-    linear, y, (low, high) = linear_predictors(design, coefficients), design.y, structure.ends(design.constants)
+    y, (low, high) = design.y, structure.ends(design.constants)
     log_shape = linear[1] if DISPERSION in structure.parts else 0.0
     # Some location makes the lowest count certain, and some the highest.
     best, open_ = np.zeros(len(y)), (y > np.maximum(low, structure.excludes_zero)) & (_upper(design) < high)
@@ -78,16 +78,16 @@ def _quantile_residuals(structure: Structure, linear: list[np.ndarray], design: 
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
-def residuals(structure: Structure, design: Design, coefficients: np.ndarray, kind: str, seed: Any) -> np.ndarray:
+def residuals(structure: Structure, design: Design, linear: list[np.ndarray], kind: str, seed: Any) -> np.ndarray:
+    """For raw and Pearson's residuals, the predictors may have draws on a first axis."""
     if kind not in _RESIDUALS:
         raise ValueError(f"Unknown residual {kind!r}; choose from {list(_RESIDUALS)}.{suggestion(kind, _RESIDUALS)}")
-    linear = linear_predictors(design, coefficients)
     if kind == "quantile":
         return _quantile_residuals(structure, linear, design, seed)
     raw = expected_counts(structure, linear, design) - ask(structure, "mean", linear)
     if kind == "pearson":  # limits may leave a row a single count
         return raw / np.sqrt(np.maximum(ask(structure, "variance", linear), np.finfo(float).tiny))
-    return raw if kind == "raw" else np.sign(raw) * np.sqrt(unit_deviances(structure, design, coefficients))
+    return raw if kind == "raw" else np.sign(raw) * np.sqrt(_unit_deviances(structure, design, linear))
 
 
 def leverage(

@@ -121,7 +121,7 @@ class MixedResults(GLMResults):
         nodes = self._effects.quadrature
         return "Laplace's approximation" if nodes == 1 else f"{nodes} adaptive Gauss-Hermite nodes"
 
-    def leverage(self, *, dispersion: bool = True) -> pd.Series:
+    def leverage(self, *, dispersion: bool | None = None) -> pd.Series:
         """Raises a ValueError, since hat values take the rows to be independent given the coefficients alone. To find
         rows that fit badly, use `residuals("quantile")`, and for groups, `random_effects`."""
         raise ValueError(f"Leverage and Cook's distance have {NOT_INDEPENDENT}")

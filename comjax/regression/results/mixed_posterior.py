@@ -11,6 +11,7 @@ from comjax.model.row_laws import ask
 from comjax.random_effects.averaging import average
 from comjax.random_effects.new_rows import NewRows
 from comjax.random_effects.spreads import Spreads, correlation, level_labels
+from comjax.regression.inference.marginal.uncertainty import Draws
 from comjax.regression.results.posterior import Posterior, in_words
 
 
@@ -46,6 +47,21 @@ class MixedPosterior(Posterior):
         if not rows.is_averaged:
             return ask(structure, name, linear)
         return average(structure, rows.covariance(self._split(draws)[0]), name, linear)
+
+    def _uncertainty(self, name: str, of_population: bool = False) -> Draws:
+        """In each draw the groups' effects make up for the intercept's error. So for a population they are held at
+        their means, unless some are new."""
+        usual, layout, (entries, u) = super()._uncertainty(name), self._spreads.layout, self._split()
+        if not of_population:
+            return usual
+        factors, own = layout.factors(entries), layout.by_term(u)
+        for i, (term, effects) in enumerate(zip(layout.terms, layout.effects(entries, u), strict=True)):
+            if term.basis is None:
+                factors[i] = np.broadcast_to(np.eye(len(term.names)), factors[i].shape)
+                own[i] = np.broadcast_to(effects.mean(0), effects.shape)
+        still = np.hstack([x.reshape(len(u), -1) for x in (*factors, entries[:, len(layout.entries) :], *own)])
+        held = MixedPosterior(self._specification, self._draws, {}, {}, self._free, still)._uncertainty(name)
+        return Draws(lambda rows, x: (usual if any(y.is_new_group.size for y in rows.random) else held).totals(rows, x))
 
     def _effect_draws(self) -> dict[str, tuple[np.ndarray, str, list[Any]]]:
         layout = self._spreads.layout

@@ -9,23 +9,24 @@ import numpy as np
 import pandas as pd
 
 from comjax.checks import check_table
-from comjax.design.blocks import INTERCEPT, Predictors, unused_name
+from comjax.design.blocks import INTERCEPT, Design, Predictors, unused_name
 from comjax.design.ranges import bands_of
 from comjax.extras import import_extra
 from comjax.model.row_laws import ask, check_question, draw, generator, linear_predictors
 from comjax.model.specification import Specification
-from comjax.model.structure import DISPERSION
+from comjax.model.structure import DISPERSION, Structure
 from comjax.notices import warn_caller
 from comjax.progress import with_progress
 from comjax.regression.bayes.mixing import complaints, convergence_table
 from comjax.regression.inference.marginal.uncertainty import Draws
 from comjax.regression.inference.prediction import normal_quantile
-from comjax.regression.inference.residuals import log_chances
+from comjax.regression.inference.residuals import log_chances, residuals
 from comjax.regression.inference.summary import Summary, describe, ratios_note
 from comjax.regression.results import storage
 from comjax.regression.results.marginal import Marginal
 
 _CELLS_A_BATCH = 2**17  # rows times draws that are evaluated at once
+_FEW_DRAWS = 20
 
 
 def in_words(name: str, draws: np.ndarray, alpha: float) -> str:
@@ -177,6 +178,39 @@ class Posterior(Marginal):
             return predictors.aligned(self._by_draw(predictors, lambda x: self._moment(predictors, x, which)))
         counts = self._simulate(predictors, seed)
         return pd.DataFrame(counts, predictors.index) if predictors.kept.all() else predictors.aligned(counts)
+
+    @property
+    def _structure(self) -> Structure:
+        return self._specification.structure
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The posterior means of the rows' means."""
+        design = self._specification.design
+        totals = self._by_draw(design, lambda x: self._moment(design, x, "mean").sum(1, keepdims=True))
+        return design.aligned(totals.sum(1) / math.prod(self._draws.shape[:2]), "mean")
+
+    def residuals(self, kind: str = "raw", *, seed: Any = None) -> pd.Series:
+        """As in `GLMResults.residuals`. Quantile residuals are at one draw, which `seed` chooses, and so are standard
+        normal if the model is right. The others are posterior means, and that of the deviance is over 20 draws."""
+        design = self._specification.design
+        return design.aligned(self._residuals_of(design, kind, seed), kind)
+
+    def _plausible(self, design: Design, random: np.random.Generator, draws: int) -> list[np.ndarray]:
+        total = math.prod(self._draws.shape[:2])
+        step = max(total // draws, 1)
+        return [x.T for x in self._linear(design, slice(int(random.integers(step)), step * draws, step))]
+
+    def _residuals_of(self, design: Design, kind: str, seed: Any) -> np.ndarray:
+        def at(linear: list[np.ndarray]) -> np.ndarray:
+            return residuals(self._structure, design, linear, kind, random)
+
+        random = generator(seed if kind == "quantile" else 0)
+        if kind in ("raw", "pearson"):
+            totals = self._by_draw(design, lambda x: at([y.T for y in self._linear(design, x)]).sum(0)[:, None])
+            return totals.sum(1) / math.prod(self._draws.shape[:2])
+        linear = self._plausible(design, random, 1 if kind == "quantile" else _FEW_DRAWS)
+        return np.mean([at([x[i % len(x)] for x in linear]) for i in range(len(linear[0]))], axis=0)
 
     def to_arviz(self, *, seed: Any = 0) -> Any:
         """The draws, the pointwise log-likelihood and posterior predictive counts, for ArviZ 0.x or 1.x.

@@ -258,11 +258,23 @@ class RowResults(Marginal):
         return self._fitted.copy()
 
     def residuals(self, kind: str = "raw", *, seed: Any = None) -> pd.Series:
-        """The "raw", "pearson", "deviance" or randomised "quantile" residuals; `seed` is for the last."""
-        return self._design.aligned(self._residuals_of(self._design, kind, seed), kind)
+        """The "raw", "pearson", "deviance" or randomised "quantile" residuals; `seed` is for the last.
+
+        In a mixed model the first three are given the modes of the effects. Those follow the counts, so quantile
+        residuals take one draw of the effects instead, which makes them standard normal (Waagepetersen, 2006).
+        """
+        return self._design.aligned(self._residuals_of(self._specification.design, kind, seed), kind)
+
+    def _plausible(self, design: Design, random: np.random.Generator, draws: int) -> list[np.ndarray]:
+        """The predictors of some of the model's rows, with a first axis of draws if anything is to be drawn."""
+        return self._point.drawn(self._at_limit(design), random, draws, not self._estimate.diagnosis.converged)
 
     def _residuals_of(self, design: Design, kind: str, seed: Any) -> np.ndarray:
-        return residuals(self._structure, design, self._coefficients, kind, seed)
+        if kind == "quantile":
+            linear = [np.ravel(x) for x in self._plausible(design, seed := generator(seed), 1)]
+        else:
+            linear = linear_predictors(self._point.given_modes(self._at_limit(design)), self._coefficients)
+        return residuals(self._structure, design, linear, kind, seed)
 
     @property
     def resid_response(self) -> pd.Series:
@@ -299,12 +311,14 @@ class RowResults(Marginal):
         """The sum of the squared Pearson residuals."""
         return self._weighted_squares(self.resid_pearson)
 
-    def leverage(self, *, dispersion: bool = True) -> pd.Series:
+    def leverage(self, *, dispersion: bool | None = None) -> pd.Series:
         """The hat values, which add up to the number of coefficients they cover.
 
-        By default they cover the dispersion as in Sellers and Shmueli (2010) and COMPoissonReg, which makes them
-        large where a count is very close to its mean. `dispersion=False` gives those of an ordinary GLM.
+        With `dispersion=True` they cover the dispersion too, as in Sellers and Shmueli (2010), which makes them large
+        where a count is very close to its mean. That is the default only under asymptotic inference, whose numbers are
+        those of COMPoissonReg.
         """
+        dispersion = self.inference == "asymptotic" if dispersion is None else dispersion
         design, values = self._design, np.zeros(len(self._design.y))
         values[design.weights > 0] = leverage(
             self._structure, design.with_weight(), self._coefficients, self._estimated, dispersion

@@ -67,3 +67,10 @@ def find_aliases(block: Block, weights: np.ndarray) -> Aliases:
         kept[j] = np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(column)
         basis[j] = rest / np.linalg.norm(rest) if kept[j] else 0
     return Aliases(kept, np.linalg.lstsq(triangle[:, kept], triangle[:, ~kept], rcond=None)[0], sizes)
+
+
+def constant_of(matrix: np.ndarray) -> np.ndarray:
+    """The coefficients that make these columns 1 in every row, or zeros if none do."""
+    sizes = np.maximum(np.abs(matrix).max(0), 1e-300)
+    found = np.linalg.lstsq(matrix / sizes, np.ones(len(matrix)), rcond=None)[0]
+    return np.where(np.abs(found) > 1e-8, found / sizes, 0.0) * np.allclose(matrix / sizes @ found, 1, 0, 1e-8)

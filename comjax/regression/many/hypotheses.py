@@ -8,19 +8,13 @@ import numpy as np
 import scipy.linalg
 
 from comjax.checks import suggestion
+from comjax.design.aliasing import constant_of
 from comjax.design.blocks import Design, warn_of_formula
 from comjax.model.scaling import coefficient_terms, part_slices
 from comjax.model.structure import LOCATION
 from comjax.regression.inference.hypotheses import interactions_over, warn_of_main_effects
 from comjax.regression.inference.restrictions import read_restrictions
 from comjax.regression.many.study import Part, Study
-
-
-def _constant(matrix: np.ndarray) -> np.ndarray:
-    """The coefficients that make these columns 1 in every row, or zeros if none do."""
-    sizes = np.maximum(np.abs(matrix).max(0), 1e-300)
-    found = np.linalg.lstsq(matrix / sizes, np.ones(len(matrix)), rcond=None)[0]
-    return np.where(np.abs(found) > 1e-8, found / sizes, 0.0) * np.allclose(matrix / sizes @ found, 1, 0, 1e-8)
 
 
 def _of_terms(part: Part, terms: list[str]) -> np.ndarray:
@@ -34,7 +28,7 @@ def _of_terms(part: Part, terms: list[str]) -> np.ndarray:
         if (
             len(columns) > 1
             and not (matrix[:, columns] == 1).all(0).any()
-            and (ones := _constant(matrix[:, columns])).any()
+            and (ones := constant_of(matrix[:, columns])).any()
         ):
             first = np.flatnonzero(ones)[0]
             rows[-1] = np.delete(units - np.outer(ones / ones[first], units[first]), first, 0)
@@ -81,7 +75,7 @@ class Hypothesis(NamedTuple):
             if is_own and own.any() and not is_used[own].any()
         ]
         warn_of_main_effects(below, "Test the interaction, or fit the model without it.")
-        levels = self.matrix[:, : location.shape[1]] @ _constant(location)
+        levels = self.matrix[:, : location.shape[1]] @ constant_of(location)
         if not (location == 1).all(0).any() and (np.abs(levels) > 1e-8)[self.values == 0].any():
             warn_of_formula(
                 "With no intercept, this tests whether a level's own predictor is 0, which for a count is a mean of 1. "

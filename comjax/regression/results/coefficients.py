@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from comjax.checks import suggestion
+from comjax.design.aliasing import constant_of
 from comjax.fitting.adjusted.log_rate import LogRate, ends_by_inversion
 from comjax.fitting.boundary import limit_model
 from comjax.fitting.estimate import estimate
@@ -182,13 +183,13 @@ class CoefficientResults(RowResults):
         estimates = hypotheses.Estimates(self._centres, self._root, self._has_error, self._freedom, self._log_rate)
         return hypotheses.wald_test(hypothesis, self._specification.names, estimates)
 
-    def wald_test_terms(self, kind: str | None = None) -> pd.DataFrame:
+    def wald_test_terms(self, kind: str = "II") -> pd.DataFrame:
         """Test that all the coefficients of a term are 0, for each term of each formula.
 
         Args:
             kind: What to do with a term that sits under an interaction. "II" tests it as if the interaction were
                 absent, as R's `car::Anova` does. "III" tests its own coefficients, which are its effect where the other
-                variables are at their baseline or 0. The default is "III", with a warning if there is such a term.
+                variables are at their baseline or 0.
 
         Returns:
             The columns statistic, df and pvalue, and under adjusted inference df_denom. The statistic over df is then
@@ -196,17 +197,27 @@ class CoefficientResults(RowResults):
                 out of its term. Each smooth has a row such as "s(x)" for the whole curve, by Wood's (2013) test, and
                 "s(x)[linear]" is only its straight part.
         """
-        if kind not in (None, "II", "III"):
+        if kind not in ("II", "III"):
             raise ValueError(f"kind must be 'II' or 'III'; got {kind!r}.")
         terms, over = coefficient_terms(self._structure, self._design), hypotheses.interactions_over(self._design)
-        if kind is None:
-            advice = "Pass kind='II' for that, or kind='III' for this test without the warning."
-            hypotheses.warn_of_main_effects([x for x, own in zip(terms, over, strict=True) if own.any()], advice)
         tests, curves = self._test_terms(terms, over if kind == "II" else None), self._curve_tests()
         order = [x for term in tests for x in (_STRAIGHT_PART.sub("", term), term)] + list(curves)
         order, tests = [name for name in dict.fromkeys(order) if name in tests or name in curves], tests | curves
         table = pd.DataFrame([tests[name] for name in order], order, ["statistic", "df", "pvalue", "df_denom"])
+        table.loc[
+            np.isin(order, np.array(terms)[self._tests_nothing])
+            & ~np.isin(order, np.array(terms)[~self._tests_nothing]),
+            "pvalue",
+        ] = np.nan
         return table if self.inference == "adjusted" else table.drop(columns="df_denom")
+
+    @property
+    def _tests_nothing(self) -> np.ndarray:
+        """The coefficients that set the level of a shape whose value 1 is no law of note."""
+        found = in_part(self._design, DISPERSION) & (self._structure.family.baseline_shape != 1)
+        if found.any():
+            found[found] = constant_of(self._design.blocks[DISPERSION].matrix) != 0
+        return found
 
     def _test_terms(self, terms: list[str], over: list[np.ndarray] | None) -> dict[str, _Test]:
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)

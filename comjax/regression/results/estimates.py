@@ -13,10 +13,10 @@ from comjax.design.blocks import Grouping
 from comjax.design.ranges import bands_of
 from comjax.fitting.adjusted.refit import NO_ADJUSTED_MAXIMUM, centres_of
 from comjax.fitting.batch import Outcomes
+from comjax.fitting.boundary import intercepts
 from comjax.model.row_laws import draw, generator, linear_predictors, to_coefficients
-from comjax.model.scaling import part_slices
+from comjax.model.scaling import in_part, part_slices
 from comjax.model.structure import DISPERSION
-from comjax.notices import warn_caller
 from comjax.random_effects.smooths import Smooths
 from comjax.regression.inference.bootstrap import Bootstrap, bootstrap, bootstrap_mixed
 from comjax.regression.inference.covariance import read_cov_type, read_groups, refuse_robust, sandwich
@@ -85,10 +85,6 @@ class GLMResults(ComparedResults):
         check_table(len(self._coefficients), replicates, "replicates")
         if not self.converged:
             raise ValueError(f"There is no maximum to simulate from: the fit's status is {self.status!r}.")
-        if self._estimate.df < np.inf:
-            warn_caller(
-                "The bootstrap takes the shrunk dispersion as known, so its intervals are too short. Use conf_int."
-            )
         design, random = self._at_limit(self._specification.design.unweighted("a bootstrap")), generator(seed)
         bands, adjusted = bands_of(design, "A bootstrap"), self._adjusted
         source, new = self._fit_at(adjusted.estimate, None), design.grouped(Grouping(False, "average"))
@@ -100,7 +96,7 @@ class GLMResults(ComparedResults):
         found = (bootstrap_mixed if design.random else bootstrap)(
             self._structure, design, self._estimate, outcomes, replicates, progress
         )
-        if adjusted.estimate is self._estimate:
+        if adjusted.estimate is self._estimate and self._estimate.df == np.inf:
             return found
         centres = centres_of(self._structure, design, self._coefficients, adjusted.estimate.coefficients)
         df = adjusted.freedom.df(adjusted.estimate.root)
@@ -166,6 +162,10 @@ class GLMResults(ComparedResults):
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
         table.columns = columns
         notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
+        is_shape = in_part(self._design, DISPERSION)  # a constant one has its test below the table
+        table.loc[
+            self._tests_nothing | (is_shape & (is_shape.sum() == 1) & intercepts(self._design)), ["z", "P>|z|"]
+        ] = np.nan
         if self._is_adjusted:
             table["df"] = self._df
         if (is_moved := (self._centres != self._coefficients) & np.isfinite(self._centres)).any():

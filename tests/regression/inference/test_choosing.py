@@ -46,3 +46,11 @@ def test_simulation_rejects_a_poisson_and_passes_the_true_family():
     assert (right.pvalue > 0.1).all()
     assert right.observed.tolist() == pytest.approx([(DATA.y == 0).sum(), result.pearson_chi2 / len(DATA)])
     assert right.expected["zeros"] == pytest.approx(result.predict(which="prob", counts=0).sum(), rel=0.03)
+
+
+def test_terms_are_of_type_two_and_a_shape_has_no_test_against_1():
+    result = fit("negative_binomial", formula="y ~ x * group", dispersion="~ x")
+    pd.testing.assert_frame_equal(terms := result.wald_test_terms(), result.wald_test_terms("II"))
+    for pvalues in terms.pvalue, result.summary().table["P>|z|"]:
+        assert list(pvalues.index[pvalues.isna()]) == ["theta_Intercept"]
+    assert np.isnan(fit("cmp_mean").summary().table["P>|z|"]["nu_Intercept"])

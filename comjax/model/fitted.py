@@ -52,3 +52,7 @@ class PlainFit(NamedTuple):
     def variances_of_totals(self, gradients: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """With the part of the gradients that is in the columns of the root."""
         return squared_lengths(gradients), gradients.toarray()
+
+    def roots_of_totals(self, gradients: sparse.csr_array) -> np.ndarray:
+        """A root of their covariance."""
+        return gradients.toarray()

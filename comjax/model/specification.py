@@ -96,6 +96,15 @@ class Specification:
             return np.ndim(trials) > 0 and not (isinstance(data, Mapping) and data.get("trials") is not None)
         return trials not in Table(data).names if isinstance(trials, str) else np.ndim(trials) > 0
 
+    def reads_in_offset(self, columns: list[str]) -> bool:
+        """Whether the location's exposure or offset comes from one of these."""
+        if not isinstance(self.source, FormulaSource):
+            return False
+        named = [x for key, x in self.source.vectors.items() if key in ("offset", "exposure") and isinstance(x, str)]
+        return bool(
+            set(columns) & {*named, *(x for own in self.source.parts[LOCATION].side.offsets for x in own.columns)}
+        )
+
     def _new_vectors(self, data: Any, offset: Any, exposure: Any, which: str) -> dict[str, Any]:
         self._check_exposure(exposure, data)
         return {"offset": offset, "exposure": exposure} | ({"trials": 1.0} if self.lacks_trials(data, which) else {})

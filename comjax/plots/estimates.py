@@ -13,6 +13,7 @@ from comjax.regression.inference.prediction import normal_quantile
 _QUANTITIES = {
     "mean": "Mean of {}",
     "share": "Share of the trials in {}",
+    "rate": "{} for one unit of exposure",
     "zero": "Chance that {} is 0",
     "count": "Count part of {}",
     "variance": "Variance of {}",
@@ -26,7 +27,8 @@ def effects(
     """The marginal mean against a variable, with its band: a curve for a number, and points for levels.
 
     `result` is a fit or a posterior. `by` gives a curve for each group of rows, and `at` one for each value that it
-    lists. These and the `options` are those of `marginal_means`.
+    lists. These and the `options` are those of `marginal_means`. By default it shows the share of counts out of trials,
+    and the rate of counts with an exposure, unless you set that exposure.
 
     Examples:
         >>> import comjax
@@ -36,13 +38,16 @@ def effects(
         'Marginal means'
     """
     require_regression(result)
-    rows = (options.get(name) for name in ("data", "offset", "exposure"))
-    variables = result._specification.variables(
-        *rows, options.get("effects") or "conditional", options.get("new_groups", "error")
+    model, rows = result._specification, [options.get(name) for name in ("data", "offset", "exposure")]
+    at = dict(at) if isinstance(at, Mapping) else {} if at is None else {variable: at}
+    is_set = rows[1] is not None or rows[2] is not None or model.reads_in_offset([variable, *at])
+    usual = "share" if model.design.trials else "rate" if result._has_rate and not is_set else "mean"
+    which, contrast, outcome = options.setdefault("which", usual), options.get("contrast"), model.design.outcome
+    contrast = contrast if contrast is None or isinstance(contrast, str) else "weighted"
+    variables = model.variables(
+        *rows, options.get("effects") or "conditional", options.get("new_groups", "error"), which
     )
     variables.check(variable)
-    at = dict(at) if isinstance(at, Mapping) else {} if at is None else {variable: at}
-    contrast, outcome = options.get("contrast"), result._specification.design.outcome
     is_number = variables.levels[variable] is None and not contrast
     if is_number and variable not in at:
         (lowest, highest), seen = variables.ranges[variable], variables.column(variable).drop_duplicates().sort_values()
@@ -51,7 +56,7 @@ def effects(
         else:
             at[variable] = seen.iloc[np.unique(np.linspace(0, len(seen) - 1, _POINTS).round().astype(int))]
     means = result.marginal_means(variable, by=by, at=at, **options)
-    quantity = _QUANTITIES[options.get("which", "mean")].format(outcome) + f", {contrast}" * bool(contrast)
+    quantity = _QUANTITIES[which].format(outcome) + f", {contrast}" * bool(contrast)
     ax = labelled_axes(ax, variable, quantity, "Contrasts" if contrast else "Marginal means")
     names = means.index.names[:-1]
     keys = [label[:-1] if names else () for label in means.index]

@@ -240,3 +240,7 @@ class RandomFit:
         for rows in np.array_split(many, len(many) * size // _CELLS_A_BATCH + 1) if many.size else ():
             found[rows] += (self._near_mode[0].factor.forward(by_u[rows].toarray()) ** 2).sum(1)
         return found, gradients[:, size : size + self._root.shape[1]].toarray()
+
+    def roots_of_totals(self, gradients: sparse.csr_array) -> np.ndarray:
+        by_u, others = np.split(gradients.toarray(), [self.layout.size], axis=1)
+        return np.hstack([self._near_mode[0].factor.forward(by_u) if by_u.any() else by_u, others])

@@ -29,6 +29,11 @@ def normal_quantile(alpha: float, df: Any = np.inf) -> Any:
     """The multiple of an error that gives an interval. With finite degrees of freedom it is Student's."""
     if np.ndim(alpha) or not isinstance(np.asarray(alpha).item(), Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must be between 0 and 1, as in 0.05 for a 95% interval; got {alpha}.")
+    return student_quantile(alpha, df)
+
+
+def student_quantile(alpha: Any, df: Any) -> Any:
+    """The same for any number of levels."""
     is_known = np.asarray(df) == np.inf
     return -np.where(is_known, ndtri(alpha / 2), stdtrit(np.where(is_known, 1.0, df), alpha / 2))[()]
 

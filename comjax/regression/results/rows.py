@@ -271,7 +271,8 @@ class RowResults(Marginal):
 
     def _residuals_of(self, design: Design, kind: str, seed: Any) -> np.ndarray:
         if kind == "quantile":
-            linear = [np.ravel(x) for x in self._plausible(design, seed := generator(seed), 1)]
+            seed = generator(seed)
+            linear = [np.ravel(x) for x in self._plausible(design, seed, 1)]
         else:
             linear = linear_predictors(self._point.given_modes(self._at_limit(design)), self._coefficients)
         return residuals(self._structure, design, linear, kind, seed)

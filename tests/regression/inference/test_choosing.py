@@ -1,6 +1,7 @@
 """Comparing fits, testing terms and checking by simulation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 

@@ -16,15 +16,14 @@ from scipy import sparse
 from comjax.design.blocks import Predictors, warn_of_formula
 from comjax.design.variables import FEW_VALUES, Variables
 from comjax.progress import progress_bar
-from comjax.regression.inference.hypotheses import holm
+from comjax.regression.inference.marginal.contrasts import DIFFERENCES, Contrasts
+from comjax.regression.inference.marginal.simultaneous import check_adjust, summarise
 from comjax.regression.inference.marginal.uncertainty import Totals, Uncertainty
 from comjax.regression.inference.prediction import normal_quantile
 
 _MOST_SETTINGS, _MOST_ROWS = 100_000, 1_000_000
 _COLUMNS = ["estimate", "std_error", "low", "high"]
 Shares: TypeAlias = sparse.csr_array  # groups by rows
-_ENDS_OF = {"difference": (-np.inf, np.inf), "ratio": (0.0, np.inf)}
-_CELLS_A_BATCH = 2**21  # of the totals that are compared at once
 
 
 def _slope(variables: Variables, uncertainty: Uncertainty, name: str, shares: Shares) -> Any:
@@ -88,21 +87,14 @@ def _settings(grid: Mapping[str, list[Any]]) -> Iterator[tuple[dict[str, Any], l
         )
 
 
-def _table(rows: list[Any], index: list[Any], names: list[Any], is_tested: bool, adjust: str | None) -> pd.DataFrame:
+def _table(rows: np.ndarray, index: list[Any], names: list[Any], is_tested: bool) -> pd.DataFrame:
     labels = pd.MultiIndex.from_tuples(index, names=names)
     table = pd.DataFrame(
-        np.vstack([np.zeros((0, 5)), *rows]),
+        rows,
         labels if labels.nlevels > 1 else labels.get_level_values(0),
         [*_COLUMNS, "pvalue"],
     )
-    if adjust == "holm":
-        table["pvalue"] = holm(table.pvalue.to_numpy())
     return table if is_tested else table[_COLUMNS]
-
-
-def _check_adjust(adjust: str | None) -> None:
-    if adjust not in (None, "none", "holm"):
-        raise ValueError(f"adjust must be 'none' or 'holm'; got {adjust!r}.")
 
 
 def marginal_effects(
@@ -118,7 +110,7 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """`by_trials` gives the slope in the trials at fixed predictors, for a variable that is the trials too."""
     normal_quantile(alpha)
-    _check_adjust(adjust)
+    check_adjust(adjust)
     names, by = list(variables.levels) if chosen is None else _names(chosen, "variables"), _names(by, "by")
     if isinstance(discrete, bool):
         discrete = [
@@ -141,9 +133,10 @@ def marginal_effects(
             effects = _effects_of(variables.held(setting), uncertainty, name, shares, name in discrete, by_trials)
             for label, totals in effects.items():
                 index += [(*shown, *group, label) for group in groups]
-                rows.append(uncertainty.summarise(totals, alpha, *_ENDS_OF["difference"]))
+                rows.append(totals.copy)
             bar.update()
-    return _table(rows, index, [*(key for key in grid if len(grid[key]) > 1), *by, None], adjust is not None, adjust)
+    table = summarise(uncertainty, rows, len(index), alpha, DIFFERENCES, adjust)
+    return _table(table, index, [*(key for key in grid if len(grid[key]) > 1), *by, None], adjust is not None)
 
 
 def _listed(values: Any) -> list[Any]:
@@ -174,17 +167,6 @@ def _mean_ends(ends: tuple[Any, Any], shares: Shares) -> np.ndarray:
     return shares @ np.column_stack([np.broadcast_to(x, shares.shape[1]) for x in ends])
 
 
-def _contrasts(uncertainty: Uncertainty, totals: Any, places: np.ndarray, contrast: str, alpha: float) -> np.ndarray:
-    """Of all pairs of the totals in each row of `places`."""
-    first, second = (places[:, x].ravel() for x in np.triu_indices(places.shape[1], 1))
-    step, found = max(_CELLS_A_BATCH * totals.shape[0] // max(totals.size, 1), 1), []
-    for pairs in (slice(start, start + step) for start in range(0, len(first), step)):
-        top, bottom = totals[second[pairs]], totals[first[pairs]]
-        combined = uncertainty.ratio(top, bottom) if contrast == "ratio" else top - bottom
-        found.append(uncertainty.summarise(combined, alpha, *_ENDS_OF[contrast]))
-    return np.vstack(found)
-
-
 def given_columns(by: Any, at: Any, compared: Any, others: Any = None) -> list[str]:
     """Those that a request groups the rows by or sets, apart from the variables that it compares."""
     settings = (x for x in (at if isinstance(at, Mapping) else ()) if x not in _listed(compared))
@@ -193,22 +175,22 @@ def given_columns(by: Any, at: Any, compared: Any, others: Any = None) -> list[s
 
 def marginal_means(
     variables: Variables,
-    uncertainty: Uncertainty,
+    uncertainty_of: Callable[[bool], Uncertainty],
     variable: Any,
     by: Any,
     at: Any,
-    contrast: str | None,
+    contrast: Any,
+    versus: Any,
     adjust: str | None,
     alpha: float,
     limits: Callable[[Predictors], tuple[Any, Any]],
 ) -> pd.DataFrame:
+    """`uncertainty_of` is told whether the level that all the means share is part of the answer."""
     normal_quantile(alpha)
-    _check_adjust(adjust)
+    check_adjust(adjust)
     names, by = _names(variable, "variable"), _names(by, "by")
     for name in names or [variable]:
         variables.check(name)
-    if contrast not in (None, "difference", "ratio"):
-        raise ValueError(f"contrast must be None, 'difference' or 'ratio'; got {contrast!r}.")
     if not isinstance(at, Mapping) and at is not None and len(names) > 1:
         raise TypeError("With more than one variable, at must be a dict by name.")
     at = at if isinstance(at, Mapping) else {} if at is None else {names[0]: at}
@@ -218,29 +200,31 @@ def marginal_means(
     values = {name: grid.pop(name, []) or variables.usual_values(name) for name in names}
     _check_grid(grid | values)
     cells = list(itertools.product(*values.values()))
-    if contrast and len(cells) < 2:
-        raise ValueError(f"A contrast needs at least two values of {variable!r}.")
-    variables.warn_if_only_random(names * bool(contrast))
-    if adjust and not contrast:
-        raise ValueError("adjust is for the p-values of a contrast, so it needs one.")
-    (groups, shares), index, rows = _subgroups(variables, by), [], []
-    _check_grid(grid, len(groups) * (math.comb(len(cells), 2) if contrast else len(cells)))
-    labels, places = cells, np.arange(len(cells) * len(groups)).reshape(len(cells), -1).T
-    if contrast:
-        sign, texts = "/" if contrast == "ratio" else "-", [":".join(map(str, cell)) for cell in cells]
-        labels = [(f"{b} {sign} {a}",) for a, b in itertools.combinations(texts, 2)]
+    if contrast is None and (adjust or versus is not None):
+        raise ValueError(
+            f"{'adjust is for the p-values of' if adjust else 'versus is for'} a contrast, so it needs one."
+        )
+    (groups, shares), index, rows = _subgroups(variables, by), [], list[Any]()
+    has_all_pairs = isinstance(contrast, str) and versus is None
+    _check_grid(grid, len(groups) * (math.comb(len(cells), 2) if has_all_pairs else len(cells)))
+    contrasts = None if contrast is None else Contrasts.read(contrast, versus, cells)
+    variables.warn_if_only_random(compared := names * bool(contrasts))
+    uncertainty = uncertainty_of(contrasts is None or contrasts.has_level)
+    labels = cells if contrasts is None else [(x,) for x in contrasts.labels]
+    places = np.arange(len(cells) * len(groups)).reshape(len(cells), -1).T
     with progress_bar("Means", math.prod(map(len, grid.values())) * len(cells)) as bar:
         for setting, shown in _settings(grid):
             totals, ends = [], []
             for cell in cells:
-                own = variables.compared(setting | dict(zip(names, cell, strict=True)), names * bool(contrast))
+                own = variables.compared(setting | dict(zip(names, cell, strict=True)), compared)
                 totals.append(uncertainty.totals(own, shares))
                 ends.append(_mean_ends(limits(own), shares))
                 bar.update()
             index += [(*shown, *group, *label) for group in groups for label in labels]
-            if contrast:
-                rows.append(_contrasts(uncertainty, uncertainty.stack(totals), places, contrast, alpha))
+            if contrasts:
+                rows += contrasts.pieces(uncertainty, uncertainty.stack(totals), places)
             else:
                 rows.append(uncertainty.summarise(uncertainty.stack(totals), alpha, *np.vstack(ends).T)[places.ravel()])
-    levels = [*(key for key in grid if len(grid[key]) > 1), *by, *([":".join(names)] if contrast else names)]
-    return _table(rows, index, levels, bool(contrast), adjust)
+    table = summarise(uncertainty, rows, len(index), alpha, contrasts.ends, adjust) if contrasts else np.vstack(rows)
+    levels = [*(key for key in grid if len(grid[key]) > 1), *by, *([":".join(names)] if contrasts else names)]
+    return _table(table, index, levels, bool(contrasts))

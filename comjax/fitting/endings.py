@@ -121,8 +121,8 @@ def _cause(signs: Signs, scaled: Scaled, solution: Solution) -> str:
         names = ", ".join(_runaways(scaled, step, part))
         return (
             f"No maximum exists, because of separation: in some rows {what}, so {names} "
-            f"grow without limit and their standard errors mean nothing. "
-            "Merge levels, drop the term or use priors (GLM.sample)."
+            f"grow without limit and their standard errors mean nothing. Their tests and intervals come from the "
+            f"likelihood. Merge levels, drop the term or use priors (GLM.sample)."
         )
     if signs.closing_rows:
         return (

@@ -4,16 +4,15 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from tests.levels.counting import keeps_level, shares_missed
-from tests.levels.studies import STUDIES
+from tests.levels.counting import STUDIES, keeps_level, shares_missed
 
 if __name__ == "__main__":
     names, failed = sys.argv[1:] or list(STUDIES), []
     counts = [STUDIES[name].whole for name in names]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for name, count, shares in zip(names, counts, pool.map(shares_missed, names, counts), strict=True):
+        for name, count, shares in zip(names, counts, pool.map(shares_missed, names), strict=True):
             cells = "; ".join(f"{answer} {100 * share:.1f}" for answer, share in shares.items())
-            print(f"| {name.replace('_', ' ').capitalize()} | {cells} |", flush=True)
+            print(f"| {name.replace('_', ' ').capitalize()} | {STUDIES[name].size} | {cells} |", flush=True)
             failed += [
                 f"{name}: {answer}"
                 for answer, share in shares.items()

@@ -151,4 +151,4 @@ def adjust(structure: Structure, design: Design, fit: Estimate) -> Adjusted:
         excess = pearson_excess(structure, given_modes(found), found.coefficients, used)[0]
     found = _with_lost_errors(found, fit)
     found = replace(found, root=found.root * np.sqrt(excess))
-    return Adjusted(found, top, freedom._replace(excess=excess), widens, has_failed)
+    return Adjusted(found, top, freedom._replace(excess=excess), widens, has_failed and fit.diagnosis.converged)

@@ -20,6 +20,7 @@ from comjax.optimisers.newton import Solution, decrement
 MOVING = 2e-3  # a step in a linear predictor, far above what is left at a maximum
 PATIENCE = 40  # Newton steps; an ordinary fit takes 5 to 10, and an ordinary separation 30
 _FAR = 7.0  # the size of a log shape from which one that still moves outward has run away
+_CERTAIN = 1e-4  # minus a log-likelihood
 _VANISHED = 1e-7  # a shape, or its inverse, times a count below this is 0 to the likelihood
 
 
@@ -120,6 +121,13 @@ def read_signs(
     closing = used & arrived & (moves.get(ZERO, 0.0) < -moving) & (structure.gate == "zero_inflation")
     closing = closing & ~((moves.get(ZERO, 0.0) > moving) & used).any(-1, keepdims=True)
     all_extreme = ((is_lowest | ~used).all(-1) | (is_highest | ~used).all(-1)) & moves_location
+    # Where the location alone makes every count certain, the shape is left open, and its drift is no cause.
+    is_certain = (is_extreme | ~used).all(-1) & (point.value < _CERTAIN) & moves_location
+    collapses, falls, is_emptied = (
+        collapses & ~is_certain,
+        falls & ~is_certain,
+        is_emptied | (is_certain & (collapses | falls)),
+    )
     only_zeros = xp.zeros_like(collapses)
     for matrix in data.matrices[:-1] if structure.gate == "hurdle" else ():
         only_zeros = only_zeros | _is_untold(data, matrix, may_be_positive(data))

@@ -66,16 +66,20 @@ def ratio_as_wald(ratio: Any, left: Any, used: Any) -> Any:
 
 
 class Estimates(NamedTuple):
-    """What a Wald test needs: the `centres` of the coefficients, and a root of the covariance of those `estimated`."""
+    """What a Wald test needs: the `centres` of the coefficients, and a root of the covariance of those `estimated`.
+    Any `Runaways` test what they reach."""
 
     centres: np.ndarray
     root: np.ndarray
     estimated: np.ndarray
     freedom: Freedom | ClusterFreedom
     log_rate: LogRate
+    runaways: Any = None
 
     def test(self, matrix: np.ndarray, values: Any = 0.0, given: int = 0) -> ChiSquaredTest:
         """Of R b = q, for what the other rows add to the first `given` ones."""
+        if self.runaways is not None and self.runaways.reach(matrix).any():
+            return self.runaways.test(matrix, values, given)
         found = matrix[:, self.estimated] @ self.centres[self.estimated]
         tested = self.log_rate.at_null(matrix, found, values)
         spread = tested[:, tested.any(0)] @ self.root[tested.any(0)]

@@ -1,13 +1,17 @@
-"""Read a hypothesis, in any form that statsmodels takes, as R b = q."""
+"""Read a hypothesis, in any form that statsmodels takes, as R b = q, and impose it on a design."""
 
 import ast
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from comjax.checks import suggestion
+from comjax.design.blocks import Design
+from comjax.model.scaling import part_slices
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _OPERATOR = re.compile(r"==?|[-+*/(),\u2212]")
@@ -129,3 +133,20 @@ def read_restrictions(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np
     if forms.shape[1:] != (len(names) + 1,) or not np.isfinite(forms).all():
         raise ValueError(f"A restriction needs one finite number for each of {names}, and a finite value.")
     return forms[:, :-1], -forms[:, -1]
+
+
+def imposed(
+    matrix: np.ndarray, values: np.ndarray, design: Design, fixed: np.ndarray
+) -> tuple[Design, np.ndarray] | None:
+    """The design in coefficients of which some are R b, and those fixed at q. It is None if a restriction ties one
+    formula to another."""
+    blocks, fixed, places = dict(design.blocks), fixed.copy(), part_slices(design)
+    is_within = {name: matrix[:, place].any(1) for name, place in places.items()}
+    if np.any(np.sum(list(is_within.values()), axis=0) > 1):
+        return None
+    for name, rows in (x for x in is_within.items() if x[1].any()):
+        own = matrix[rows, places[name]]
+        change, pivots = np.eye(own.shape[1]), scipy.linalg.qr(own, mode="r", pivoting=True)[1][: len(own)]
+        change[pivots], fixed[places[name].start + pivots] = own, values[rows]
+        blocks[name] = blocks[name]._replace(matrix=blocks[name].matrix @ np.linalg.inv(change))
+    return replace(design, blocks=blocks), fixed

@@ -1,7 +1,6 @@
 """What `ManyResults.test` is asked, as R b = q in the coefficients of each design."""
 
 import re
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.linalg
 
 from comjax.checks import suggestion
 from comjax.design.aliasing import constant_of
-from comjax.design.blocks import Design, warn_of_formula
+from comjax.design.blocks import warn_of_formula
 from comjax.model.scaling import coefficient_terms, part_slices
 from comjax.model.structure import LOCATION
 from comjax.regression.inference.hypotheses import interactions_over, warn_of_main_effects
@@ -36,11 +35,25 @@ def _of_terms(part: Part, terms: list[str]) -> np.ndarray:
 
 
 class Hypothesis(NamedTuple):
-    """R and q in the study's coefficients, and the terms that they stand for, if any."""
+    """R and q in the study's coefficients, and the terms that they stand for, if any. The first `given` rows are
+    of the interactions over those terms, and hold in both the models that are compared."""
 
     matrix: np.ndarray
     values: np.ndarray
     terms: list[str] | None = None
+    given: int = 0
+
+    @property
+    def df(self) -> int:
+        return len(self.matrix) - self.given
+
+    @classmethod
+    def _of_type_two(cls, part: Part, terms: list[str]) -> "Hypothesis":
+        own = np.array(coefficient_terms(part.specification.structure, part.design), object)
+        is_tested = np.isin(own, terms)
+        is_over = np.array(interactions_over(part.design))[is_tested].any(0) & ~is_tested
+        matrix = np.vstack([np.eye(len(own))[is_over], _of_terms(part, terms)])
+        return cls(matrix, np.zeros(len(matrix)), terms, int(is_over.sum()))
 
     @classmethod
     def read(cls, study: Study, hypothesis: Any) -> "Hypothesis":
@@ -49,10 +62,7 @@ class Hypothesis(NamedTuple):
         asked = [asked] if isinstance(asked, str) else asked if isinstance(asked, list | tuple) else []
         texts = [x for x in asked if isinstance(x, str)]
         if texts and len(texts) == len(asked) and set(texts) <= set(terms):
-            is_tested, over = np.isin(np.array(terms, object), texts), interactions_over(study.design)
-            below = [x for x, own in zip(terms, over, strict=True) if x in texts and (own & ~is_tested).any()]
-            warn_of_main_effects(below, "Test the interaction, or fit the model without it.")
-            return cls(matrix := _of_terms(study.parts[0], texts), np.zeros(len(matrix)), texts)
+            return cls._of_type_two(study.parts[0], texts)
         for text in (x for x in texts if x not in terms + model.names and re.fullmatch(r"[\w.:]+", x)):
             choices = list(dict.fromkeys(terms))
             raise ValueError(f"Unknown term {text!r}; the model has {choices}.{suggestion(text, choices)}")
@@ -91,8 +101,7 @@ class Hypothesis(NamedTuple):
         if part is study.parts[0]:
             return self
         if self.terms is not None:
-            matrix = _of_terms(part, self.terms)
-            return Hypothesis(matrix, np.zeros(len(matrix))) if len(matrix) else None
+            return own if (own := self._of_type_two(part, self.terms)).df else None
         design = study.design.take(np.flatnonzero(part.rows[study.parts[0].rows]))
         for name, place in part_slices(design).items() if len(part.columns) < self.matrix.shape[1] else ():
             sizes = np.abs(study.design.blocks[name].matrix).max(0)
@@ -101,17 +110,3 @@ class Hypothesis(NamedTuple):
             if (np.abs(own @ unknown) > 1e-6 * np.abs(own).sum(1, keepdims=True)).any():
                 return None
         return Hypothesis(self.matrix[:, part.columns], self.values)
-
-    def imposed(self, design: Design, fixed: np.ndarray) -> tuple[Design, np.ndarray] | None:
-        """The design in coefficients of which some are R b, and those fixed at q. It is None if a restriction ties one
-        formula to another."""
-        blocks, fixed, places = dict(design.blocks), fixed.copy(), part_slices(design)
-        is_within = {name: self.matrix[:, place].any(1) for name, place in places.items()}
-        if np.any(np.sum(list(is_within.values()), axis=0) > 1):
-            return None
-        for name, rows in (x for x in is_within.items() if x[1].any()):
-            own = self.matrix[rows, places[name]]
-            change, pivots = np.eye(own.shape[1]), scipy.linalg.qr(own, mode="r", pivoting=True)[1][: len(own)]
-            change[pivots], fixed[places[name].start + pivots] = own, self.values[rows]
-            blocks[name] = blocks[name]._replace(matrix=blocks[name].matrix @ np.linalg.inv(change))
-        return replace(design, blocks=blocks), fixed

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -76,7 +77,12 @@ class ManyGLM:
 
     @in_float64()
     def fit(
-        self, *, shrink: bool = False, inference: str = "adjusted", mesh: Mesh | None = None, progress: bool = True
+        self,
+        *,
+        shrink: bool | None = None,
+        inference: str = "adjusted",
+        mesh: Mesh | None = None,
+        progress: bool = True,
     ) -> ManyResults:
         """Fit every outcome by maximum likelihood, in float64 whatever JAX's setting.
 
@@ -84,23 +90,23 @@ class ManyGLM:
 
         Args:
             shrink: Whether to adjust each dispersion for the fitted mean and shrink it toward a trend in the mean
-                count. With few rows, that gives the tests far more power.
+                count. With few rows, that gives the tests far more power. By default it is done wherever it can be:
+                with one dispersion for each outcome, no random terms, and at least ten outcomes to learn from.
             inference: For outcomes that are not shrunk, as in `GLM.fit`.
             mesh: Devices to spread the outcomes over. With several processes, each calls this with the same data.
             progress: Whether to show a progress bar.
         """
         study, shrunk = self._study, None
         check_inference(inference)
-        if shrink:
-            shrinkage.check_shrinks(study)
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, as jax.make_mesh gives; got {type(mesh).__name__}.")
         if mesh is not None and study.design.random:
             raise ValueError("Outcomes with random terms are fitted one by one, on the CPU. Leave out mesh.")
         _warn_of_absent_levels(study)
-        if shrink:
-            shrunk, found = shrinkage.shrink(study, mesh, progress)
-        else:
+        if shrink or shrink is None:
+            with suppress(*[shrinkage.CannotShrinkError] * (shrink is None)):
+                shrunk, found = shrinkage.shrink(study, mesh, progress)
+        if shrunk is None:
             found = study.estimates("Fitting", progress, mesh, refines=inference == "adjusted")
         _warn_of_endings(found.status)
         return ManyResults(study, found, study.sizes[:, 1], shrunk, inference)

@@ -85,7 +85,7 @@ class ManyResults:
     @property
     def _tester(self) -> Tester:
         return Tester(
-            self._study, self._found, self._shrunk and self._shrunk.value, self._mean_counts > 0, self._errors
+            self._study, self._found, self._shrunk and self._shrunk.value, self._study.sizes[:, 2] > 0, self._errors
         )
 
     def _tests(self, hypothesis: Hypothesis) -> tuple[np.ndarray, ...]:
@@ -163,7 +163,8 @@ class ManyResults:
 
         Args:
             term: A term of a formula, such as "group" or "zero_x", or a list of terms, whose coefficients are then all
-                0. If a term holds the constant, as g does in "~ 0 + g", the test is that its levels are equal. It may
+                0. If a term holds the constant, as g does in "~ 0 + g", the test is that its levels are equal. A term
+                under an interaction is tested as if that were absent. It may
                 also be anything that `GLMResults.wald_test` takes, such as "g[T.b] = g[T.c]".
             min_mean: An outcome whose mean count is below this has no q-value. One that is too rare to be found only
                 raises the q-values of the others. Choose it before you look at the p-values.
@@ -178,12 +179,12 @@ class ManyResults:
             raise ValueError(f"min_mean must be a number, 0 or more; got {min_mean!r}.")
         hypothesis = Hypothesis.read(self._study, term)
         if self._shrunk is not None and hypothesis.matrix[:, part_slices(self._study.design)[DISPERSION]].any():
-            raise ValueError("The dispersion was shrunk, so it cannot be tested.")
+            raise ValueError("The dispersion was shrunk, so it cannot be tested. Use fit(shrink=False).")
         self._warn_of_few_rows()
         statistic, df, known_to, pvalues = self._tests(hypothesis)
         table = {"statistic": statistic, "df": df.astype(int), "pvalue": pvalues}
         table["qvalue"] = q_values(np.where(self._mean_counts >= min_mean, pvalues, np.nan))
-        if len(hypothesis.matrix) == 1:
+        if hypothesis.df == 1:
             table["estimate"], table["std_error"] = self._tester.estimates(hypothesis).T
         if self._errors is not None:
             table["df_denom"] = known_to

@@ -2,9 +2,9 @@
 
 Each outcome's likelihood of its log shape is profiled over the other coefficients, and adjusted for their having been
 fitted by half the log determinant of their information (Cox and Reid, 1987). The log shapes are taken to scatter about
-a smooth trend in the log mean count, by Student's law, whose heavy tails leave a true outlier alone. The trend and the
-scatter are those that make all the likelihoods largest. An outcome gets its posterior mean, and degrees
-of freedom for what is still unknown, as in the moderated t test of Smyth (2004).
+a smooth trend in the log mean count, or for trials in the log of the binomial's variance, by Student's law, whose heavy
+tails leave a true outlier alone. The trend and the scatter are those that make all the likelihoods largest. An outcome
+gets its posterior mean, and degrees of freedom for what is still unknown, as in the moderated t test of Smyth (2004).
 """
 
 from collections.abc import Callable
@@ -42,13 +42,19 @@ class Shrunk(NamedTuple):
     df: np.ndarray
 
 
-def check_shrinks(study: Study) -> None:
+class CannotShrinkError(ValueError):
+    """The model or the table has nothing to shrink, or too little to learn from."""
+
+
+def _check(study: Study) -> None:
     block = study.design.blocks.get(DISPERSION)
     if block is None:
         title = study.specification.structure.family.title
-        raise ValueError(f"The {title} has no dispersion to shrink. Leave out shrink, or choose another family.")
+        raise CannotShrinkError(f"The {title} has no dispersion to shrink. Leave out shrink, or choose another family.")
     if not block.is_constant() or block.matrix.tolist() != [[1.0]] or study.design.random:
-        raise ValueError("shrink=True needs one dispersion for each outcome: dispersion='~ 1', and no random terms.")
+        raise CannotShrinkError(
+            "shrink=True needs one dispersion for each outcome: dispersion='~ 1', and no random terms."
+        )
 
 
 def _basis(log_means: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -108,16 +114,17 @@ def _best_prior(at: Callable[[np.ndarray], _Prior], start: np.ndarray) -> _Prior
 
 def shrink(study: Study, mesh: Mesh | None, progress: bool) -> tuple[Shrunk, Estimates]:
     """With the fits at the shrunk dispersions. A rough first fit says where each outcome's likelihood matters."""
+    _check(study)
     first = study.estimates("Fitting", progress, mesh, is_hidden=True, max_steps=_ROUGH_STEPS)
-    place, mean_counts = part_slices(study.design)[DISPERSION].start, study.sizes[:, 1]
+    place, sizes = part_slices(study.design)[DISPERSION].start, study.sizes[:, 2]
     raw, variance = first.coefficients[:, place], first.covariance[:, place, place]
-    precision = np.where((variance > 0) & (variance < _MOST_VARIANCE) & (mean_counts > 0), 1 / variance, 0.0)
+    precision = np.where((variance > 0) & (variance < _MOST_VARIANCE) & (sizes > 0), 1 / variance, 0.0)
     if (usable := precision > 0).sum() < _LEAST_OUTCOMES:
-        raise ValueError(
+        raise CannotShrinkError(
             f"shrink=True needs at least {_LEAST_OUTCOMES} outcomes with a finite dispersion to learn from, and "
             f"there are {usable.sum()}. Leave it out, or choose a family that suits these counts."
         )
-    basis, own = _basis(np.log(np.maximum(mean_counts, 1e-9)), usable), np.where(usable, raw, 0.0)
+    basis, own = _basis(np.log(np.maximum(sizes, 1e-9)), usable), np.where(usable, raw, 0.0)
     trend = basis @ (line := _trend(basis, own, precision / (1 + precision)))
     side = np.nan_to_num(np.clip((raw - trend) / _WIDEST, -1, 1))
     centres = trend + np.where(usable, (own - trend) * precision / (precision + _WIDEST**-2), _WIDEST * side)
@@ -127,7 +134,7 @@ def shrink(study: Study, mesh: Mesh | None, progress: bool) -> tuple[Shrunk, Est
         return profiles(study.specification.structure, part.design, outcomes, centres[places], start, slices)
 
     found = np.full((len(raw), 2, len(KNOTS)), np.nan)
-    study.fill(found, at_knots, "Shrinking", progress, (mean_counts > 0) & np.isfinite(first.llf), mesh)
+    study.fill(found, at_knots, "Shrinking", progress, (sizes > 0) & np.isfinite(first.llf), mesh)
     known = np.flatnonzero(np.isfinite(found).all((1, 2)))  # the others follow the trend, and do not shape it
     spline = CubicSpline(KNOTS, np.eye(len(KNOTS)))(_GRID).T.astype(np.float32)
     logs = found[known, 0] - found[known, 1] / 2

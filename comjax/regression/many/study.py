@@ -103,11 +103,15 @@ class Study:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Each outcome's number of observations and its mean count, in two columns."""
+        """In three columns, each outcome's number of observations, its mean count, and the variance that a Poisson or a
+        binomial has there, which is the same for successes and for failures."""
         weights, found = self.design.weights * weight_gain(self.design), []
-        for y in (self.outcomes(chunk).y for chunk in self.counts.chunks()):
+        for own in map(self.outcomes, self.counts.chunks()):
+            is_seen, trials = ~np.isnan(own.y), (*self.design.trials, None)[0] if own.trials is None else own.trials
             with np.errstate(invalid="ignore"):
-                found.append(np.column_stack([rows := ~np.isnan(y) @ weights, np.nan_to_num(y) @ weights / rows]))
+                mean = np.nan_to_num(own.y) @ weights / (rows := is_seen @ weights)
+                rest = 1.0 if trials is None else 1 - mean / (np.where(is_seen, trials, 0.0) @ weights / rows)
+            found.append(np.column_stack([rows, mean, mean * rest]))
         return np.vstack(found)
 
     def _chunks(self, is_wanted: np.ndarray) -> Iterator[tuple[Part, np.ndarray]]:

@@ -1,6 +1,7 @@
 """The test of one hypothesis for each of many outcomes."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtr
@@ -16,6 +17,8 @@ from comjax.model.structure import DISPERSION, LOCATION, Structure
 from comjax.notices import warn_caller
 from comjax.optimisers.newton import take
 from comjax.regression.inference.hypotheses import ratio_as_wald
+from comjax.regression.inference.restrictions import imposed
+from comjax.regression.inference.separation.runaways import HAVE_SUPREMUM
 from comjax.regression.many.hypotheses import Hypothesis
 from comjax.regression.many.study import Part, Study, with_shapes
 
@@ -56,10 +59,19 @@ def _with_half_counts(structure: Structure, design: Design, outcomes: Outcomes) 
     return replace(design.take(twice), weights=np.r_[weights - given, given]), both
 
 
+class _Contrasts(NamedTuple):
+    """For the outcomes that are `good`: R b - q, the R whose covariance it has, and that covariance."""
+
+    good: np.ndarray
+    gaps: np.ndarray
+    tested: np.ndarray
+    covariance: np.ndarray
+
+
 @dataclass(frozen=True)
 class Tester:
-    """`log_shapes` are any shrunk ones, `has_counts` says which outcomes are not all 0, and `errors` are any adjusted
-    ones."""
+    """`log_shapes` are any shrunk ones, `has_counts` says which outcomes are not all 0 or all at their trials, and
+    `errors` are any adjusted ones."""
 
     study: Study
     found: Estimates
@@ -71,29 +83,34 @@ class Tester:
     def is_separated(self) -> np.ndarray:
         return (self.found.status == Status.SEPARATION.words) & self.has_counts
 
-    def _contrasts(self, own: Hypothesis, found: Estimates, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """R b and its covariance, which are NaN without a maximum. `columns` are those of the hypothesis."""
+    def _contrasts(
+        self, own: Hypothesis, part: Part, found: Estimates, columns: np.ndarray, is_test: bool
+    ) -> _Contrasts:
+        """`columns` are those of the hypothesis."""
         matrix, used = own.matrix[:, own.matrix.any(0)], columns[own.matrix.any(0)]
-        is_good = np.where(converged(found.status), 1.0, np.nan)[:, None]
-        covariance = matrix @ found.covariance[:, used[:, None], used] @ matrix.T
-        return found.coefficients[:, used] @ matrix.T * is_good, covariance * is_good[..., None]
+        good = converged(found.status) & np.isfinite(found.covariance[:, used, used]).all(1)
+        values, covariance = found.coefficients[good][:, used] @ matrix.T, np.nan_to_num(found.covariance[good])
+        log_rate = LogRate.of(part.specification.structure, part.design, is_test and self.errors is not None)
+        tested = log_rate.at_null(own.matrix, values, own.values) @ np.eye(covariance.shape[-1])[columns]
+        gaps = (values - own.values)[..., None]
+        if given := own.given:
+            whole = tested @ covariance @ tested.mT
+            shares = whole[:, given:, :given] @ np.linalg.pinv(whole[:, :given, :given])
+            gaps, tested = (x[:, given:] - shares @ x[:, :given] for x in (gaps, tested))
+        return _Contrasts(good, gaps, tested, tested @ covariance @ tested.mT)
 
     def _with_errors(self, places: np.ndarray) -> Estimates:
         found = take(self.found, places)
         return found if self.errors is None else found._replace(covariance=self.errors.covariance[places])
 
     def _wald(self, own: Hypothesis, part: Part, places: np.ndarray) -> np.ndarray:
-        found, table = self._with_errors(places), np.tile([np.nan, len(own.matrix), np.inf], (len(places), 1))
+        found, table = self._with_errors(places), np.tile([np.nan, own.df, np.inf], (len(places), 1))
         found = found if self.errors is None else found._replace(coefficients=self.errors.centres[places])
-        values, covariance = self._contrasts(own, found, part.columns)
-        good = np.isfinite(covariance).all((1, 2))
-        values, log_rate = values[good], LogRate.of(part.specification.structure, part.design, self.errors is not None)
-        tested = log_rate.at_null(own.matrix, values, own.values) @ np.eye(found.covariance.shape[-1])[part.columns]
-        covariance = tested @ np.nan_to_num(found.covariance[good]) @ tested.mT
+        good, gaps, tested, covariance = self._contrasts(own, part, found, part.columns, True)
         errors = np.sqrt(np.diagonal(covariance, 0, 1, 2))[:, None]
         sizes, vectors = np.linalg.eigh(covariance / errors / errors.mT)
         whitening = vectors.mT / errors / np.sqrt(np.where(sizes > 1e-30, sizes, np.inf))[..., None]
-        table[good, 0] = ((whitening @ (values - own.values)[..., None]) ** 2).sum((1, 2))
+        table[good, 0] = ((whitening @ gaps) ** 2).sum((1, 2))
         if self.errors is not None:
             table[good, 2] = take(self.errors, places[good]).known_to(whitening @ tested)
         return table
@@ -105,7 +122,7 @@ class Tester:
         It is the likelihood ratio after shrinkage, and under separation, where a likelihood is its supremum but a
         standard error means nothing. Otherwise it is Wald's, which needs no second fit.
         """
-        study, table = self.study, np.tile([np.nan, len(hypothesis.matrix), np.inf], (len(self.has_counts), 1))
+        study, table = self.study, np.tile([np.nan, hypothesis.df, np.inf], (len(self.has_counts), 1))
         is_tested = converged(self.found.status) | self.is_separated
         by_ratio = is_tested & (self.is_separated | (self.log_shapes is not None))
 
@@ -116,15 +133,21 @@ class Tester:
 
         def by_refit(part: Part, places: np.ndarray, outcomes: Outcomes, slices: Slices) -> np.ndarray:
             fixed, outcomes = with_shapes(part.design, outcomes, self.log_shapes, places)
-            if (own := hypothesis.of_part(study, part)) is None or (null := own.imposed(part.design, fixed)) is None:
+            own = hypothesis.of_part(study, part)
+            if own is None or imposed(own.matrix, own.values, part.design, fixed) is None:
                 return by_wald(part, places)
-            smaller = estimate_batch(study.specification.structure, *null, outcomes, slices)
-            is_good = converged(smaller.status) | (smaller.status == Status.SEPARATION.words)
-            statistic = np.where(is_good, 2 * np.maximum(self.found.llf[places] - smaller.llf, 0), np.nan)
+
+            def llf(count: int) -> np.ndarray:
+                if not count or (null := imposed(own.matrix[:count], own.values[:count], part.design, fixed)) is None:
+                    return self.found.llf[places]
+                smaller = estimate_batch(study.specification.structure, *null, outcomes, slices)
+                return np.where(np.isin(smaller.status, HAVE_SUPREMUM), smaller.llf, np.nan)
+
+            statistic = 2 * np.maximum(llf(own.given) - llf(len(own.matrix)), 0)
             left, used = np.full(len(places), np.inf), len(part.design.blocks[LOCATION].names)
             if self.errors is not None and DISPERSION in part.design.blocks:
                 left = study.sizes[places, 0] - used
-            return np.column_stack([ratio_as_wald(statistic, left, used), np.full(len(places), len(own.matrix)), left])
+            return np.column_stack([ratio_as_wald(statistic, left, used), np.full(len(places), own.df), left])
 
         for part in study.parts:
             places = part.places[(is_tested & ~by_ratio)[part.places]]
@@ -138,10 +161,11 @@ class Tester:
         study, table = self.study, np.full((len(self.has_counts), 2), np.nan)
 
         def of(part: Part, found: Estimates, columns: np.ndarray) -> np.ndarray:
-            if (own := hypothesis.of_part(study, part)) is None:
-                return np.full((len(found.llf), 2), np.nan)
-            values, covariance = self._contrasts(own, found, columns)
-            return np.hstack([values, np.sqrt(covariance[:, 0])])
+            table = np.full((len(found.llf), 2), np.nan)
+            if (own := hypothesis.of_part(study, part)) is not None:
+                good, gaps, _, covariance = self._contrasts(own, part, found, columns, False)
+                table[good] = np.hstack([gaps[:, 0] + own.values[-1], np.sqrt(covariance[:, 0])])
+            return table
 
         def by_refit(part: Part, places: np.ndarray, outcomes: Outcomes, _: Slices) -> np.ndarray:
             structure = study.specification.structure

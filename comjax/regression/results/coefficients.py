@@ -61,7 +61,23 @@ class CoefficientResults(RowResults):
 
     @cached_property
     def _df(self) -> np.ndarray:
-        return np.where(self._has_error, self._freedom.df(self._root_at_zero), np.nan)
+        found = np.where(self._has_error, self._freedom.df(self._root_at_zero), np.nan)
+        return found if self._runaways is None else np.where(self._has_run_away, self._runaways.df, found)
+
+    @cached_property
+    def _has_run_away(self) -> np.ndarray:
+        units = np.eye(len(self._coefficients))
+        return self._estimated & (self._runaways is not None and self._runaways.reach(units))
+
+    @cached_property
+    def _statistics(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            found = self._centres / self._errors(self._root_at_zero)
+        for place in with_progress("Tests", np.flatnonzero(self._has_run_away)):
+            assert self._runaways is not None
+            ratio = self._runaways.test(np.eye(len(found))[[place]]).statistic
+            found[place] = np.sign(self._coefficients[place]) * np.sqrt(ratio)
+        return found
 
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._specification.names, copy=True)
@@ -84,9 +100,9 @@ class CoefficientResults(RowResults):
     @property
     def tvalues(self) -> pd.Series:
         """Wald's statistics. Under adjusted inference those of a dispersion and of a log rate are of the adjusted
-        estimates, and the second leave out the part of the error that vanishes with the coefficient."""
-        with np.errstate(all="ignore"):
-            return self._series(self._centres / self._errors(self._root_at_zero))
+        estimates, and the second leave out the part of the error that vanishes with the coefficient. One that has
+        run away has the signed root of its likelihood ratio."""
+        return self._series(self._statistics)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -115,7 +131,7 @@ class CoefficientResults(RowResults):
                 at which the likelihood ratio rejects, which takes about ten refits a parameter and is the better
                 near a boundary. It also has a row for each standard deviation and correlation of the random terms,
                 named as in the summary. If the likelihood never falls far enough, an end is that of the parameter's
-                range, such as infinity.
+                range, such as infinity. A coefficient that has run away always gets its profile interval.
             names: The rows that are wanted; by default all.
         """
         normal_quantile(alpha)
@@ -129,6 +145,8 @@ class CoefficientResults(RowResults):
         if method == "wald":
             errors = self._errors(self._root), self._errors(self._root_at_zero)
             ends = ends_by_inversion(self._centres, *errors, normal_quantile(alpha, self._df))
+            for name in with_progress("Profiles", [x for x in names if self._has_run_away[known.index(x)]]):
+                ends[known.index(name)] = self._profile(name, alpha)
             return pd.DataFrame(ends[list(map(known.index, names))], names, [0, 1])
         if self.cov_type != "nonrobust":
             raise ValueError(f"A profile interval trusts the likelihood, so it cannot use cov_type={self.cov_type!r}.")
@@ -147,6 +165,10 @@ class CoefficientResults(RowResults):
         if self._estimate.at_limit and place < len(design.blocks[LOCATION].names):
             structure, design = limit_model(structure, design)
         adjusted, quantile = self._adjusted, normal_quantile(alpha)
+        if self._runaways is not None and self._has_run_away[place]:
+            return coefficient_interval(
+                structure, design, self._estimate, name, place, self._runaways.limit(alpha) ** 0.5
+            )
         if self._estimated[place] and not in_part(design, DISPERSION)[place]:
             quantile = adjusted.limit_of_ratio(
                 self._at_zero(np.eye(len(self._coefficients))[[place]]), partial(normal_quantile, alpha)
@@ -180,7 +202,9 @@ class CoefficientResults(RowResults):
 
     def wald_test(self, hypothesis: Any) -> ChiSquaredTest:
         """Test names of coefficients against 0, equations such as "x1 = x2, x3 = 1", a matrix R or a pair (R, q)."""
-        estimates = hypotheses.Estimates(self._centres, self._root, self._has_error, self._freedom, self._log_rate)
+        estimates = hypotheses.Estimates(
+            self._centres, self._root, self._has_error, self._freedom, self._log_rate, self._runaways
+        )
         return hypotheses.wald_test(hypothesis, self._specification.names, estimates)
 
     def wald_test_terms(self, kind: str = "II") -> pd.DataFrame:
@@ -221,7 +245,9 @@ class CoefficientResults(RowResults):
 
     def _test_terms(self, terms: list[str], over: list[np.ndarray] | None) -> dict[str, _Test]:
         root = np.where((self._estimated & ~self._has_error)[:, None], np.nan, self._root)
-        estimates = hypotheses.Estimates(self._centres, root, self._estimated, self._freedom, self._log_rate)
+        estimates = hypotheses.Estimates(
+            self._centres, root, self._estimated, self._freedom, self._log_rate, self._runaways
+        )
         return {name: (*x, x.df_denom) for name, x in hypotheses.wald_test_terms(terms, estimates, over).items()}
 
     @property

@@ -20,17 +20,30 @@ from comjax.fitting.adjusted.refit import NO_ADJUSTED_MAXIMUM, Adjusted, adjust,
 from comjax.fitting.boundary import limit_model
 from comjax.fitting.endings import ConvergenceWarning
 from comjax.fitting.estimate import Estimate
+from comjax.fitting.status import Status
 from comjax.model.fitted import PlainFit
-from comjax.model.row_laws import ask, check_question, draw, generator, linear_predictors, scores
+from comjax.model.row_laws import (
+    ask,
+    check_question,
+    draw,
+    generator,
+    linear_predictors,
+    means_and_gradients,
+    scores,
+    to_coefficients,
+    with_differences,
+)
 from comjax.model.specification import Specification
 from comjax.notices import warn_caller
 from comjax.progress import with_progress
 from comjax.random_effects.averaging import average
 from comjax.random_effects.fitted import RandomFit
 from comjax.regression.inference.covariance import Sandwich
-from comjax.regression.inference.marginal.uncertainty import DeltaMethod
+from comjax.regression.inference.marginal.uncertainty import DeltaMethod, Uncertainty
 from comjax.regression.inference.prediction import CountLaws, Prediction, predict
 from comjax.regression.inference.residuals import leverage, residuals
+from comjax.regression.inference.separation.means import ByLikelihood
+from comjax.regression.inference.separation.runaways import Runaways
 from comjax.regression.inference.simulation import Refits, check_by_simulation
 from comjax.regression.results.marginal import Marginal
 
@@ -129,7 +142,7 @@ class RowResults(Marginal):
         )
         return found + np.zeros(given.kept.sum())
 
-    def _uncertainty(self, name: str, of_population: bool = False) -> DeltaMethod:
+    def _uncertainty(self, name: str, of_population: bool = False) -> Uncertainty:
         fit = self._spread
         if (
             name in ("zero", "variance") and fit is not self._point
@@ -141,7 +154,25 @@ class RowResults(Marginal):
             estimates = found[:, [0]] if fit is self._point else (weights @ self._answers(rows, name))[:, None]
             return sparse.hstack([sparse.csr_array(estimates), found], format="csr")
 
-        return DeltaMethod(totals, fit, self._freedom)
+        usual = DeltaMethod(totals, fit, self._freedom)
+        return (
+            usual if self._runaways is None else ByLikelihood.of(usual, self._runaways, partial(self._answers_at, name))
+        )
+
+    def _answers_at(self, name: str, rows: Predictors, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With their gradients, at other coefficients and the fit's effects."""
+        given, covariance = self._given(self._at_limit(rows), name)
+        if not covariance.any():
+            return means_and_gradients(self._structure, given, coefficients, name)
+        answer = partial(average, self._structure, covariance, name)
+        values, slopes = with_differences(answer, linear_predictors(given, coefficients), len(given.blocks))
+        return values, to_coefficients(given, slopes)
+
+    @cached_property
+    def _runaways(self) -> Runaways | None:
+        if self._estimate.diagnosis.status.words != Status.SEPARATION.words:
+            return None
+        return Runaways(self._specification.structure, self._specification.design, self._estimate, self._adjusted)
 
     def _one_law_each(self, predictors: Predictors) -> Predictors:
         given, covariance = self._given(predictors, None)

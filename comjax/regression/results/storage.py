@@ -132,7 +132,7 @@ def is_read_differently(state: Mapping[str, Any], loaded: Specification) -> bool
         afresh = _rebuild({**state, "splines": None}, READING) if any(state.get("splines", {}).values()) else loaded
     except (TypeError, ValueError):
         return True
-    if not np.array_equal(*map(_periods, (loaded, afresh))):
+    if _periods(loaded) != _periods(afresh):
         return True
     old, new = ([x.y, *x.arrays, *(term.times for term in x.random if term.times is not None)] for x in designs)
     return len(old) != len(new) or not all(

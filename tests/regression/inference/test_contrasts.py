@@ -102,5 +102,5 @@ def test_a_rate_counts_each_unit_of_exposure_once():
         np.testing.assert_allclose(result.marginal_means("arm", which="rate").estimate, rates)
         assert "one unit" in comjax.plots.effects(result, "arm").get_ylabel()
         assert comjax.plots.effects(result, "arm", at={"n": 10}).get_ylabel().startswith("Mean")
-    with pytest.raises(ValueError, match="family='cmp_mean'.*offset"):
+    with pytest.raises(ValueError, match=r"family='cmp_mean'.*offset"):
         comjax.glm("y ~ arm", SHARES, family="cmp_rate", exposure="n")

@@ -214,3 +214,33 @@ def test_a_bare_array_of_exposures_goes_by_position():
         fit("~ g", x, data, "poisson", exposure=exposure) for x in (pd.DataFrame(counts, columns=[2, 1, 0]), counts)
     )
     np.testing.assert_array_equal(named.params, bare.params)
+
+
+def test_by_default_dispersions_are_shrunk_wherever_they_can_be():
+    counts, data = genes(9)
+    for columns, options, is_shrunk in (50, {}, True), (5, {}, False), (50, {"family": "poisson"}, False):
+        found = fit("~ g", counts.iloc[:, :columns], data, shrink=None, **options)
+        pd.testing.assert_frame_equal(
+            found.params, fit("~ g", counts.iloc[:, :columns], data, shrink=is_shrunk, **options).params
+        )
+
+
+@pytest.mark.parametrize("family", ["beta_binomial", "cmp_binomial"])
+def test_shrunk_tests_are_the_same_for_successes_and_for_failures(family):
+    rng, data = np.random.default_rng(0), {"g": list("ab") * 3}
+    trials, shares = rng.integers(5, 40, (6, 120)), rng.beta(0.6, 0.6, 120).clip(0.01, 0.99)
+    counts = rng.binomial(trials, rng.beta(20 * shares, 20 * (1 - shares), (6, 120)))
+    first, second = (
+        fit("~ g", x, data, family, True, trials=trials).test("g").pvalue for x in (counts, trials - counts)
+    )
+    np.testing.assert_allclose(first, second, rtol=0.02)
+
+
+@pytest.mark.parametrize("shrink", [False, True])
+def test_a_term_under_an_interaction_is_tested_as_if_that_were_absent(shrink):
+    rng, data = np.random.default_rng(0), pd.DataFrame({"g": list("ab") * 12, "h": list("uuv") * 8})
+    counts = rng.negative_binomial(5, 0.1, (24, 20))
+    found, other = (fit("~ g * h", counts, x, shrink=shrink) for x in (data, data.replace("u", "w")))
+    pd.testing.assert_frame_equal(found.test("g"), other.test("g"), rtol=1e-3, atol=1e-4)
+    if not shrink:
+        assert found.test("g").pvalue[0] == pytest.approx(found[0].wald_test_terms().pvalue["g"], rel=1e-3)

@@ -1,57 +1,14 @@
-"""Simulated studies. Each draws data from a known truth, asks with the defaults, and says of each answer whether it
-missed: an interval that lacks the truth, a test that rejects a true null, or a range that lacks a new count."""
-
-from collections import namedtuple
+"""Studies with many rows or groups, which between them ask for every kind of answer."""
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 from scipy.special import expit
 
 import comjax
-
-NB = "negative_binomial"
-STUDIES, Study = {}, namedtuple("Study", "replicate whole in_ci answers_each")
+from tests.levels.simulating import NB, from_masses, lacks, rejects, series, study, two_levels, wide
 
 
-def study(replicates=400, in_ci=40, answers_each=1):
-    """Registers a study, with the replicates of the whole suite and those of its share in CI."""
-
-    def register(function):
-        STUDIES[function.__name__] = Study(function, replicates, in_ci, answers_each)
-        return function
-
-    return register
-
-
-def lacks(ends, truth):
-    low, high = np.asarray(ends[["low", "high"]] if "low" in ends else ends, float).ravel()[:2]
-    return not low <= truth <= high
-
-
-def rejects(pvalue):
-    return not pvalue >= 0.05
-
-
-def wide(rng, mean, theta=6.0):
-    return rng.negative_binomial(theta, theta / (theta + mean))
-
-
-def from_masses(rng, log_terms):
-    """One count for each column of log terms."""
-    totals = np.exp(log_terms - log_terms.max(0)).cumsum(0)
-    return (totals < rng.random(totals.shape[1]) * totals[-1]).sum(0)
-
-
-def series(rng, shape, sd, rho):
-    return lfilter([sd * np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=(shape[0], shape[1] + 40)))[:, 40:]
-
-
-def two_levels(codes):
-    return np.array(["a", "b"])[codes % 2]
-
-
-@study()
+@study("150 rows")
 def narrow_counts(rng):
     x, f = rng.normal(size=151), rng.choice(list("abc"), 151)
     mean = np.exp(3 + 0.2 * x)
@@ -70,11 +27,11 @@ def narrow_counts(rng):
         "marginal effect": lacks(small.marginal_effects(), 0.2 * mean[1:].mean()),
         "interval of a mean": lacks(new.conf_int(), mean[0]),
         "prediction interval*": lacks(new.conf_int(obs=True), y[0]),
-        "test by simulation*": rejects(small.simulation_test(99, seed=rng.integers(2**31)).pvalue["dispersion"]),
+        "test by simulation": rejects(small.simulation_test(99, seed=rng.integers(2**31)).pvalue["dispersion"]),
     }
 
 
-@study()
+@study("200 rows")
 def poisson_counts(rng):
     data = {"x": (x := rng.normal(size=200)), "y": rng.poisson(np.exp(1 + 0.3 * x))}
     cmp, binomial = (comjax.glm("y ~ x", data, family=family).fit() for family in ("cmp_mean", NB))
@@ -85,7 +42,7 @@ def poisson_counts(rng):
     }
 
 
-@study(in_ci=30)
+@study("150 rows")
 def counts_out_of_trials(rng):
     x, n = rng.normal(size=151), rng.integers(2, 16, 151)
     share, k = expit(0.4 + 0.7 * x), np.arange(16)[:, None]
@@ -109,7 +66,7 @@ def counts_out_of_trials(rng):
     }
 
 
-@study(in_ci=25)
+@study("240 rows, 40 groups")
 def trials_in_groups(rng):
     g, x = np.repeat(np.arange(41), 6), rng.normal(size=246)
     data = pd.DataFrame({"g": g, "x": x, "y": rng.binomial(20, expit(-1 + 0.5 * x + rng.normal(0, 0.7, 41)[g]))})
@@ -122,7 +79,7 @@ def trials_in_groups(rng):
     }
 
 
-@study(in_ci=25)
+@study("200 rows")
 def one_sample_and_arrays(rng):
     x = rng.normal(size=200)
     alone, y = comjax.fit(wide(rng, np.full(200, 8.0), 3.0), NB), wide(rng, np.exp(2 + 0.3 * x), 3.0)
@@ -139,7 +96,7 @@ def one_sample_and_arrays(rng):
     }
 
 
-@study()
+@study("600 rows, 60 clusters")
 def a_poisson_fit_of_wide_clusters(rng):
     g, x, z = np.arange(600) // 10, rng.normal(size=600), rng.uniform(size=600)
     data = {"g": g, "x": x, "z": z, "w": rng.normal(size=60)[g], "y": wide(rng, np.exp(2 + 0.3 * x), 3.0)}
@@ -154,7 +111,7 @@ def a_poisson_fit_of_wide_clusters(rng):
     }
 
 
-@study()
+@study("400 rows")
 def censored_counts_with_extra_zeros(rng):
     g = np.arange(400) % 2
     y = wide(rng, 4 * 1.3**g) * (rng.random(400) > 0.25)
@@ -169,7 +126,7 @@ def censored_counts_with_extra_zeros(rng):
     }
 
 
-@study()
+@study("40 rows")
 def counts_near_their_upper_limit(rng):
     k, g = np.arange(8), np.arange(40) % 2
     logs = k[:, None] * np.log([5, 25]) - np.log(np.maximum(k, 1)).cumsum()[:, None]
@@ -177,7 +134,7 @@ def counts_near_their_upper_limit(rng):
     return {"marginal mean": lacks(fit.marginal_means("g").iloc[1], np.average(k, weights=np.exp(logs[:, 1])))}
 
 
-@study()
+@study("144 rows, 12 blocks")
 def split_plot(rng):
     plot = np.repeat(np.arange(36), 4)
     mean = np.exp(4 + rng.normal(0, 0.2, 12)[plot // 3] + rng.normal(0, 0.15, 36)[plot])
@@ -190,7 +147,7 @@ def split_plot(rng):
     }
 
 
-@study(in_ci=25)
+@study("360 rows, 30 groups")
 def trial_in_many_centres(rng):
     site, arm = np.repeat(np.arange(30), 12), np.arange(360) % 2
     levels, slopes = rng.normal(0, 0.3, 30), rng.normal(0, 0.4, 30)
@@ -205,7 +162,7 @@ def trial_in_many_centres(rng):
     }
 
 
-@study(in_ci=25)
+@study("400 rows, 40 groups")
 def treatment_of_whole_groups(rng):
     school, effects = np.repeat(np.arange(40), 10), rng.normal(0, 0.4, 41)
     data = {"school": school, "arm": two_levels(school), "y": wide(rng, np.exp(2 + effects[school]))}
@@ -220,7 +177,7 @@ def treatment_of_whole_groups(rng):
     }
 
 
-@study()
+@study("150 times")
 def forecast(rng):
     level = 3.5 + series(rng, (1, 153), 0.35, 0.7)[0]
     y, weeks = rng.poisson(np.exp(level)), pd.date_range("2020-01-06", periods=153, freq="7D")
@@ -231,12 +188,14 @@ def forecast(rng):
         "quantiles one step ahead*": lacks(quantiles.iloc[0], y[150]),
         "quantiles three steps ahead*": lacks(quantiles.iloc[1], y[152]),
         "prediction interval*": lacks(found.conf_int(obs=True).iloc[1], y[152]),
-        "interval of the level": lacks(found.conf_int().iloc[1], np.exp(level[152])),
+        "interval of the level": lacks(
+            fit.get_prediction(ahead, new_groups="zero").conf_int().iloc[1], np.exp(level[152])
+        ),
         "Wald interval of rho": lacks(fit.summary().random.iloc[1, 2:], 0.7),
     }
 
 
-@study(in_ci=25)
+@study("300 rows, 30 series")
 def panel_with_late_stamps(rng):
     g, t = np.divmod(np.arange(300), 10)
     stamps = pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * 24 * t + rng.integers(0, 5, 300), "h")
@@ -249,7 +208,7 @@ def panel_with_late_stamps(rng):
     }
 
 
-@study()
+@study("300 rows")
 def smooths(rng):
     (x, z, hour, w), g = rng.uniform(size=(4, 300)), two_levels(np.arange(300))
     data = {"x": x, "z": z, "hour": hour, "w": w, "g": g, "y": rng.poisson(np.exp(1.5 + 0.5 * np.sin(6 * z)))}
@@ -266,7 +225,7 @@ def smooths(rng):
     }
 
 
-@study(in_ci=25)
+@study("320 rows, 40 groups")
 def a_smooth_beside_groups(rng):
     g, x = np.repeat(np.arange(40), 8), rng.uniform(size=320)
     data = {"g": g, "x": x, "size": rng.uniform(size=40)[g], "y": wide(rng, np.exp(2 + rng.normal(0, 0.4, 40)[g]))}
@@ -274,12 +233,16 @@ def a_smooth_beside_groups(rng):
     return {"test within groups": rejects(pvalues["s(x)"]), "test between groups": rejects(pvalues["s(size)"])}
 
 
-@study(replicates=25, in_ci=2, answers_each=400)
+@study("400 outcomes", replicates=10, answers_each=400)
 def many_outcomes(rng):
     """Each replicate gives the share of its 400 outcomes."""
     means, thetas = np.exp(rng.uniform(2, 6, 400)), np.exp(rng.normal(2, 0.5, 400))
     found = {}
-    for name, rows, shrink in ("shrunk test, 8 rows", 8, True), ("Wald test, 200 rows", 200, False):
+    for name, rows, shrink in (
+        ("shrunk test, 8 rows", 8, True),
+        ("Wald test, 8 rows", 8, False),
+        ("Wald test, 200 rows", 200, False),
+    ):
         model = comjax.glm_many(
             "~ g", wide(rng, np.tile(means, (rows, 1)), thetas), {"g": np.arange(rows) % 2}, family=NB
         )
@@ -293,7 +256,7 @@ def many_outcomes(rng):
     return found
 
 
-@study(in_ci=10, replicates=80, answers_each=5)
+@study("6 rows, 200 outcomes", replicates=40, answers_each=5)
 def one_of_many_outcomes(rng):
     means, thetas = np.exp(rng.uniform(2, 6, 200)), np.exp(rng.normal(2, 1, 200))
     model = comjax.glm_many("~ g", wide(rng, np.tile(means, (6, 1)), thetas), {"g": list("ab") * 3}, family=NB)

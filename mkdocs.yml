@@ -38,6 +38,6 @@ nav:
   - index.md
   - tutorial.md
   - Laws and JAX: [laws.md, numpyro.md, functions.md, sums.md]
-  - Regression: [fitting.md, formulas.md, endings.md, checking.md, reporting.md, storing.md]
+  - Regression: [fitting.md, formulas.md, endings.md, checking.md, reporting.md, experiments.md, storing.md]
   - Other models: [trials.md, ranges.md, mixed.md, structured.md, bayesian.md, many.md]
   - Reference: [api.md, translation.md, accuracy.md, performance.md, architecture.md, changelog.md]

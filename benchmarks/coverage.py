@@ -27,7 +27,7 @@ def coverage(family: str) -> pd.DataFrame:
         draws = model.sample(seed, chains=1, warmup=150, draws=600, progress=False).draws
         intervals = (
             draws.quantile([(1 - LEVEL) / 2, (1 + LEVEL) / 2]).to_numpy(),
-            model.fit().conf_int(1 - LEVEL).to_numpy().T,
+            model.fit(inference="asymptotic").conf_int(1 - LEVEL).to_numpy().T,
         )
         hits.append([(low <= truth) & (truth <= high) for low, high in intervals])
     return pd.DataFrame(np.mean(hits, axis=0), ["posterior", "Wald"], _NAMES)
@@ -43,7 +43,7 @@ def location_scale_coverage() -> pd.DataFrame:
         data = {"y": np.asarray(law.sample(jax.random.key(seed))), "x": x, "g": group}
         model = comjax.glm("y ~ x + (1 | g)", data, family="double_poisson", dispersion="~ 1 + (1 | g)")
         draws = model.sample(seed, chains=1, warmup=150, draws=600, progress=False).draws
-        summary = model.fit().summary(1 - LEVEL)
+        summary = model.fit(inference="asymptotic").summary(1 - LEVEL)
         wald = np.vstack([summary.table.iloc[:, -2:], summary.random.iloc[:, -2:]]).T
         intervals = draws.quantile([(1 - LEVEL) / 2, (1 + LEVEL) / 2]).to_numpy(), wald
         hits.append([(low <= truth) & (truth <= high) for low, high in intervals])

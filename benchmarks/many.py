@@ -38,7 +38,7 @@ def _first_fit(family: str, outcomes: int, rows: int) -> tuple[float, float, flo
     """Its seconds, those of a loop as estimated from its first outcomes, and the bytes that it adds to the peak."""
     (counts, data), glm_many = study(outcomes, rows), comjax.glm_many
     before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-    glm_many("~ g + x", counts, data, family=family).fit(progress=False)
+    glm_many("~ g + x", counts, data, family=family).fit(shrink=False, progress=False)
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     start = time.perf_counter()
     for y in counts.T[:_LOOPED]:

@@ -48,7 +48,7 @@ def regression(mesh):
 def outcomes(mesh):
     counts, data = Y[:7980].reshape(60, 133), {"x": np.linspace(0, 1, 60)}
     model = comjax.glm_many("~ x", counts, data, family="negative_binomial")
-    spread, single = (model.fit(mesh=x, progress=False) for x in (mesh, None))
+    spread, single = (model.fit(shrink=False, mesh=x, progress=False) for x in (mesh, None))
     return float(
         max((spread.params - single.params).abs().max(axis=None), (spread.bse - single.bse).abs().max(axis=None))
     )

@@ -42,7 +42,7 @@ def test_a_failed_fit_has_no_spread_and_no_likelihood_to_compare(broken):
 
 
 def test_likelihoods_by_different_approximations_are_not_compared_silently():
-    small = comjax.glm("y ~ 1 + (1 | g)", grouped(), family="poisson").fit()
+    small = comjax.glm("y ~ 1 + (1 | g)", grouped(), family="poisson").fit(quadrature=1)
     large = comjax.glm("y ~ x + (1 | g)", grouped(), family="poisson").fit(quadrature=7)
     with pytest.raises(ValueError, match="same quadrature"):
         large.lr_test(small)

@@ -33,11 +33,16 @@ def survey():
         w=np.arange(240) % 3, days=1 + np.arange(240) % 2 / 4, least=np.arange(240) % 5 // 4
     )
     data = data.assign(y=data.y * (np.arange(240) % 9 > 0)).query("least <= y <= 14")
-    return banded(data)
+    return banded(data.assign(log_days=np.log(data.days)))
 
 
 DATA = survey()
 OPTIONS = {"upper": "most", "truncated": ("least", 14), "weights": "w", "exposure": "days"}
+
+
+def options_of(family):
+    """A log rate takes the log of the exposure as an offset."""
+    return OPTIONS | ({"exposure": None, "offset": "log_days"} if family == "cmp_rate" else {})
 
 
 def masses(family, gate, b):
@@ -60,7 +65,9 @@ def test_bands_limits_gates_weights_and_exposure_together(family, gate):
         return DATA.w.to_numpy() @ np.log((masses(family, gate, b) * inside).sum(0))
 
     with compilations() as seen:
-        result = comjax.glm("y ~ x", DATA, family=family, **OPTIONS, **({gate: "~ 1"} if gate else {})).fit()
+        result = comjax.glm("y ~ x", DATA, family=family, **options_of(family), **({gate: "~ 1"} if gate else {})).fit(
+            inference="asymptotic"
+        )
     b, steps = result.params.to_numpy(), 0.01 * np.linalg.cholesky(result.cov_params()).T
     assert seen == []
     assert result.llf == pytest.approx(llf(b), abs=1e-8)
@@ -76,7 +83,9 @@ def test_bands_limits_gates_weights_and_exposure_together(family, gate):
 @pytest.mark.parametrize("dispersion", ["~ 1", "~ x"])
 def test_many_rows_are_summed_apart_by_their_kind_of_range_with_the_same_result(dispersion):
     few, many = (
-        comjax.glm("y ~ x", data, family="cmp_rate", dispersion=dispersion, **OPTIONS).fit()
+        comjax.glm("y ~ x", data, family="cmp_rate", dispersion=dispersion, **options_of("cmp_rate")).fit(
+            inference="asymptotic"
+        )
         for data in (DATA, pd.concat([DATA] * 9, ignore_index=True))
     )
     assert many.llf == pytest.approx(9 * few.llf, abs=1e-7)

@@ -63,13 +63,13 @@ def test_the_fit_its_forecasts_and_their_errors(rho):
         np.r_[result.bse, result.summary().random["std err"]], np.diag(parameters) ** 0.5, rtol=5e-3
     )
     gradient = np.array([laplace(data, NEW, *best + h)[1] - laplace(data, NEW, *best - h)[1] for h in steps]) / 2e-3
-    whole, found = left + gradient.T @ parameters @ gradient, result.get_prediction(NEW)
+    whole, found = left + gradient.T @ parameters @ gradient, result.get_prediction(NEW, new_groups="zero")
     np.testing.assert_allclose(found.predicted_mean, np.exp(log_mean), rtol=1e-6)
     np.testing.assert_allclose(found.se_mean / found.predicted_mean, np.diag(whole) ** 0.5, rtol=2e-3)
     shares = np.exp(log_mean) / len(NEW)
-    assert result.marginal_means("x", NEW, at=0.5).std_error.item() == pytest.approx(
-        (shares @ whole @ shares) ** 0.5, rel=2e-3
-    )
+    assert result.marginal_means(
+        "x", NEW, at=0.5, effects="conditional", new_groups="zero"
+    ).std_error.item() == pytest.approx((shares @ whole @ shares) ** 0.5, rel=2e-3)
 
 
 def test_simulated_series_have_the_fitted_correlation():
@@ -187,7 +187,9 @@ def test_nothing_depends_on_the_unit_or_the_fineness_of_the_stamps(change, rho):
     np.testing.assert_allclose(result.bse, plain.bse, rtol=1e-3)
     np.testing.assert_allclose(result.summary().random.iloc[-1], plain.summary().random.iloc[-1], atol=1e-3)
     ahead = panel(rho).assign(t=lambda d: d.t + 2)
-    np.testing.assert_allclose(result.predict(change(ahead)), plain.predict(ahead), rtol=2e-3)
+    np.testing.assert_allclose(
+        result.predict(change(ahead), new_groups="zero"), plain.predict(ahead, new_groups="zero"), rtol=2e-3
+    )
 
 
 def test_the_summary_names_the_step_and_the_typical_gap():

@@ -246,7 +246,7 @@ def test_the_unit_of_a_number_that_a_curve_multiplies_changes_neither_the_search
 def test_the_period_of_evenly_spaced_values_is_one_step_longer_than_their_range(months):
     step, m = months[1] - months[0], np.tile(months, 10)
     data = {"m": m, "y": np.random.default_rng(0).poisson(np.exp(3 + np.sin(m / step * np.pi / 6)))}
-    result, given = (fit(f"y ~ s(m, cyclic={x})", data) for x in (True, (float(step), float(13 * step))))
+    result, given = (fit(f"y ~ s(m, cyclic={x})", data) for x in (True, (0, float(12 * step))))
     assert result.llf == pytest.approx(given.llf)
     first, last, again = result.predict({"m": step * np.array([1, 12, 13])})
     assert first == pytest.approx(again)

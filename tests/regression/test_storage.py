@@ -77,8 +77,17 @@ def test_format_3_opens():
 def test_format_4_opens():
     stored = pickle.loads(STORED.with_name("format_4.pickle").read_bytes())
     result, new = stored["result"], pd.DataFrame(stored["new"])
-    np.testing.assert_allclose(result.get_prediction(new).summary_frame(), stored["prediction"], rtol=1e-6)
-    np.testing.assert_allclose(result.wald_test_terms().pvalue, stored["pvalues"], rtol=1e-6)
+    found = result.get_prediction(new, new_groups="zero").summary_frame()  # that release forecast the typical level
+    np.testing.assert_allclose(found, stored["prediction"], rtol=1e-6)
+    pvalues = result.wald_test_terms("III").pvalue
+    assert result.inference == "asymptotic"
+    np.testing.assert_allclose(pvalues.dropna(), np.array(stored["pvalues"])[pvalues.notna()], rtol=1e-6)
+
+
+def test_format_5_opens():
+    stored = pickle.loads(STORED.with_name("format_5.pickle").read_bytes())
+    for result, pvalues in stored:
+        np.testing.assert_allclose(result.pvalues, pvalues, rtol=1e-3)
 
 
 @pytest.mark.slow

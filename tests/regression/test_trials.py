@@ -120,7 +120,9 @@ def test_an_effect_of_the_trials_themselves():
     assert result.marginal_effects().estimate["n"] == pytest.approx(
         (share + data.n * share * (1 - share) * slope).mean()
     )
-    assert result.marginal_effects(which="share").estimate["n"] == pytest.approx((share * (1 - share) * slope).mean())
+    assert result.marginal_effects(which="share").estimate["n"] == pytest.approx(
+        np.average(share * (1 - share) * slope, weights=data.n)
+    )
     assert (result.marginal_means("n").index % 1 == 0).all()
     with pytest.warns(comjax.FormulaWarning, match="also the trials"):
         assert result.marginal_effects(which="zero").estimate.isna().all()

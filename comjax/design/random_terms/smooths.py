@@ -78,7 +78,7 @@ class Smooth:
         check_size(rows, len(multiples) * self._curve.k, f"It is {self._name}.")
         for name, multiple in ((name, x) for name, x in multiples.items() if name not in self._splines):
             used, seen = (multiple != 0) & (weights > 0), x[weights > 0]
-            ends = seen.min(), seen.max() + _step(seen) * (self._reading >= 5)
+            ends = seen.min() - _step(seen) * (self._reading >= 5), seen.max()
             self._splines[name] = self._learn(name, x[used], weights[used], ends)
         curves = list(self._columns(x, multiples))
         lines = {name: column for _, own, _ in curves for name, column in own.items()}

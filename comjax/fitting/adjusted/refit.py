@@ -24,7 +24,8 @@ from comjax.random_effects.spreads import Spreads
 
 # An adjusted likelihood that is flat in a variance gives it a huge error, and so no degrees of freedom to what rests
 # on it. That is an answer, and these endings are none.
-UNUSABLE = Status.TOO_NARROW, Status.BROKEN_DOWN
+_UNUSABLE = Status.TOO_NARROW, Status.BROKEN_DOWN
+_MANY_ROWS = 2000  # from which a search costs enough to try one step first
 NO_ADJUSTED_MAXIMUM = (
     "The adjusted likelihood has no usable maximum, so the errors are those of maximum likelihood, and only their "
     "degrees of freedom allow for the small sample. Simplify the model, or use GLM.sample."
@@ -94,7 +95,7 @@ def refit(
 ) -> Estimate:
     """From the maximum of the likelihood, or afresh if that leads nowhere. `own` is the model that the adjustment is
     of, if it is this one. Any other gets only its likelihood right."""
-    if fit.diagnosis.status is Status.CONVERGED and fixed is None:
+    if fit.diagnosis.status is Status.CONVERGED and fixed is None and len(design.y) >= _MANY_ROWS:
         scaled = own or scale(structure, replace(design, weights=design.weights * adjustment.gain), fit.fixed)
         nearby = Nearby(scaled, scaled.data, adjustment, fit.coefficients, fit.root, fit.effects)
         if (near := nearby.one_step(fit, own is not None)) is not None:
@@ -143,7 +144,7 @@ def adjust(structure: Structure, design: Design, fit: Estimate) -> Adjusted:
         top, found = fit, find(np.where(is_shape, fit.coefficients, fit.fixed))
     adjustment, excess = found.adjustment, 1.0
     assert adjustment is not None
-    if has_failed := found.diagnosis.status in UNUSABLE or not np.isfinite(found.llf + found.root.sum()):
+    if has_failed := found.diagnosis.status in _UNUSABLE or not np.isfinite(found.llf + found.root.sum()):
         top = found = fit
     freedom = Nearby(scaled, scaled.data, adjustment, found.coefficients, found.root, found.effects).freedom()
     if widens:

@@ -15,6 +15,7 @@ from comjax.fitting.estimate import estimate
 from comjax.fitting.options import Options
 from comjax.model.scaling import coefficient_terms, in_part
 from comjax.model.structure import DISPERSION, LOCATION
+from comjax.notices import quietly
 from comjax.progress import with_progress
 from comjax.regression.inference import hypotheses
 from comjax.regression.inference.hypotheses import ChiSquaredTest
@@ -146,7 +147,8 @@ class CoefficientResults(RowResults):
             errors = self._errors(self._root), self._errors(self._root_at_zero)
             ends = ends_by_inversion(self._centres, *errors, normal_quantile(alpha, self._df))
             for name in with_progress("Profiles", [x for x in names if self._has_run_away[known.index(x)]]):
-                ends[known.index(name)] = self._profile(name, alpha)
+                with quietly():  # the fit has warned, and an end that cannot be found is NaN
+                    ends[known.index(name)] = self._profile(name, alpha)
             return pd.DataFrame(ends[list(map(known.index, names))], names, [0, 1])
         if self.cov_type != "nonrobust":
             raise ValueError(f"A profile interval trusts the likelihood, so it cannot use cov_type={self.cov_type!r}.")
@@ -227,12 +229,9 @@ class CoefficientResults(RowResults):
         tests, curves = self._test_terms(terms, over if kind == "II" else None), self._curve_tests()
         order = [x for term in tests for x in (_STRAIGHT_PART.sub("", term), term)] + list(curves)
         order, tests = [name for name in dict.fromkeys(order) if name in tests or name in curves], tests | curves
+        for name in set(np.array(terms)[self._tests_nothing]) - set(np.array(terms)[~self._tests_nothing]):
+            tests[name] = (*tests[name][:2], np.nan, tests[name][3])
         table = pd.DataFrame([tests[name] for name in order], order, ["statistic", "df", "pvalue", "df_denom"])
-        table.loc[
-            np.isin(order, np.array(terms)[self._tests_nothing])
-            & ~np.isin(order, np.array(terms)[~self._tests_nothing]),
-            "pvalue",
-        ] = np.nan
         return table if self.inference == "adjusted" else table.drop(columns="df_denom")
 
     @property

@@ -159,13 +159,12 @@ class GLMResults(ComparedResults):
             "Status": f"{self.status}, after {self._estimate.steps} steps",
         }
         columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
-        table.columns = columns
-        notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
         is_shape = in_part(self._design, DISPERSION)  # a constant one has its test below the table
-        table.loc[
-            self._tests_nothing | (is_shape & (is_shape.sum() == 1) & intercepts(self._design)), ["z", "P>|z|"]
-        ] = np.nan
+        is_untested = self._tests_nothing | (is_shape & (is_shape.sum() == 1) & intercepts(self._design))
+        tests = (np.where(is_untested, np.nan, x) for x in (self.tvalues, self.pvalues))
+        values = np.column_stack([self.params, self.bse, *tests, self.conf_int(alpha).to_numpy()])
+        table = pd.DataFrame(values, self._specification.names, columns)
+        notes = [self._shape_note(alpha)] if DISPERSION in self._design.blocks else []
         if self._is_adjusted:
             table["df"] = self._df
         if (is_moved := (self._centres != self._coefficients) & np.isfinite(self._centres)).any():

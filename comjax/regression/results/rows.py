@@ -297,8 +297,11 @@ class RowResults(Marginal):
         return self._design.aligned(self._residuals_of(self._specification.design, kind, seed), kind)
 
     def _plausible(self, design: Design, random: np.random.Generator, draws: int) -> list[np.ndarray]:
-        """The predictors of some of the model's rows, with a first axis of draws if anything is to be drawn."""
-        return self._point.drawn(self._at_limit(design), random, draws, not self._estimate.diagnosis.converged)
+        """The predictors of some of the model's rows, with a first axis of draws if anything is to be drawn. The draws
+        have a stream of their own, since simulated data often share the seed."""
+        return self._point.drawn(
+            self._at_limit(design), random.spawn(1)[0], draws, not self._estimate.diagnosis.converged
+        )
 
     def _residuals_of(self, design: Design, kind: str, seed: Any) -> np.ndarray:
         if kind == "quantile":

@@ -1,9 +1,11 @@
 import pickle
+import warnings
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
 from scipy.special import logsumexp, roots_hermitenorm
@@ -91,3 +93,20 @@ def test_the_numpyro_model_has_the_effects():
     want += norm.logpdf(1) + halfnorm.logpdf([0.5, 0.2]).sum() + np.log(0.75 * (1 - 0.6**2))
     values |= {"corr(Intercept, x | h)": 0.6, "standardised (Intercept + x | h)": z}
     assert jax.jit(lambda values: log_density(model, (), {}, values)[0])(values) == pytest.approx(want, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_residuals_their_plots_and_the_mean_of_a_population():
+    rng, g = np.random.default_rng(0), np.arange(160) // 8
+    data = pd.DataFrame({"g": g, "f": np.arange(160) % 2, "y": rng.poisson(np.exp(3 + rng.normal(0, 0.5, 20)[g]))})
+    model = comjax.glm("y ~ f + (1 | g)", data, family="poisson")
+    with warnings.catch_warnings(action="ignore", category=comjax.SamplingWarning):
+        posterior = model.sample(0, chains=1, draws=400, warmup=200, progress=False)
+    np.testing.assert_allclose(posterior.residuals(), data.y - posterior.predict().mean(axis=1), atol=1e-9)
+    assert posterior.residuals("quantile", seed=0).std() == pytest.approx(1, abs=0.15)
+    np.testing.assert_allclose(posterior.residuals("deviance"), model.fit().resid_deviance, atol=0.5)
+    for plot in comjax.plots.qq, comjax.plots.residuals, comjax.plots.rootogram, comjax.plots.pit_histogram:
+        assert plot(posterior).has_data()
+    np.testing.assert_allclose(
+        posterior.marginal_means("f").std_error, model.fit().marginal_means("f").std_error, rtol=0.3
+    )

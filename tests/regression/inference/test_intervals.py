@@ -82,8 +82,8 @@ def test_far_ahead_a_count_is_poisson_lognormal(series):
     np.testing.assert_array_equal(result.predict(far, "quantile", q=levels).iloc[0], mass.cumsum().searchsorted(levels))
     np.testing.assert_allclose(result.predict(far, "prob", counts=range(60)).iloc[0], mass[:60], rtol=1e-6)
     assert result.predict(far, "variance").item() == pytest.approx(counts**2 @ mass - (counts @ mass) ** 2)
-    assert result.predict(far, new_groups="average").item() == pytest.approx(counts @ mass)
-    assert result.predict(far).item() == pytest.approx(np.exp(result.params.item()))
+    assert result.predict(far).item() == pytest.approx(counts @ mass)
+    assert result.predict(far, new_groups="zero").item() == pytest.approx(np.exp(result.params.item()))
     with pytest.warns(UserWarning, match="narrower than a forecast"):
         result.get_distribution(far)
 

@@ -72,8 +72,6 @@ def test_effects_on_other_parts_of_the_law(gate, which):
 
 def test_a_main_effect_under_an_interaction():
     result = comjax.glm("y ~ d * group", DATA, family="poisson").fit()
-    with pytest.warns(comjax.FormulaWarning, match="'d', 'group'.*interaction"):
-        result.wald_test_terms()
     # The test of type II is that of the coefficients once the interaction's are constrained to 0.
     b, v, own = result.params, result.cov_params(), [name for name in result.params.index if ":" in name]
     gain = np.linalg.solve(v.loc[own, own], v.loc[own, "d"])

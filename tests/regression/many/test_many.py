@@ -54,7 +54,9 @@ def untidy():
 def test_each_outcome_gets_what_glm_gives_it(options):
     counts, data = untidy()
     results = pickle.loads(
-        pickle.dumps(comjax.glm_many("~ g + dose", counts, data, exposure="depth", **options).fit(progress=False))
+        pickle.dumps(
+            comjax.glm_many("~ g + dose", counts, data, exposure="depth", **options).fit(shrink=False, progress=False)
+        )
     )
     for name in counts:
         alone = comjax.glm("y ~ g + dose", data.assign(y=counts[name]), exposure="depth", **options).fit()

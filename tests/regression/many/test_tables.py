@@ -46,7 +46,7 @@ def test_size_factors_where_every_outcome_has_a_zero_and_a_few_large_ones_change
         comjax.size_factors(counts * changed[:, None])
 
 
-@pytest.mark.parametrize("family", ["poisson", "cmp_rate", "double_poisson", "beta_binomial"])
+@pytest.mark.parametrize("family", ["poisson", "cmp_mode", "double_poisson", "beta_binomial"])
 def test_numbers_for_each_count_give_what_glm_gives(family):
     counts, data = genes(30, 3)
     counts, own = counts.add_prefix("y"), np.random.default_rng(1).uniform(0.5, 2, (30, 3))

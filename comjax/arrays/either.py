@@ -16,6 +16,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 
 Array: TypeAlias = Any  # of either library
@@ -138,6 +139,23 @@ def only_if(needed: Any, compute: Callable[[], _Tree], otherwise: _Tree) -> _Tre
     if on_host(needed):
         return compute() if needed else otherwise
     return lax.cond(needed, compute, lambda: otherwise)
+
+
+@custom_vmap
+def _largest_of_all(counts: Array) -> Array:
+    return counts.max(initial=0)
+
+
+@_largest_of_all.def_vmap
+def _over_members(_: int, __: Sequence[bool], counts: Array) -> tuple[Array, bool]:
+    """One number for all members of a `vmap`, so that a branch on it stays a branch."""
+    return _largest_of_all(counts), False
+
+
+def most_of(counts: Array) -> Array:
+    """The largest of some counts or flags, to branch on."""
+    counts = counts.astype(np.int32)
+    return counts.max(initial=0) if on_host(counts) else _largest_of_all(counts)
 
 
 def switch(index: Any, branches: Sequence[Callable[[], _Tree]]) -> _Tree:

@@ -1,7 +1,7 @@
 """The numpyro face of a law: shapes, dtypes and values outside the support are handled once, here."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
@@ -130,7 +130,17 @@ class CountDistribution(Distribution):
     def _align_base(self) -> None:
         """Prepare the base with this rank for `tree_flatten`. The attribute stays what the user gave."""
         if (base := self.__dict__.get("base_dist")) is not None and len(base.batch_shape) < len(self.batch_shape):
-            self._aligned_base = base, jax.tree.map(partial(_with_rank, rank=len(self.batch_shape)), base)
+            self._aligned_base = base, base._with_rank(len(self.batch_shape))
+
+    def _with_rank(self, rank: int) -> "CountDistribution":
+        """The same law with leading axes of length 1."""
+
+        def is_inner(x: Any) -> bool:
+            return x is not self and isinstance(x, CountDistribution)
+
+        return jax.tree.map(
+            lambda x: x._with_rank(rank) if is_inner(x) else _with_rank(x, rank), self, is_leaf=is_inner
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

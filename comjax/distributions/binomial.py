@@ -1,5 +1,7 @@
 """Counts out of a known number of trials: the CMP-binomial, and the two laws that its regression is compared with."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import jax
@@ -8,12 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from comjax.arrays.dispatch import as_floats, float_type, run
+from comjax.arrays.dispatch import as_floats, float_type, is_known, run
 from comjax.arrays.either import special, xp
 from comjax.distributions.base import CountDistribution, derived
 from comjax.distributions.queries import Recipe, expit, logit
 from comjax.distributions.supports import support_between
-from comjax.laws.bounded import BetaBinomialLaw, BinomialLaw, BoundedLaw, COMBinomialLaw
+from comjax.laws.bounded import MOST_LISTED, BetaBinomialLaw, BinomialLaw, BoundedLaw, COMBinomialLaw
+
+
+def listed_size(trials: Any) -> int | None:
+    """One of a few sizes that is more than all these trials, unless they are too many to add up every count."""
+    most = np.max(np.nan_to_num(np.asarray(trials, float)), initial=0)
+    return next(
+        (x for i in range(2, 10) for x in (2**i, 3 * 2 ** (i - 1), 2 ** (i + 1)) if most < x <= MOST_LISTED), None
+    )
 
 
 def _floats(trials: Any, *others: Any) -> list[Any]:
@@ -29,6 +39,11 @@ def _by_probs(law: Any, trials: Any, probs: Any, shape: Any) -> BoundedLaw:
 def _by_logits(law: Any, trials: Any, logits: Any, shape: Any) -> BoundedLaw:
     trials, logits, shape = _floats(trials, logits, shape)
     return law(trials, special.expit(logits), special.expit(-logits), shape)
+
+
+@cache
+def _law_of_size(size: int) -> Callable[..., BoundedLaw]:
+    return partial(COMBinomialLaw, size=size)
 
 
 class _Bounded(CountDistribution):
@@ -84,10 +99,13 @@ class _Bounded(CountDistribution):
     def _axes(self, probs: Any = None, logits: Any = None, **axes: Any) -> dict[str, Any]:
         return {"_share": logits if probs is None else probs} | axes
 
+    def _builder(self) -> Callable[..., BoundedLaw]:
+        return self._law
+
     def _recipe(self) -> Recipe:
         shape = getattr(self, self._shape_names[0]) if self._shape_names else 1.0
         build = _by_logits if self._by_logits else _by_probs
-        return Recipe(build, Recipe(self._law), self.total_count, self._share, shape)
+        return Recipe(build, Recipe(self._builder()), self.total_count, self._share, shape)
 
 
 class COMBinomial(_Bounded):
@@ -110,7 +128,9 @@ class COMBinomial(_Bounded):
 
     arg_constraints = _Bounded.arg_constraints | {"nu": constraints.real}
     nu: ArrayLike
+    pytree_aux_fields = ("_size",)
     _law, _shape_names = COMBinomialLaw, ("nu",)
+    _size: int | None = None  # for trials that are traced, but were known before
 
     def __init__(
         self,
@@ -122,6 +142,11 @@ class COMBinomial(_Bounded):
         validate_args: bool | None = None,
     ) -> None:
         self._set(validate_args, total_count, probs, logits, nu=nu)
+        self._size = None
+
+    def _builder(self) -> Callable[..., BoundedLaw]:
+        size = self._size or (listed_size(self.total_count) if is_known(self.total_count) else None)
+        return self._law if size is None else _law_of_size(size)
 
 
 class BetaBinomial(_Bounded):

@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 from comjax.arrays.dispatch import as_floats, cast, is_known
 from comjax.arrays.either import held_constant, special, xp
 from comjax.distributions.row_slopes import row_by_row
-from comjax.laws.base import CountLaw
+from comjax.laws.any_terms import TermsLaw
+from comjax.laws.base import CountLaw, Delegate
 from comjax.laws.quantile import quantile
 from comjax.laws.zero_mixture import ZeroMixture
 
@@ -71,6 +72,10 @@ def log_tails(recipe: Recipe, value: Any) -> list[Array]:
     return [xp.where(xp.isnan(count), np.nan, x) for x in law.tails()(xp.where(count >= 0, count, -1.0))]
 
 
+def _is_by_terms(law: CountLaw) -> bool:
+    return _is_by_terms(law.inner) if isinstance(law, Delegate) else isinstance(law, TermsLaw)
+
+
 def _tails(law: CountLaw, count: Array) -> tuple[Array, Array]:
     """Not merely the exponentials of the logs, since the log of a tail of exactly 0 has no slope."""
     if isinstance(law, ZeroMixture):
@@ -78,7 +83,7 @@ def _tails(law: CountLaw, count: Array) -> tuple[Array, Array]:
         lower, upper = zero * (count >= 0) + rest * lower, zero * (count < 0) + rest * upper
         return xp.where(lower < upper, lower, 1 - upper), xp.where(lower < upper, 1 - lower, upper)
     lower, upper = map(xp.exp, law.tails()(count))
-    if is_known(upper):
+    if is_known(upper) or _is_by_terms(law):
         return lower, upper
     # As the location leaves 0, the mass that leaves the lowest count goes to the next, and is all that moves the mean.
     leaves = (upper == 0) & (count == law.limits()[0])

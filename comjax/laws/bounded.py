@@ -4,26 +4,39 @@
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from jax.tree_util import Partial
 from scipy.special import betainc, betaincc
 
-from comjax.arrays.either import Array, held_constant, on_host, once_if_shared, traced_once, xp
+from comjax.arrays.either import (
+    Array,
+    held_constant,
+    look_up,
+    most_of,
+    on_host,
+    once_if_shared,
+    only_if,
+    traced_once,
+    xp,
+)
 from comjax.arrays.elementary import epsilon, is_double, log_one_plus, log_ratio_and_deviance
 from comjax.laws.any_terms import TermsLaw
 from comjax.laws.base import Delegate
 from comjax.laws.negative_binomial import finite_theta, log_mass_at
 from comjax.laws.randomness import HostSource, Source
-from comjax.laws.sampling import INVALID
+from comjax.laws.sampling import INVALID, log_concave_draws
 from comjax.sums.general.nodes import with_log_peak
 from comjax.sums.general.short import SHORT, in_parts
 from comjax.sums.general.tilt import nodes_by_mean
 from comjax.sums.general.windows import Term
 from comjax.sums.stirling import gamma_remainder, log_poisson_kernel, stirling_part
+
+MOST_LISTED = 1024  # the most counts that a compiled program adds up one by one
 
 
 def binomial_log_mass(trials: Array, share: Array, rest: Array, counts: Array) -> Array:
@@ -88,6 +101,26 @@ def _weight(trials: Array, centre: Array, nu: Array, counts: Array) -> Array:
     return nu * log_choose(trials, centre, counts)
 
 
+@cache
+def _log_factorials(size: int, dtype: np.dtype) -> np.ndarray:
+    """In two parts. The first is on a grid so coarse that four of them add up with no rounding."""
+    logs, grid = np.log(np.arange(size).clip(1)), np.finfo(dtype).eps * 2**14
+    coarse = np.round(logs / grid) * grid
+    return np.cumsum([coarse, logs - coarse], 1).astype(dtype)
+
+
+@cache
+def _listed_weight(size: int) -> Callable[..., Array]:
+    """The same under JAX for counts below `size`, from a table."""
+
+    def weight(trials: Array, centre: Array, nu: Array, counts: Array) -> Array:
+        n, c, k = (x.astype(np.int32).clip(0, size - 1) for x in (trials, centre, xp.minimum(counts, trials)))
+        parts = _log_factorials(size, nu.dtype)
+        return nu * sum((look_up(x, c) + look_up(x, n - c)) - (look_up(x, k) + look_up(x, n - k)) for x in parts)
+
+    return weight
+
+
 def _lean(trials: Array, mean: Array, others: Array, nu: Array) -> Array:
     """A guess at log P(c + 1) - log P(c), for the counts c and c + 1 around the mean. It is exact at nu = 1.
 
@@ -104,12 +137,19 @@ def _lean(trials: Array, mean: Array, others: Array, nu: Array) -> Array:
     return xp.where(nu < 0, at_ends, side(mean, count + 1) - side(others, trials - count))
 
 
-def com_binomial_nodes(trials: Array, share: Array, rest: Array, nu: Array) -> tuple[Any, Term, Array, Array]:
+def com_binomial_nodes(
+    trials: Array, share: Array, rest: Array, nu: Array, size: int | None = None
+) -> tuple[Any, Term, Array, Array]:
     """The nodes of the law with this mean, its log weights, and its limits. All arrays have the rows' shape."""
     mean, others = trials * share, trials * rest
-    weight = Partial(_weight, trials, held_constant(xp.where(nu > 0, xp.round(mean), -1.0)), nu)
+    weight = Partial(
+        _weight if size is None else _listed_weight(size),
+        trials,
+        held_constant(xp.where(nu > 0, xp.round(mean), -1.0)),
+        nu,
+    )
     lean = _lean(trials, *held_constant((mean, others, nu)))
-    nodes, low, high = nodes_by_mean(weight, mean, xp.zeros_like(trials), trials, others, lean)
+    nodes, low, high = nodes_by_mean(weight, mean, xp.zeros_like(trials), trials, others, lean, size=size)
     return nodes, weight, low, high
 
 
@@ -117,8 +157,8 @@ def _from_peak(weight: Term, tilt: Array, peak: Array, at_peak: Array, log_peak:
     return xp.where(counts == peak, 0.0, tilt * (counts - peak) + (weight(counts) - at_peak)) + log_peak
 
 
-def _com_binomial_masses(*rows: Array) -> tuple[Term, Array, Array]:
-    nodes, weight, low, high = com_binomial_nodes(*rows)
+def _com_binomial_masses(size: int | None, *rows: Array) -> tuple[Term, Array, Array]:
+    nodes, weight, low, high = com_binomial_nodes(*rows, size=size)  # type: ignore[misc]
     return Partial(_from_peak, weight, nodes.tilt, nodes.peak, weight(nodes.peak), *with_log_peak(nodes)), low, high
 
 
@@ -128,12 +168,17 @@ def _if_tried(trials: Array, term: Term, counts: Array) -> Array:
 
 @dataclass(frozen=True)
 class BoundedLaw(Delegate):
-    """The mean takes no sum, and nor does a variance that has a closed form."""
+    """The mean takes no sum, and nor does a variance that has a closed form.
+
+    Attributes:
+        size: More than any of the trials, if that was known before they were traced. Every count is then added up.
+    """
 
     trials: Array
     share: Array
     rest: Array
     shape: Array
+    size: int | None = None
     _terms_type: ClassVar[type[TermsLaw]] = TermsLaw
 
     def _has_shape(self) -> Any:
@@ -153,6 +198,11 @@ class BoundedLaw(Delegate):
         return self.share.dtype
 
     @property
+    def _size(self) -> int | None:
+        """NumPy sees the ranges, and chooses for itself unless it is told to add up a long one."""
+        return None if on_host(self.share) and (self.size or 0) <= MOST_LISTED else self.size
+
+    @property
     def _is_valid(self) -> Array:
         has_trials = (self.trials >= 0) & (self.trials < np.inf) & (self.trials == xp.floor(self.trials))
         return has_trials & (self.share >= 0) & (self.rest >= 0) & self._has_shape()
@@ -167,7 +217,9 @@ class BoundedLaw(Delegate):
         is_used = xp.broadcast_arrays(self._is_valid & (self.trials > 0), self.shape)[0]
         term, low, high = self._masses(*(xp.where(is_used, *x) for x in zip(given, (1, 0.5, 0.5, 1), strict=True)))
         low, high = xp.where(is_used, low, 0), xp.where(is_used, high, 0)
-        return self._terms_type(Partial(_if_tried, given[0], term), low, high, self._poison, is_normalised=True)
+        return self._terms_type(
+            Partial(_if_tried, given[0], term), low, high, self._poison, is_normalised=True, size=self._size
+        )
 
     def moments(self, order: int) -> list[Array]:
         mean, widening = self.trials * self.share + self._poison, self._widening()
@@ -191,7 +243,15 @@ class COMBinomialLaw(BoundedLaw):
         return xp.isfinite(self.shape)
 
     def _masses(self, trials: Array, share: Array, rest: Array, shape: Array) -> tuple[Term, Array, Array]:
-        return in_parts(_com_binomial_masses, (trials, share, rest, shape), trials)
+        return in_parts(partial(_com_binomial_masses, self._size), (trials, share, rest, shape), trials)
+
+    def draw(self, source: Source) -> Array:
+        """From nu = 0 up the law is log-concave, so a long range needs no running totals."""
+        if isinstance(source, HostSource) or on_host(self.share) or self.size is not None:
+            return super().draw(source)
+        law, is_concave = self.inner, ~(self.shape < 0)
+        counts = log_concave_draws(law.term, law.mode() + xp.where(is_concave, 0, np.nan), *law.limits(), source)
+        return xp.where(is_concave, counts, only_if(most_of(~is_concave) > 0, lambda: law.draw(source), counts))
 
 
 class BetaBinomialLaw(BoundedLaw):

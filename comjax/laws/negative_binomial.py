@@ -14,7 +14,17 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betainc, betaincc
 
-from comjax.arrays.either import Array, held_constant, on_host, only_if, repeat_at_most, traced_once, with_slopes, xp
+from comjax.arrays.either import (
+    Array,
+    held_constant,
+    most_of,
+    on_host,
+    only_if,
+    repeat_at_most,
+    traced_once,
+    with_slopes,
+    xp,
+)
 from comjax.arrays.elementary import (
     epsilon,
     largest,
@@ -34,7 +44,6 @@ from comjax.laws.randomness import Source
 from comjax.laws.sampling import INVALID, as_integers
 from comjax.laws.series import Law
 from comjax.sums.frame import depth, in_range
-from comjax.sums.general.nodes import most_of
 from comjax.sums.methods.euler_maclaurin import JUNCTION, block_nodes, route_over
 from comjax.sums.stirling import gamma_remainder, stirling_part
 from comjax.sums.terms import CMP

@@ -47,10 +47,12 @@ def quantile(law: CountLaw, q: Array) -> Array:
         probe = xp.where(reached, down, up)
         probe = xp.where(above == np.inf, below + search.stride, probe)
         probe = xp.where(is_open(search), probe, search.probe)
+        above = xp.where(is_open(search) & xp.isnan(xp.where(q < 0.5, lower, upper)), np.nan, above)
         return _Search(search.steps + 1, below, above, probe, search.stride * _GROWTH)
 
     zero = xp.zeros_like(guess)
-    probe = xp.where(xp.isfinite(mean), xp.minimum(guess, high - 1), np.nan)
+    # A tail may be too heavy for a mean, and still have its quantiles. Invalid parameters have NaN tails too.
+    probe = xp.where(xp.isinf(mean), np.nan, xp.minimum(guess, high - 1))
     start = _Search(np.int32(0), zero + (low - 1), zero + high, probe, 1 + xp.floor(4 * eps * guess))
     end = while_loop(lambda search: (search.steps < _MOST_STEPS) & xp.any(is_open(search)), narrow, start)
-    return xp.where(xp.isnan(mean) | is_open(end), np.nan, end.above)
+    return xp.where((xp.isnan(mean) & ~is_open(start)) | is_open(end), np.nan, end.above)

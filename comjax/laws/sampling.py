@@ -8,13 +8,14 @@ this costs little, the double Poisson's left tail stops halfway to 0 and a level
 A CMP on two counts may peak one below its anchor, and its level piece is then that much higher.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from comjax.arrays.either import Array, while_loop, xp
-from comjax.arrays.elementary import log_one_plus
+from comjax.arrays.elementary import epsilon, log_one_plus
 from comjax.laws.randomness import HostSource, Source
 from comjax.sums.cpu.barrier import computed_once
 from comjax.sums.frame import Frame, in_range, reach_above, reach_below, statistics
@@ -138,3 +139,32 @@ def by_rejection(kind: Terms, frame: Frame, low: Array, high: Array, source: Sou
     start = np.int32(0), xp.where(usable, np.nan, zeros + np.inf)  # NaN marks a row with no draw yet
     _, u = while_loop(lambda state: (state[0] < _MOST_ROUNDS) & xp.isnan(state[1]).any(), redraw, start)
     return as_integers(xp.where(invalid, np.nan, frame.anchor), u)
+
+
+def log_concave_draws(
+    log_mass: Callable[[Array], Array], mode: Array, low: Array, high: Array, source: Source
+) -> Array:
+    """The same method for any law whose log masses are concave. Its width is about the inverse of its largest mass."""
+    is_valid, mode = ~xp.isnan(mode), xp.where(xp.isnan(mode), low, mode)
+    top, signs = log_mass(mode[None])[0], np.array([-1, 1], mode.dtype).reshape(2, *[1] * mode.ndim)
+    rooms = xp.stack([mode - low, high - mode])
+    starts = xp.minimum(xp.ceil(0.55 * xp.exp(-top)), rooms + 1)
+    falls = xp.minimum(log_mass(mode + signs * xp.minimum(starts, rooms)) - top, 0.0).clip(-1e4)
+    rates = xp.maximum(-falls / starts, epsilon(mode) / (rooms + 1))
+    extents = -xp.expm1(-rates * (rooms + 1 - starts))
+    left, right = xp.exp(falls) * extents / -xp.expm1(-rates)
+    width = starts.sum(0) - 1
+
+    def redraw(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        choice, position, test = source.fold(state[0]).uniforms(3, mode.dtype)
+        is_left, is_level = (choice := choice * (left + right + width)) < left, choice >= left + right
+        start, fall, rate, extent = (xp.where(is_left, *x) for x in (starts, falls, rates, extents))
+        steps = xp.floor(xp.where(is_level, position * width, -log_one_plus(-position * extent) / rate))
+        count = mode + xp.where(is_level, 1 - starts[0] + steps, xp.where(is_left, -start - steps, start + steps))
+        lead = log_mass(xp.clip(count, low, high)[None])[0] - top - xp.where(is_level, 0.0, fall - rate * steps)
+        is_taken = xp.isnan(state[1]) & (count >= low) & (count <= high) & (test < xp.exp(lead))
+        return state[0] + 1, xp.where(is_taken, count, state[1])
+
+    start = np.int32(0), xp.where(is_valid & (top == top), np.nan, source.zeros(mode.dtype) + INVALID)
+    counts = while_loop(lambda state: (state[0] < _MOST_ROUNDS) & xp.isnan(state[1]).any(), redraw, start)[1]
+    return as_integers(xp.where(counts < 0, np.nan, counts), xp.zeros_like(counts))

@@ -22,6 +22,9 @@ from comjax.laws.base import CountLaw, Delegate
 from comjax.laws.series import Law
 from comjax.laws.zero_mixture import Positive, ZeroMixture
 from comjax.sums.general.nodes import nodes_within
+from comjax.sums.general.windows import SMOOTH
+
+_MOST_LISTED = 2.0**16  # a table's counts are all added up, but the other law may have no end
 
 
 def _masses(law: CountLaw) -> Callable[[Array], Array]:
@@ -36,6 +39,14 @@ def _masses(law: CountLaw) -> Callable[[Array], Array]:
     return law.log_prob
 
 
+def _every(law: CountLaw) -> float:
+    if isinstance(law, Delegate | ZeroMixture):
+        return _every(
+            law.base if isinstance(law, ZeroMixture) else law.whole if isinstance(law, Positive) else law.inner
+        )
+    return min(getattr(law, "every", SMOOTH), _MOST_LISTED)
+
+
 def _by_sum(p: Recipe, q: Recipe, rows: Array) -> Array:
     """The count 0 is taken by itself, since a gate puts a step there that no rule for smooth terms would follow."""
     own, other = (jax.tree.map(lambda x: cast(x, rows.dtype), recipe)() for recipe in (p, q))
@@ -46,8 +57,17 @@ def _by_sum(p: Recipe, q: Recipe, rows: Array) -> Array:
         return [jnp.where(is_finite, mine - theirs, 0.0), ((mine > -np.inf) & (theirs == -np.inf)).astype(rows.dtype)]
 
     start = jnp.maximum(low, 1) + rows
-    nodes = nodes_within(log_p, start, high + rows)
-    log_rest, lead, uncovered = nodes.add_up(lambda counts, logs: parts(logs + nodes.top, log_q(counts)))
+
+    def guide(counts: Array) -> Array:
+        """The size of what is added up, which is as rough and as long as either law makes it."""
+        return (mine := log_p(counts)) + jnp.log1p(parts(mine, log_q(counts))[0] ** 2) / 2
+
+    def features(counts: Array, _: Array) -> list[Array]:
+        lead, is_uncovered = parts(log_p(counts), log_q(counts))
+        return [lead / jnp.sqrt(1 + lead**2), is_uncovered]
+
+    nodes = nodes_within(guide, start, high + rows, max(map(_every, (own, other))))
+    log_rest, lead, uncovered = nodes.add_up(features)
     # The sum may never visit the far end of p's range, where q must have mass too.
     edges = jnp.stack([rows, jnp.clip(first - 1, start, high), jnp.clip(last + 1, start, high)])
     at_edges = log_p(edges)
@@ -66,6 +86,12 @@ _compiled = jax.jit(_by_sum)
 
 def divergence(p: dist.Distribution, q: dist.Distribution) -> Array:
     """Two CMP laws, of which the Poisson is one, have it from their moments."""
+    if type(p) is dist.ExpandedDistribution:
+        return jnp.broadcast_to(dist.kl_divergence(p.base_dist, q), jnp.broadcast_shapes(p.batch_shape, q.batch_shape))
+    if any(
+        isinstance(x.base_dist if type(x) is dist.ExpandedDistribution else x, dist.MaskedDistribution) for x in (p, q)
+    ):
+        raise NotImplementedError("A masked distribution is no law where it is masked.")
     try:
         p, q = as_count_distribution(p), as_count_distribution(q)
     except TypeError as error:  # numpyro's ELBO falls back on sampling where there is no rule

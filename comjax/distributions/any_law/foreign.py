@@ -1,5 +1,7 @@
 """Any numpyro law on the counts as a comjax distribution, through its `log_prob`."""
 
+import copy
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -17,29 +19,46 @@ from comjax.distributions.base import CountDistribution, ExpandedCounts, as_coun
 from comjax.distributions.poisson import Poisson
 from comjax.distributions.queries import Recipe
 from comjax.laws.any_terms import TermsLaw
+from comjax.sums.general.functions import guarded
+from comjax.sums.general.windows import TABLE, UNKNOWN
 
 _MOST_INTEGER = 2.0**31 - 128  # which float32 holds too
 
 
 @jax.tree_util.register_static
-class _Counts(Compiled):
-    """How a `log_prob` takes its counts. Some use them as indices, and so need integers."""
+@dataclass(frozen=True)
+class _Call(Compiled):
+    """How a `log_prob` is called. Some use their counts as indices, and so need integers.
 
-    def __init__(self, are_integers: bool) -> None:
-        self.are_integers = are_integers
+    Attributes:
+        stacked: The number of axes that `scan` or `vmap` has put before each of the law's leaves.
+        rank: That of the rows, of whose axes those are the first.
+    """
+
+    takes_integers: bool
+    stacked: int = 0
+    rank: int = 0
+
+    def __call__(self, counts: Array, base: dist.Distribution) -> Array:
+        def log_prob(base: dist.Distribution, counts: Array) -> Array:
+            given = jnp.minimum(counts, _MOST_INTEGER).astype(np.int32) if self.takes_integers else counts
+            return jnp.broadcast_to(base.log_prob(given), counts.shape).astype(counts.dtype)
+
+        first = counts.ndim - self.rank
+        sizes = counts.shape[first : first + self.stacked]
+        for _ in sizes:
+            log_prob = jax.vmap(log_prob, (0, first), first)
+        return log_prob(jax.tree.map(lambda x: jnp.broadcast_to(x, sizes + x.shape[len(sizes) :]), base), counts)
 
 
-_FLOATS, _INTEGERS = _Counts(False), _Counts(True)
+def _log_mass(call: _Call, base: dist.Distribution, counts: Array) -> Array:
+    return guarded(call, counts, base)
 
 
-def _log_mass(kind: _Counts, base: dist.Distribution, counts: Array) -> Array:
-    given = jnp.minimum(counts, _MOST_INTEGER).astype(np.int32) if kind.are_integers else counts
-    return jnp.broadcast_to(base.log_prob(given), counts.shape).astype(counts.dtype)
-
-
-def _law(kind: _Counts, base: dist.Distribution, rows: Any, low: Any, high: Any) -> TermsLaw:
+def _law(call: _Call, base: dist.Distribution, rows: Any, low: Any, high: Any) -> TermsLaw:
     low, high, _ = jnp.broadcast_arrays(*(jnp.asarray(x, rows.dtype) for x in (low, high, rows)))
-    return TermsLaw(Partial(_log_mass, kind, base), low, high, is_normalised=True)
+    every = TABLE if call.takes_integers else UNKNOWN
+    return TermsLaw(Partial(_log_mass, call, base), low, high, is_normalised=True, every=every)
 
 
 def _ends(base: dist.Distribution) -> tuple[Any, Any]:
@@ -63,14 +82,15 @@ class Foreign(CountDistribution):
     """
 
     pytree_data_fields = ("given", "rows")
-    pytree_aux_fields = ("_needs_integers",)
+    pytree_aux_fields = ("_needs_integers", "_ranks")
+    _ranks: tuple[int, ...] | None = None  # those of the leaves of `given`
 
     def __init__(self, given: dist.Distribution) -> None:
-        self.given, self._needs_integers = given, False
+        self.given, self._needs_integers, self._ranks = given, False, tuple(map(np.ndim, jax.tree.leaves(given)))
         self.rows = np.zeros(given.batch_shape, float_type(*jax.tree.leaves(given)))
         super().__init__(given.batch_shape, validate_args=False)
         try:
-            jax.eval_shape(_log_mass, _FLOATS, given, self.rows)
+            jax.eval_shape(_Call(False), self.rows, given)
         except (TypeError, IndexError):
             self._needs_integers = True
         except AttributeError as error:
@@ -82,15 +102,34 @@ class Foreign(CountDistribution):
     def batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.rows)
 
+    @property
+    def _stacked(self) -> int:
+        return max(
+            (np.ndim(x) - rank for x, rank in zip(jax.tree.leaves(self.given), self._ranks or (), strict=False)),
+            default=0,
+        )
+
+    def _with_rank(self, rank: int) -> "Foreign":
+        """Only `rows` has the batch's axes, so only that gets more."""
+        found = copy.copy(self)
+        found.rows = self.rows.reshape((1,) * (rank - self.rows.ndim) + self.rows.shape)
+        return found
+
     def _limits(self) -> tuple[Any, Any]:
-        return _ends(self.given)
+        if not (stacked := self._stacked):
+            return _ends(self.given)
+
+        def ends(given: dist.Distribution) -> tuple[Any, ...]:
+            return tuple(x + jnp.zeros([1] * (self.rows.ndim - stacked)) for x in _ends(given))
+
+        return reduce(lambda function, _: jax.vmap(function), range(stacked), ends)(self.given)  # type: ignore[arg-type]
 
     def _float_type(self) -> np.dtype:
         return float_type(self.rows)
 
     def _recipe(self) -> Recipe:
-        kind = _INTEGERS if self._needs_integers else _FLOATS
-        return Recipe(_law, kind, self.given, self.rows, *map(as_counts, self._limits()))
+        call = _Call(self._needs_integers, self._stacked, self.rows.ndim)
+        return Recipe(_law, call, self.given, self.rows, *map(as_counts, self._limits()))
 
 
 def as_count_distribution(law: Any) -> CountDistribution:

@@ -1,6 +1,7 @@
 """A distribution from a user's log terms."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,13 +14,15 @@ from numpyro.distributions import constraints
 
 from comjax.arrays.dispatch import as_array, as_jax_floats, float_type, is_known
 from comjax.arrays.either import held_constant
+from comjax.distributions import queries
 from comjax.distributions.base import CountDistribution, as_counts
 from comjax.distributions.queries import Recipe
 from comjax.distributions.supports import support_between
-from comjax.laws.any_terms import TermsLaw
+from comjax.laws.any_terms import TermsLaw, adds_up_to_one
 from comjax.sums.general.functions import UserFunction, with_closure_as_parameters
 from comjax.sums.general.log_sum import check_limits, raise_doubt, term_of
 from comjax.sums.general.tilt import nodes_by_mean
+from comjax.sums.general.windows import UNKNOWN, Doubt
 
 
 def _rows(parameters: Sequence[Any], low: Any, high: Any) -> tuple[tuple[Array, ...], Array, Array, Array]:
@@ -33,17 +36,24 @@ def _rows(parameters: Sequence[Any], low: Any, high: Any) -> tuple[tuple[Array, 
 
 def _law(function: UserFunction, parameters: Sequence[Any], low: Any, high: Any) -> TermsLaw:
     values, low, high, poison = _rows(parameters, low, high)
-    return TermsLaw(Partial(term_of, function, values), low, high, poison)
+    return TermsLaw(Partial(term_of, function, values), low, high, poison, every=UNKNOWN)
+
+
+def _law_by_masses(*arguments: Any) -> TermsLaw:
+    return replace(_law(*arguments), is_normalised=True)
 
 
 def law_by_mean(function: UserFunction, parameters: Sequence[Any], low: Any, high: Any) -> TermsLaw:
     (mean, *shapes), low, high, poison = _rows(parameters, low, high)
-    nodes, low, high = nodes_by_mean(Partial(term_of, function, tuple(shapes)), mean + jnp.zeros_like(low), low, high)
-    return TermsLaw(nodes.term, low, high, jnp.where(nodes.doubt == 0, poison, np.nan), found=nodes)
+    nodes, low, high = nodes_by_mean(
+        Partial(term_of, function, tuple(shapes)), mean + jnp.zeros_like(low), low, high, every=UNKNOWN
+    )
+    return TermsLaw(nodes.term, low, high, jnp.where(nodes.doubt == 0, poison, np.nan), found=nodes, every=UNKNOWN)
 
 
-def _doubt(recipe: Recipe) -> Array:
-    return recipe().nodes.doubt
+def _sum(recipe: Recipe) -> tuple[Array, Array]:
+    nodes = recipe().nodes
+    return nodes.top + nodes.add_up()[0], nodes.doubt
 
 
 def _log_normalizer(recipe: Recipe) -> Array:
@@ -69,11 +79,11 @@ class SeriesDistribution(CountDistribution):
     """
 
     pytree_data_fields = ("function", "parameters", "low", "high")
-    pytree_aux_fields = ("_is_by_mean",)
+    pytree_aux_fields = ("_is_by_mean", "_is_normalised")
     parameters: tuple[ArrayLike, ...] = ()
     low: ArrayLike
     high: ArrayLike | None = None
-    _is_by_mean = False
+    _is_by_mean = _is_normalised = False
 
     def __init__(
         self,
@@ -84,14 +94,17 @@ class SeriesDistribution(CountDistribution):
         validate_args: bool | None = None,
     ) -> None:
         self._is_by_mean, self.high = self._is_by_mean, None  # a pytree takes only an instance's own attributes
-        values = [as_array(x) for x in parameters]
+        self._is_normalised, values = self._is_normalised, [as_array(x) for x in parameters]
         limits = {"low": as_array(low)} | ({} if high is None else {"high": as_array(high)})
         check_limits(limits["low"], limits.get("high"), least=0)
         if isinstance(log_term, UserFunction):
             self.function = log_term
         else:
-            name, count = "log_weight" if self._is_by_mean else "log_term", len(values) - self._is_by_mean
-            self.function, traced = with_closure_as_parameters(log_term, name, float_type(*values), count)
+            name = "log_weight" if self._is_by_mean else "log_pmf" if self._is_normalised else "log_term"
+            zero = np.zeros((), float_type(*values))
+            self.function, traced = with_closure_as_parameters(
+                log_term, name, zero, [zero] * (len(values) - self._is_by_mean)
+            )
             values += traced
         numbered = {f"_{i}": x for i, x in enumerate(values)}
         self._set_parameters(validate_args, **limits, **numbered)
@@ -123,12 +136,50 @@ class SeriesDistribution(CountDistribution):
         SeriesDistribution.__init__(law, log_weight, mean, *shapes, low=low, high=high, validate_args=validate_args)
         return law
 
+    @classmethod
+    def from_log_pmf(
+        cls,
+        log_pmf: Callable[..., ArrayLike],
+        *parameters: ArrayLike,
+        low: ArrayLike = 0,
+        high: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> "SeriesDistribution":
+        """The law with these log masses, which must add up to 1 from `low` to `high`. Its `log_prob` takes no sum.
+
+        Examples:
+            >>> import comjax
+            >>> import jax.numpy as jnp
+            >>> weibull = lambda k, q, b: jnp.log(q ** (k**b) - q ** ((k + 1) ** b))
+            >>> print(f"{comjax.SeriesDistribution.from_log_pmf(weibull, 0.9, 1.8).log_prob(0):.4f}")  # log(0.1)
+            -2.3026
+        """
+        law = cls.__new__(cls)
+        law._is_normalised = True
+        SeriesDistribution.__init__(law, log_pmf, *parameters, low=low, high=high, validate_args=validate_args)
+        return law
+
+    def _ask(self, question: Callable[..., Any], *arguments: Any) -> Any:
+        """Known masses are held to their total by any question that needs a sum."""
+        takes_sum = question not in (queries.log_prob, queries.validated_log_prob)
+        if self._is_normalised and takes_sum and self._validate_args is not False and is_known(*jax.tree.leaves(self)):
+            log_total, doubt = super()._ask(_sum)
+            if is_known(doubt):
+                is_endless = np.asarray(doubt) == Doubt.ENDLESS
+                raise_doubt(np.where(is_endless, 0, doubt), type(self).__name__)
+                for log in np.asarray(log_total)[~(is_endless | adds_up_to_one(np.asarray(log_total)))][:1]:
+                    raise ValueError(
+                        f"The masses of log_pmf must add up to 1 from low to high, but add up to {np.exp(log):.7g}. "
+                        f"For terms that do not, use SeriesDistribution itself."
+                    )
+        return super()._ask(question, *arguments)
+
     def _check(self) -> None:
         low, high = self._limits()
         if is_known(low, high) and np.any(np.asarray(low) > np.asarray(high)):
             raise ValueError(f"{type(self).__name__} has no count between low = {low} and high = {high}.")
-        if is_known(*jax.tree.leaves(self)):
-            raise_doubt(self._ask(_doubt), type(self).__name__)
+        if is_known(*jax.tree.leaves(self)) and not self._is_normalised:
+            raise_doubt(self._ask(_sum)[1], type(self).__name__)
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> constraints.Constraint:
@@ -148,7 +199,7 @@ class SeriesDistribution(CountDistribution):
         return axes | {"function": self.function}
 
     def _recipe(self) -> Recipe:
-        build = law_by_mean if self._is_by_mean else _law
+        build = law_by_mean if self._is_by_mean else _law_by_masses if self._is_normalised else _law
         return Recipe(build, self.function, self.parameters, *map(as_counts, self._limits()))
 
     @property

@@ -5,36 +5,30 @@ longer one it is the trapezoid rule, whose error on a smooth bell is at most the
 its even and its odd nodes. The other rows take panels.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from jax.custom_batching import custom_vmap
 
-from comjax.arrays.either import Array, held_constant, look_up, on_host, only_if, repeat_at_most, xp
+from comjax.arrays.either import Array, held_constant, look_up, most_of, only_if, repeat_at_most, xp
 from comjax.arrays.elementary import epsilon
 from comjax.sums.general.panels import MOST_PANELS, Panels, lay_panels, panel_nodes
 from comjax.sums.general.short import EveryCount, Features, is_short
-from comjax.sums.general.windows import LATTICE, Doubt, Term, depth, down_rows, find_windows, most_rounding
+from comjax.sums.general.windows import (
+    LATTICE,
+    SMOOTH,
+    Doubt,
+    Term,
+    depth,
+    down_rows,
+    find_window,
+    hidden,
+    highest,
+    most_rounding,
+)
 
+_COARSEST = 0.02  # the rounding of a log term, beyond which it is no weight to average with
 _PROBED, _ORDER = 16, 6  # consecutive counts that are looked at for roughness, and the order of their differences
-
-
-@custom_vmap
-def _largest_of_all(counts: Array) -> Array:
-    return counts.max(initial=0)
-
-
-@_largest_of_all.def_vmap
-def _over_members(_: int, __: Sequence[bool], counts: Array) -> tuple[Array, bool]:
-    """One number for all members of a `vmap`, so that a branch on it stays a branch."""
-    return _largest_of_all(counts), False
-
-
-def most_of(counts: Array) -> Array:
-    counts = counts.astype(np.int32)
-    return counts.max(initial=0) if on_host(counts) else _largest_of_all(counts)
 
 
 def _bell_holds(term: Term, counts: Array, logs: Array) -> Array:
@@ -46,7 +40,13 @@ def _bell_holds(term: Term, counts: Array, logs: Array) -> Array:
     rounding = most_rounding(counts[-1], top)
     gap = xp.abs((terms[::2] - terms[1::2]).sum(0)) / terms.sum(0)
     has_ends = xp.maximum(logs[0], logs[-1]) < top - depth(top)
-    return has_ends & (fine <= coarse + rounding) & (gap <= epsilon(top) ** 0.5 + xp.minimum(4 * fine, rounding))
+    is_resolved = hidden(counts, logs).max(0) < top - depth(top)
+    return (
+        has_ends
+        & is_resolved
+        & (fine <= coarse + rounding)
+        & (gap <= epsilon(top) ** 0.5 + xp.minimum(4 * fine, rounding))
+    )
 
 
 @dataclass(frozen=True)
@@ -71,33 +71,32 @@ class Nodes:
     tilt: Array = 0.0
 
     @classmethod
-    def of(cls, term: Term, low: Array, high: Array) -> Self:
-        """For the whole counts from `low` to `high`, which have the shape of the rows and hold at least one."""
-        fixed = held_constant(term)
-        windows = find_windows(fixed, low, high)
-        first, last = windows.firsts.min(0), windows.lasts.max(0)
+    def of(cls, term: Term, low: Array, high: Array, every: float = SMOOTH, order: int = 0) -> Self:
+        """For the whole counts from `low` to `high`, which have the shape of the rows and hold at least one. The last
+        two are as in `find_window`."""
+        fixed, places = held_constant(term), down_rows(np.arange(LATTICE), low)
+        first, last, *_ = window = find_window(fixed, low, high, every, order)
         stride = xp.maximum(xp.ceil((last - first) / (LATTICE - 1)), 1)
         spare = xp.floor((stride * (LATTICE - 1) - (last - first)) / 2)
-        first = xp.maximum(xp.minimum(first - spare, high - stride * (LATTICE - 1)), low)
-        counts = first + stride * down_rows(np.arange(LATTICE), low)
+        counts = xp.maximum(xp.minimum(first - spare, high - stride * (LATTICE - 1)), low) + stride * places
         is_inside, counts = counts <= high, xp.minimum(counts, high)
         known = held_constant(logs := term(counts))
-        is_bell = (stride > 1) & is_inside[-1] & ((windows.firsts < np.inf).sum(0) == 1) & (windows.doubt == 0)
+        is_bell = (stride > 1) & is_inside[-1] & ~window.takes_all & (window.doubt == 0)
         is_bell = is_bell & only_if(most_of(is_bell) > 0, lambda: _bell_holds(fixed, counts, known), is_bell)
         is_done = (stride == 1) | is_bell
-        panels = lay_panels(fixed, windows, low, high, ~is_done & (windows.doubt == 0))
-        top = xp.maximum(known.max(0), panels.top)
-        peak = xp.where(
-            known.max(0) > windows.top, xp.where(known == known.max(0), counts, np.inf).min(0), windows.peak
-        )
+        panels = lay_panels(fixed, window, low, high, ~is_done & (window.doubt == 0), order)
+        top, peak = highest(counts, known)
+        top, peak = xp.maximum(top, panels.top), xp.where(panels.top > top, panels.peak, peak)
         # Beyond 1 / eps a float skips counts, which only a wide law can bear.
         is_coarse = (epsilon(top) * last > 2) & (last - first < epsilon(top) ** 0.5 * last) & (high > low)
-        doubt = xp.maximum(xp.maximum(windows.doubt, panels.doubt), is_coarse)
-        doubt = xp.where(top < np.inf, doubt, Doubt.UNDEFINED.value).astype(np.int32)
-        weights = xp.where(
-            is_done & is_inside & ((high > low) | (down_rows(np.arange(LATTICE), low) == 0)), stride, 0.0
+        is_coarse = is_coarse | (
+            (every != SMOOTH) & (epsilon(top) * xp.abs(top) > _COARSEST) & (top > -np.inf) & (high > low)
         )
-        return cls(term, high, counts, weights, logs, panels, xp.where(top > -np.inf, top, 0.0), peak, doubt)
+        doubt = xp.where(window.doubt > 0, window.doubt, xp.where(is_coarse, Doubt.NO_DIGITS.value, panels.doubt))
+        doubt = xp.where((top < np.inf) | (window.doubt > 0), doubt, Doubt.UNDEFINED.value).astype(np.int32)
+        is_done = is_done | (doubt != 0)  # so that its NaN reaches the slopes
+        weights = xp.where(is_done & is_inside & ((high > low) | (places == 0)), stride, 0.0)
+        return cls(term, high, counts, weights, logs, panels, xp.where(xp.isfinite(top), top, 0.0), peak, doubt)
 
     @property
     def at_peak(self) -> Array:
@@ -140,14 +139,17 @@ def with_log_peak(nodes: Any, features: Features = lambda *_: ()) -> list[Array]
     return [xp.where(others < 0.1, xp.log1p(-xp.minimum(others, 0.5)), nodes.at_peak - log_total), *means]
 
 
-def nodes_within(term: Term, low: Array, high: Array) -> Any:
-    """The nodes for any limits of the rows' shape. An empty range has a sum of 0."""
-    if is_short(low, high):
-        return EveryCount.of(term, low, high)
+def nodes_within(
+    term: Term, low: Array, high: Array, every: float = SMOOTH, order: int = 0, size: int | None = None
+) -> Any:
+    """The nodes for any limits of the rows' shape. An empty range has a sum of 0. `size` is more than any count, if
+    that is known."""
+    if size is not None or is_short(low, high):
+        return EveryCount.of(term, low, high, size)
     low, high = held_constant((xp.ceil(low), xp.floor(high)))
     is_bad, has_counts = ~(low > -np.inf) | xp.isnan(high), (low <= high) & (xp.abs(low) < np.inf)
     stand_in = xp.where(xp.isfinite(low), xp.minimum(low, xp.where(high >= 0, high, low)), 0.0)
-    nodes = Nodes.of(term, stand_in, xp.where(has_counts, high, stand_in))
+    nodes = Nodes.of(term, stand_in, xp.where(has_counts, high, stand_in), every, order)
     doubt = xp.where(is_bad, Doubt.UNDEFINED.value, xp.where(has_counts, nodes.doubt, 0)).astype(np.int32)
     return replace(
         nodes, weights=xp.where(has_counts, nodes.weights, 0.0), top=xp.where(has_counts, nodes.top, 0.0), doubt=doubt

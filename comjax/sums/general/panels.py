@@ -3,7 +3,8 @@
 A panel is 32 * 2^level consecutive counts. Its sum is that of the polynomial through 32 of them, which are the
 Gauss-Lobatto nodes of the panel rounded to whole counts; at level 0 they are all of them. That polynomial's last
 coefficients estimate the error. The terms' formula, or its slope, is often singular just outside the range, so no
-panel is longer than twice its distance from either end.
+panel is longer than twice its distance from either end. A panel that holds nothing is passed over, so peaks may lie far
+apart.
 """
 
 from functools import cache
@@ -11,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from comjax.arrays.either import Array, held_constant, look_up, only_if, while_loop, xp
+from comjax.arrays.either import Array, held_constant, look_up, while_loop, xp
 from comjax.arrays.elementary import epsilon
-from comjax.sums.general.windows import Doubt, Term, Windows, down_rows, most_rounding
+from comjax.sums.general.windows import Doubt, Term, Window, depth, down_rows, hidden, highest, most_rounding
 
-NODES, MOST_PANELS = 32, 128
-_LEVELS, _MOST_TRIES, _CHECKED = 62, 400, 4
+NODES, MOST_PANELS = 32, 160
+_LEVELS, _MOST_TRIES, _CHECKED = 62, 2048, 4
 
 
 def _rule(length: float) -> np.ndarray:
@@ -61,21 +62,24 @@ def panel_nodes(start: Array, level: Array, high: Array) -> tuple[Array, Array]:
 
 
 class Panels(NamedTuple):
-    """Each row's panels, on the first axis, with their number and the largest log term in them."""
+    """Each row's panels, on the first axis, with their number, the largest log term in them and its count."""
 
     starts: Array
     levels: Array
     count: Array
     top: Array
+    peak: Array
     doubt: Array
 
 
 class _March(NamedTuple):
+    """`totals` has the logs of the sum so far, and of the same with each term times the power of its count."""
+
     tries: Any
     position: Array
     level: Array
     has_failed: Array
-    total: Array
+    totals: tuple[Array, Array]
     panels: Panels
 
 
@@ -88,50 +92,53 @@ def _error(logs: Array, terms: Array, level: Array, counts: Array) -> Array:
     return sum(xp.abs((x * terms).sum(0)) for x in checks[-2:]) - rounding * terms.max(0)
 
 
-def lay_panels(term: Term, windows: Windows, low: Array, high: Array, is_wanted: Array) -> Panels:
+def lay_panels(term: Term, window: Window, low: Array, high: Array, is_wanted: Array, order: int) -> Panels:
     """From left to right. A panel that fails is halved, and after two that pass the next is twice as long."""
-    firsts, lasts, slots = windows.firsts, windows.lasts, down_rows(np.arange(MOST_PANELS), high)
-
-    has_several = (firsts < np.inf).sum(0) > 1
-
-    def within_windows(position: Array) -> Array:
-        return xp.maximum(position, xp.where(lasts >= position, firsts, np.inf).min(0))
+    slots, longest = (
+        down_rows(np.arange(MOST_PANELS), high),
+        xp.where(window.takes_all, 0, (window.last - window.first) / 3),
+    )
 
     def is_open(march: _March) -> Array:
-        return (march.position < np.inf) & (march.panels.count < MOST_PANELS)
+        return (march.position <= window.last) & (march.panels.count < MOST_PANELS) & (march.panels.top < np.inf)
+
+    def power(counts: Array) -> Array:
+        return order * xp.log1p(counts - low)
 
     def try_one(march: _March) -> _March:
         goes_on, panels = is_open(march), march.panels
-        start = xp.where(goes_on, march.position, windows.peak)
-        span = xp.where((firsts <= start) & (lasts >= start), lasts - firsts, 0.0).max(0)
-        room = xp.minimum(xp.where(firsts > start, firsts, np.inf).min(0) - start, span / 3)
-        room = xp.minimum(room, 2 * xp.minimum(start - low, (high + 1 - start) / 3))
+        start = xp.where(goes_on, march.position, window.peak)
+        room = xp.minimum(longest, 2 * xp.minimum(start - low, (high + 1 - start) / 3))
         level = xp.clip(xp.minimum(march.level, xp.floor(xp.log2(xp.maximum(room / NODES, 1)))), 0, _LEVELS - 1)
         (counts, weights), length = panel_nodes(start, level, high), NODES * xp.round(xp.exp2(level))
-        # A panel of level 0 needs no test. It is looked at only where it may hold a peak that was not closed in on.
-        needs_look = (goes_on & ((level > 0) | has_several)).any()
-        logs = only_if(needs_look, lambda: held_constant(term(counts)), xp.full_like(counts, -np.inf))
-        top = xp.where(goes_on, xp.maximum(panels.top, logs.max(0)), panels.top)
-        terms, before = xp.exp(logs - top), march.total * xp.exp(panels.top - top)
-        total = before + (weights * terms).sum(0)
-        is_exact = length * _error(logs, terms, level, counts) <= 32 * epsilon(top) * xp.maximum(total, 1)
-        passes = goes_on & (is_exact | (level == 0))
-        here = passes & (slots == panels.count)
-        position = xp.where(passes, within_windows(start + length), march.position)
-        level_next = xp.where(position > start + length, _LEVELS, level + ~march.has_failed)
+        own, peak = highest(counts, logs := held_constant(term(counts)))
+        is_higher = goes_on & ~(own <= panels.top)
+        panels = panels._replace(top=xp.where(is_higher, own, panels.top), peak=xp.where(is_higher, peak, panels.peak))
+        top = xp.maximum(panels.top, window.top)
+        terms, end = xp.exp(logs - top), start + length
+        part = top + xp.log(xp.maximum((weights * terms).sum(0), 0))
+        totals = xp.logaddexp(march.totals[0], part), xp.logaddexp(march.totals[1], part + power(start))
+        unit = xp.minimum(xp.maximum(totals[0], top), xp.maximum(totals[1], top + power(window.peak)) - power(end))
+        least = unit - depth(top) - xp.log(length) - xp.log1p(end - low)
+        is_resolved = ~(hidden(counts, logs).max(0) > least)
+        is_void = is_resolved & ((own <= least) | (own == -np.inf))
+        is_exact = length * _error(logs, terms, level, counts) <= 32 * epsilon(top) * xp.exp(unit - top)
+        passes = goes_on & (is_void | (is_exact & is_resolved) | (level == 0))
+        here = (is_kept := passes & ~is_void) & (slots == panels.count)
         starts, levels = xp.where(here, start, panels.starts), xp.where(here, level, panels.levels)
         return _March(
             march.tries + 1,
-            xp.where(top < np.inf, position, np.inf),
-            xp.where(passes, level_next, level - 1),
+            xp.where(passes, end, march.position),
+            xp.where(passes, level + ~march.has_failed, level - 1),
             ~passes,
-            xp.where(passes, total, before),
-            Panels(starts, levels, panels.count + passes, top, None),
+            (xp.where(passes, totals[0], march.totals[0]), xp.where(passes, totals[1], march.totals[1])),
+            panels._replace(starts=starts, levels=levels, count=panels.count + is_kept),
         )
 
-    zero = xp.zeros_like(windows.top)
-    none = Panels(windows.peak + 0 * slots, zero + (0 * slots - 1), zero, windows.top, None)
-    first = _March(np.int32(0), xp.where(is_wanted, firsts.min(0), np.inf), zero + _LEVELS, zero > 0, zero, none)
+    zero = xp.zeros_like(window.top)
+    none = Panels(window.peak + 0 * slots, zero + (0 * slots - 1), zero, zero - np.inf, window.peak, None)
+    position = xp.where(is_wanted, window.first, np.inf)
+    first = _March(np.int32(0), position, zero + _LEVELS, zero > 0, (zero - np.inf, zero - np.inf), none)
     end = while_loop(lambda march: (march.tries < _MOST_TRIES) & is_open(march).any(), try_one, first)
-    doubt = xp.where(end.panels.top < np.inf, end.position < np.inf, Doubt.UNDEFINED.value)
+    doubt = xp.where(end.panels.top < np.inf, end.position <= window.last, Doubt.UNDEFINED.value)
     return end.panels._replace(doubt=doubt.astype(np.int32))

@@ -1,14 +1,14 @@
-"""Known rows in NumPy: a short range takes every count, and many rows go a part at a time."""
+"""A range that is known to be short takes every count. In NumPy many rows go a part at a time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
-from comjax.arrays.either import Array, on_host, once_if_shared
+from comjax.arrays.either import Array, held_constant, on_host, once_if_shared, xp
 from comjax.sums.general.windows import Doubt, Term, down_rows
 
 Features = Callable[[Array, Array], Sequence[Array]]  # of the counts, and of their log terms less the largest
@@ -26,48 +26,58 @@ def is_short(low: Array, high: Array) -> bool:
 class EveryCount:
     """It stands for `Nodes` in a sum. It searches for nothing, and may be tilted by any slope."""
 
-    counts: np.ndarray
-    logs: np.ndarray
-    top: np.ndarray
-    doubt: np.ndarray
+    counts: Array
+    logs: Array
+    top: Array
+    doubt: Array
     tilt: Any = 0.0
-    centre: np.ndarray | None = None  # a count to stand for the peak, which saves looking for it
+    centre: Array | None = None  # a count to stand for the peak, which saves looking for it
 
     @classmethod
-    def of(cls, term: Term, low: np.ndarray, high: np.ndarray) -> Self:
-        """A range may be empty, if it starts at a count that has a term."""
-        first, last = once_if_shared(low), once_if_shared(high)
-        every = first + down_rows(np.arange(np.max(last - first, initial=0) + 1), low)
-        logs = term(counts := np.minimum(every, np.maximum(last, first)))
-        logs = np.maximum(np.where(every <= last, logs, _NO_TERM), _NO_TERM)
-        zero = np.zeros(np.broadcast_shapes(logs.shape[1:], low.shape), low.dtype)
-        top = logs.max(0) + zero
-        doubt = np.where(top < np.inf, 0, Doubt.UNDEFINED.value).astype(np.int32)
-        return cls(counts, logs, np.where(top > _NO_TERM, top, 0.0), doubt)
+    def of(cls, term: Term, low: Array, high: Array, size: int | None = None) -> Self:
+        """A range may be empty, if it starts at a count that has a term. Under JAX no count may reach `size`."""
+        if on_host(low, high):
+            first, last = once_if_shared(low), once_if_shared(high)
+            every = first + down_rows(np.arange(np.max(last - first, initial=0) + 1), low)
+            counts = np.minimum(every, np.maximum(last, first))
+            logs = np.maximum(np.where(every <= last, term(counts), _NO_TERM), _NO_TERM)
+        else:
+            counts, (low, high) = xp.asarray(down_rows(np.arange(size or 0), low)), held_constant((low, high))
+            logs = term(xp.clip(counts, low, xp.maximum(high, low)))
+            logs = xp.where((counts < low) | (counts > high) | (logs < _NO_TERM), _NO_TERM, logs)
+        top = held_constant(logs).max(0) + xp.zeros_like(low)
+        doubt = xp.where(top < np.inf, 0, Doubt.UNDEFINED.value).astype(np.int32)
+        return cls(counts, logs, xp.where(top > _NO_TERM, top, 0.0), doubt)
 
     @cached_property
-    def peak(self) -> np.ndarray:
+    def peak(self) -> Array:
         if self.centre is not None:
             return self.centre
-        return self.counts[0] + self.logs.argmax(0).astype(self.top.dtype) + np.zeros_like(self.top)
+        return self.counts[0] + self.logs.argmax(0).astype(self.top.dtype) + xp.zeros_like(self.top)
 
     @property
-    def at_peak(self) -> float:
-        return 0.0
+    def at_peak(self) -> Array:
+        if on_host(self.logs):
+            return 0.0
+        return xp.where(self.counts == self.peak, self.logs, 0.0).sum(0) - self.top
 
     def tilted(self, slope: Array) -> Self:
         logs = self.logs + slope * (self.counts - self.peak)
-        return replace(self, logs=logs, top=logs.max(0), tilt=self.tilt + slope)
+        return replace(self, logs=logs, top=held_constant(logs).max(0), tilt=self.tilt + slope)
 
     @cached_property
-    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
-        return (logs := self.logs - self.top), np.exp(logs)
+    def _terms(self) -> tuple[Array, Array]:
+        return (logs := self.logs - self.top), xp.exp(logs)
 
     def add_up(self, features: Features = lambda *_: ()) -> list[Array]:
         logs, terms = self._terms
-        total = np.where(self.doubt == 0, terms.sum(0), np.nan)
-        totals = (np.einsum("k...,k...->...", terms, x) for x in features(self.counts, logs))
-        return [np.log(total), *(x / np.where(total == 0, 1, total) for x in totals)]
+        total = terms.sum(0) * xp.where(self.doubt == 0, 1.0, np.nan).astype(terms.dtype)
+        dot = partial(np.einsum, "k...,k...->...") if on_host(terms) else lambda a, b: (a * b).sum(0)
+        is_empty, total = total == 0, xp.where(total == 0, 1.0, total)
+        return [
+            xp.where(is_empty, -np.inf, xp.log(total)),
+            *(dot(terms, x) / total for x in features(self.counts, logs)),
+        ]
 
 
 def in_parts(function: Callable[..., _Tree], trees: Any, lengths: Array, sums_all: bool = False) -> _Tree:

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from comjax.arrays.either import Array, held_constant, on_host, while_loop, xp
+from comjax.arrays.either import Array, held_constant, on_host, own_rules, while_loop, xp
 from comjax.arrays.elementary import epsilon
 from comjax.sums.general.nodes import Nodes
 from comjax.sums.general.short import EveryCount, is_short
-from comjax.sums.general.windows import Doubt, Term
+from comjax.sums.general.windows import SMOOTH, Doubt, Term
 
 _MOST_STEPS = 100
 _LAST_STEPS = 3  # each doubles the number of exact derivatives, so that these give the value and six more
@@ -66,10 +67,12 @@ def _first_guess(weight: Term, mean: Array, rest: Array, low: Array, high: Array
     return xp.where(xp.isfinite(guess), guess, 0.0)
 
 
-def _solve(step_at: Callable[[Array], Any], guess: Array, mean: Array, is_open: Array) -> tuple[Array, Array]:
+def _solve(
+    step_at: Callable[[Array], Any], guess: Array, mean: Array, is_open: Array, is_final: bool
+) -> tuple[Array, Array]:
     """By Newton's method within a bracket. A tilt at which the sum fails counts as too high. The last step squares
-    the error, and under JAX more steps follow."""
-    tolerance = epsilon(mean) ** (0.5 if on_host(mean) else 0.25)
+    the error, and unless it `is_final` more steps follow."""
+    tolerance = epsilon(mean) ** (0.5 if is_final else 0.25)
 
     def improve(state: _Bracket) -> _Bracket:
         step, size, doubt = step_at(state.tilt)
@@ -87,13 +90,37 @@ def _solve(step_at: Callable[[Array], Any], guess: Array, mean: Array, is_open: 
     return end.tilt, end.is_open
 
 
+@jax.custom_jvp
+def _following(distances: Array, tilt: Array, logs: Array, mean: Array, is_solved: Array) -> Array:
+    """The tilt that has been found, as a function of every count's log weight and of the mean."""
+    return tilt
+
+
+@_following.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (distances, _, logs, _, is_solved), tilt = primals, _following(*primals)
+    with own_rules(tilt):
+        masses = jax.nn.softmax(logs + tilt * distances, 0)
+        gaps = distances - (masses * distances).sum(0)
+        variance = (masses * gaps * gaps).sum(0)
+        pace = xp.where(is_solved & (variance > 0), 1 / xp.where(variance > 0, variance, 1.0), 0.0)
+        return tilt, (tangents[3] - (masses * gaps * tangents[2]).sum(0)) * pace
+
+
 def nodes_by_mean(
-    weight: Term, mean: Array, low: Array, high: Array, rest: Any = None, lean: Any = None
+    weight: Term,
+    mean: Array,
+    low: Array,
+    high: Array,
+    rest: Any = None,
+    lean: Any = None,
+    every: float = SMOOTH,
+    size: int | None = None,
 ) -> tuple[Any, Array, Array]:
     """The nodes of the tilted series, and its limits. All arrays have the rows' shape.
 
     `rest` is `high` less the mean, if that is known more exactly than a subtraction gives it. `lean` is a guess at the
-    log ratio of the masses just above and just below the mean.
+    log ratio of the masses just above and just below the mean. The last two are as in `nodes_within`.
 
     A mean on a limit leaves only that count. The tilt is then infinite, and the slopes in the mean are NaN.
     """
@@ -104,21 +131,29 @@ def nodes_by_mean(
     low = xp.where(is_valid & ~is_inner, fixed, low)
     high = xp.where(is_inner, high, low)
     centre, level = xp.where(is_inner, xp.round(fixed), low), None
-    if is_short(low, high):  # the weights are then taken once
-        level = replace(EveryCount.of(weight, low, high), centre=centre)
+    if size is not None or is_short(low, high):  # the weights are then taken once
+        level = replace(EveryCount.of(weight, low, high, size), centre=centre)
 
-    def nodes_at(weight: Term, tilt: Array) -> Any:
-        return Nodes.of(Partial(_tilted, weight, tilt, centre), low, high) if level is None else level.tilted(tilt)
+    def nodes_at(weight: Term, level: Any, tilt: Array) -> Any:
+        return (
+            Nodes.of(Partial(_tilted, weight, tilt, centre), low, high, every) if level is None else level.tilted(tilt)
+        )
+
+    fixed_level = level and replace(level, logs=held_constant(level.logs))
 
     def step_at(tilt: Array) -> tuple[Array, ...]:
-        return *_newton(nodes := nodes_at(fixed_weight, tilt), fixed, fixed_rest, low, high), nodes.doubt
+        return *_newton(nodes := nodes_at(fixed_weight, fixed_level, tilt), fixed, fixed_rest, low, high), nodes.doubt
 
     guess = _first_guess(fixed_weight, fixed, fixed_rest, low, high, lean)
-    tilt, has_failed = held_constant(_solve(step_at, guess, fixed, is_inner))
-    nodes = nodes_at(weight, tilt)
+    tilt, has_failed = held_constant(_solve(step_at, guess, fixed, is_inner, level is not None or on_host(mean)))
+    if level is not None and not on_host(mean):
+        moved = xp.where(fixed_rest < fixed - low, -rest, mean)
+        tilt = _following(level.counts - centre, tilt, level.logs, moved, is_inner)
+        tilt = tilt + 0 * xp.sqrt(xp.where(is_inner | ~is_valid, 1.0, mean - fixed))
+    nodes = nodes_at(weight, level, tilt)
     doubt = xp.where(is_valid & ~has_failed, nodes.doubt, Doubt.NO_TILT.value).astype(np.int32)
     nodes = replace(nodes, doubt=doubt, tilt=tilt)
-    if on_host(mean):
+    if on_host(mean) or level is not None:
         return nodes if level is None else replace(nodes, centre=None), low, high
     # Rows without a solve get a stand-in, on which the steps are finite.
     aim = [xp.where(is_inner, *x) for x in ((mean, low), (rest, np.inf), (low, low - 1), (high, np.inf))]

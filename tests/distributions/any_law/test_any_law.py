@@ -136,3 +136,40 @@ def test_divergences_of_a_cmp_from_a_poisson_and_from_a_point():
     want = special.rel_entr(np.exp(law.log_prob(K[:40])), stats.poisson.pmf(K[:40], 2.0)).sum()
     np.testing.assert_allclose(dist.kl_divergence(law, dist.Poisson(2.0).expand((2,))), [want] * 2)
     assert dist.kl_divergence(law, comjax.COMPoissonMean(0.0, 1.0)) == np.inf
+
+
+def weibull(k, q, b):
+    return jnp.log(q ** (k**b) - q ** ((k + 1) ** b))
+
+
+def test_known_masses_take_no_sum():
+    slope = jax.jit(jax.grad(lambda b: SeriesDistribution.from_log_pmf(weibull, 0.9, b).log_prob(3)))
+    assert slope(1.8) == pytest.approx(jax.grad(weibull, 2)(3.0, 0.9, 1.8))
+    assert "while" not in slope.lower(1.8).as_text()
+
+
+@pytest.mark.slow
+def test_known_masses_have_moments_and_must_add_up():
+    above = 0.9 ** (np.arange(1, 500) ** 1.3)
+    assert SeriesDistribution.from_log_pmf(weibull, 0.9, 1.3).mean == pytest.approx(above.sum())
+    with pytest.raises(ValueError, match=r"add up to 0\.9"):
+        _ = SeriesDistribution.from_log_pmf(weibull, 0.9, 1.3, low=1).mean
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+@pytest.mark.both_versions
+def test_a_table_with_gaps_and_a_heavy_tail_keep_their_mass():
+    table = dist.Categorical(jnp.zeros(200).at[np.array([0, 2, 150])].set(1 / 3))
+    assert comjax.Truncated(table, low=1).mean == pytest.approx(76, rel=1e-5)
+    heavy = stats.betanbinom(3, 1.5, 2)
+    found = comjax.Truncated(dist.BetaNegativeBinomial(2.0, 1.5, 3.0), low=2).log_prob(4)
+    assert found == pytest.approx(heavy.logpmf(4) - heavy.logsf(1), rel=1e-5)
+
+
+@pytest.mark.both_versions
+def test_numpyros_own_divergences_are_left_alone():
+    found = dist.kl_divergence(dist.Delta(2.0).expand([3]), comjax.COMPoisson(3.0, 1.0))
+    np.testing.assert_allclose(found, [-stats.poisson.logpmf(2, 3)] * 3)
+    with pytest.raises(NotImplementedError):
+        dist.kl_divergence(comjax.COMPoisson(3.0, 1.0).mask(False), comjax.COMPoisson(2.0, 1.0))

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import gammaln
-from scipy import special
+from scipy import special, stats
 
 import comjax
 from comjax.sums.general.nodes import nodes_within
 from comjax.sums.general.panels import NODES, panel_nodes
+from comjax.sums.general.windows import UNKNOWN
 from tests.support import both_precisions
 
 
@@ -19,10 +20,10 @@ def poisson(k, x):
     return k * x - gammaln(k + 1)
 
 
-def in_numpy(term, low=0.0, high=np.inf):
+def in_numpy(term, low=0.0, high=np.inf, order=0):
     """The same code on NumPy's arrays, which compiles nothing."""
     with np.errstate(all="ignore"):
-        nodes = nodes_within(term, np.array([low], float), np.array([high], float))
+        nodes = nodes_within(term, np.array([low], float), np.array([high], float), UNKNOWN, order)
         log_total, mean = nodes.add_up(lambda k, _: [k])
     return (nodes.top + log_total).item(), mean.item()
 
@@ -82,6 +83,65 @@ def test_a_series_that_diverges_is_nan(term):
 def test_a_power_law_that_falls_fast_enough_and_an_empty_range():
     assert in_numpy(lambda k: -6 * np.log(k), 1)[0] == pytest.approx(np.log(special.zeta(6)), abs=1e-15)
     assert in_numpy(lambda k: -k, 5, 4)[0] == -np.inf
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_peak_of_a_mixture_is_lost(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(25):
+        rates, shares = 10 ** rng.uniform(0, 5, 2 + seed % 4), rng.dirichlet(np.ones(2 + seed % 4))
+
+        def term(k, rates=rates, shares=shares):
+            return special.logsumexp(stats.poisson.logpmf(k[..., None], rates) + np.log(shares), -1)
+
+        assert in_numpy(term) == pytest.approx((0, shares @ rates), rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize(("period", "residue"), [(2, 0), (2, 1), (3, 2), (7, 3), (12, 5)])
+@pytest.mark.parametrize("rate", [3, 200, 5000])
+def test_terms_that_are_0_at_other_residues(period, residue, rate):
+    def term(k):
+        return np.where(k % period == residue, stats.poisson.logpmf(k, rate), -np.inf)
+
+    assert in_numpy(term)[0] == pytest.approx(special.logsumexp(term(np.arange(9000))), abs=1e-10)
+
+
+def test_a_power_law_has_only_the_moments_that_are_finite():
+    assert in_numpy(lambda k: -2 * np.log(k), 1)[0] == pytest.approx(np.log(special.zeta(2)), abs=1e-11)
+    assert in_numpy(lambda k: -3.5 * np.log(k), 1, order=1)[1] == pytest.approx(special.zeta(2.5) / special.zeta(3.5))
+    assert np.isnan(in_numpy(lambda k: -3.5 * np.log(k), 1, order=3)[1])
+
+
+def test_a_term_that_adds_up_its_rows_and_one_that_calls_numpy_are_refused():
+    with pytest.raises(TypeError, match="own term"):
+        comjax.log_sum(lambda k, x: poisson(k, x).sum(), np.ones(3), low=np.zeros(3))
+    with pytest.raises(TypeError, match=r"np\.log\(x\)"):
+        comjax.log_sum(lambda k, x: poisson(k, np.log(x)), 2.0)
+
+
+@pytest.mark.slow
+def test_parameters_with_axes_of_their_own_in_a_pytree_and_a_finite_range():
+    def term(n, own):
+        return poisson(n, own["rate"]) + jax.scipy.stats.binom.logpmf(own["seen"], n[..., None], 0.6).sum(-1)
+
+    own = {"rate": 2.0, "seen": np.array([[3, 5, 4], [0, 1, 0]])}
+    want = jax.nn.logsumexp(term(np.arange(200.0)[:, None], own), 0)
+    np.testing.assert_allclose(comjax.log_sum(term, own, low=own["seen"].max(1), high=300), want, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+@pytest.mark.both_versions
+def test_float32_keeps_its_digits_and_its_slopes_beside_terms_that_underflow():
+    def term(k, rate, q):
+        weibull = jnp.log(q ** (k**1.8) - q ** ((k + 1) ** 1.8))
+        return jnp.where(rate > 1, k * jnp.log(rate) - rate - gammaln(k + 1), weibull)
+
+    values = jax.jit(jax.vmap(partial(comjax.log_sum, term)))(jnp.array([1e6, 0.5]), jnp.array([0.9, 0.9]))
+    assert values.dtype == np.float32
+    np.testing.assert_allclose(values, 0, atol=1e-5)
+    slope = jax.grad(lambda q: comjax.log_sum(lambda k, q: jnp.log(q ** (k**1.8) - q ** ((k + 1) ** 1.8)), q, low=1))
+    assert slope(0.9) == pytest.approx(1 / 0.9, rel=1e-4)
 
 
 def test_known_failures_raise_with_their_cause():

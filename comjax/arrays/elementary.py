@@ -156,7 +156,7 @@ def reciprocal(x: Array) -> Array:
 
 @with_slopes(
     lambda dx, result, _, y: dx * reciprocal(y) + jnp.zeros_like(result),
-    lambda dy, result, _, y: -dy * quotient(result, y),
+    lambda dy, result, _, y: -(dy * reciprocal(y)) * result,
 )
 def quotient(x: Array, y: Array) -> Array:
     """x / y, with a slope in y that is finite wherever its value is."""

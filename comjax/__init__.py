@@ -16,7 +16,8 @@ from comjax.fitting.fit import FitResult, fit
 from comjax.fitting.status import Status
 from comjax.laws.bounds import log_normalizer_bounds
 from comjax.laws.normalizer import log_normalizer
-from comjax.model.families.by_weights import series_family
+from comjax.model.families.own.by_masses import pmf_family
+from comjax.model.families.own.by_weights import series_family
 from comjax.sums.general.log_sum import log_sum
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ __all__ = [
     "log_normalizer_bounds",
     "log_sum",
     "plots",
+    "pmf_family",
     "regress",
     "series_family",
     "size_factors",

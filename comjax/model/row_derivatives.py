@@ -98,9 +98,10 @@ def row_derivatives(structure: Structure, predictors: Sequence[Any], y: Any, upp
 def row_means(structure: Structure, predictors: Sequence[Any]) -> tuple[Any, Any]:
     """Each row's mean count, and its gradient with the predictors on the first axis. The rows have no limits."""
     zeros = xp.zeros_like(sum(predictors))
-    at, mean, gradient, _ = family_rows(structure, [predictors[0] + zeros, *predictors[1:]])
+    laws = family_rows(structure, [predictors[0] + zeros, *predictors[1:]])
+    mean, gradient = laws.mean, laws.mean_gradient
     if structure.excludes_zero:
-        zero = at(zeros)
+        zero = laws.at(zeros)
         positive = -xp.expm1(zero.value)
         for trials in structure.trials(predictors):
             positive = xp.where(trials == 0, 1.0, positive)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from jax.scipy.special import gammaln
@@ -56,3 +57,21 @@ def test_a_family_that_cannot_be_imported_says_so_and_bad_input_is_refused():
         model.fit(fixed={"nu": 0})
     with pytest.raises(ValueError, match="shape must be a name"):
         comjax.series_family(cmp_weight, shape="mean")
+
+
+def negative_binomial(k, mean, theta):
+    return jax.scipy.stats.nbinom.logpmf(k, theta, theta / (theta + mean))
+
+
+@pytest.mark.slow
+def test_a_family_from_the_negative_binomials_masses_is_that_family():
+    data = {"x": X, "y": np.random.default_rng(1).negative_binomial(3, 3 / (3 + np.exp(1.5 + 0.3 * X)))}
+    families = comjax.pmf_family(negative_binomial, "theta"), "negative_binomial"
+    own, built_in = (comjax.glm("y ~ x", data, family=x).fit(inference="asymptotic") for x in families)
+    np.testing.assert_allclose([own.params, own.bse], [built_in.params, built_in.bse], atol=1e-5)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(own)).predict(), built_in.predict(), rtol=1e-5)
+
+
+def test_a_second_shape_is_refused_by_name():
+    with pytest.raises(ValueError, match="'skew' would be a second shape"):
+        comjax.pmf_family(lambda k, mean, theta, skew: negative_binomial(k, mean, theta + skew))

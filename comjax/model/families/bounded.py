@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
 
-from comjax.arrays.either import Array, held_constant, only_if, special, xp
+from comjax.arrays.either import Array, held_constant, on_host, only_if, special, xp
 from comjax.arrays.elementary import is_double
 from comjax.distributions.binomial import BetaBinomial, Binomial, COMBinomial
 from comjax.laws.bounded import beta_binomial_log_mass, binomial_log_mass, com_binomial_nodes, is_all_but_certain
@@ -83,7 +83,9 @@ def _rows(functions: Callable[..., _Functions], logit: Any, log_shape: Any, tria
     """A count above the trials has no mass, and a single trial says nothing of the shape."""
     share, rest, trials = special.expit(logit), special.expit(-logit), held_constant(trials) + xp.zeros_like(logit)
     shapes = [] if log_shape is None else [xp.exp(log_shape)]
-    log_mass, at = functions(xp.maximum(trials, 1), share, rest, *shapes)
+    solved = cache(partial(functions, xp.maximum(trials, 1), share, rest, *shapes))
+    if not on_host(logit, log_shape):  # NumPy can wait, since the mean needs no sum
+        solved()
     tells = xp.array([trials > 0, *[trials > 1] * len(shapes)])
 
     def told(rows: Derivatives, is_possible: Array) -> Derivatives:
@@ -93,11 +95,11 @@ def _rows(functions: Callable[..., _Functions], logit: Any, log_shape: Any, tria
 
     def within(low: Any, high: Any) -> Derivatives:
         ends = xp.broadcast_arrays(xp.minimum(low, trials), xp.minimum(high, trials))
-        return told(summed_within(log_mass, at, *ends), low <= trials)
+        return told(summed_within(*solved(), *ends), low <= trials)
 
     mean = trials * share
     slopes = xp.array([mean * rest, *[xp.zeros_like(mean)] * len(shapes)])
-    return RowLaws(lambda counts: told(at(xp.minimum(counts, trials)), counts <= trials), mean, slopes, within)
+    return RowLaws(lambda counts: told(solved()[1](xp.minimum(counts, trials)), counts <= trials), mean, slopes, within)
 
 
 def _widening(mean: Any, y: Any, shares: Any, trials: Any) -> Any:

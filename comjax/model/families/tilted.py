@@ -5,13 +5,14 @@ the weight's slopes in the log shape, and the tilt's own follow from holding the
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 from comjax.arrays.either import Array, xp
 from comjax.model.families.family import Derivatives
 from comjax.sums.general.nodes import nodes_within, with_log_peak
 from comjax.sums.general.short import in_parts
-from comjax.sums.general.windows import Term
+from comjax.sums.general.windows import SMOOTH, Term
 
 Weights = Callable[[Array], tuple[Array, Array, Array]]  # the log weights, with two derivatives in the log shape
 
@@ -70,19 +71,23 @@ class Tilted(NamedTuple):
         return Derivatives(self.log_mass(counts, weight), xp.array(gradient), xp.array(hessian))
 
 
-def _summed_within(log_mass: Term, at: Callable[[Array], Derivatives], low: Array, high: Array) -> Derivatives:
+def _summed_within(
+    every: float, log_mass: Term, at: Callable[[Array], Derivatives], low: Array, high: Array
+) -> Derivatives:
     def features(counts: Array, _: Array) -> list[Array]:
         _, gradient, hessian = at(counts)
         return [*gradient, *(x for row in hessian + gradient * gradient[:, None] for x in row)]
 
-    nodes = nodes_within(log_mass, low, high)
+    nodes = nodes_within(log_mass, low, high, every)
     log_total, *means = nodes.add_up(features)
     gradient = xp.array(means[: (size := int(len(means) ** 0.5))])
     squares = xp.array(means[size:]).reshape(size, *gradient.shape)
     return Derivatives(nodes.top + log_total, gradient, squares - gradient * gradient[:, None])
 
 
-def summed_within(log_mass: Term, at: Callable[[Array], Derivatives], low: Array, high: Array) -> Derivatives:
+def summed_within(
+    log_mass: Term, at: Callable[[Array], Derivatives], low: Array, high: Array, every: float = SMOOTH
+) -> Derivatives:
     """The log chance of each row's range. Its derivatives are the means of a count's over the range, and the Hessian
     gains the covariance of the score. Both functions are `Partial`s, and the limits have the rows' shape."""
-    return in_parts(_summed_within, (log_mass, at, low, high), high - low)
+    return in_parts(partial(_summed_within, every), (log_mass, at, low, high), high - low)

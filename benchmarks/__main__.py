@@ -19,10 +19,11 @@ from benchmarks.real_regimes import cliffs, real_regimes
 from benchmarks.regression import regression
 from benchmarks.series import series
 from benchmarks.sums import sums
+from benchmarks.trials import trials
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}. This takes about an hour.", flush=True)
     engine = real_regimes, cliffs, inner_loop, other_data, portable, cases, sampling, scaling, sums
-    analyses = first_calls, first_posterior, nuts, posterior, regression, adjusted, ranges, mixed, series
+    analyses = first_calls, first_posterior, nuts, posterior, regression, adjusted, ranges, mixed, series, trials
     report(line for lines in (*engine, *analyses, after_fit, many) for line in lines())

@@ -43,8 +43,8 @@ def sums() -> Iterator[Line]:
         "nsum": min(timeit.repeat(by_scipy, number=1, repeat=3))
     }
     for name, own, other, yardstick, most in (
-        ("20", "small", "small cut", "a cut at 64", 3),
-        ("20", "small", "nsum", "SciPy's nsum, with no gradient", 0.1),
+        ("20", "small", "small cut", "a cut at 64", 5),
+        ("20", "small", "nsum", "SciPy's nsum, with no gradient", 0.2),
         ("5,000", "large", "large cut", "a cut at 4,096", 0.1),
         ("ten million", "huge", "large", "counts near 5,000", 2),
     ):

@@ -12,6 +12,7 @@ from comjax.arrays.dispatch import cast, run
 from comjax.arrays.either import Array, xp
 from comjax.design.parts import DISPERSION, LOCATION, ZERO
 from comjax.distributions.base import CountDistribution, at_hand
+from comjax.distributions.binomial import COMBinomial
 from comjax.distributions.queries import Recipe
 from comjax.distributions.wrappers import Hurdle, Truncated, ZeroInflated
 from comjax.model.families.family import Family
@@ -26,12 +27,14 @@ class Structure:
     Attributes:
         truncated: Whether zeros, and nothing else, could not be observed. That has closed forms.
         has_limits: Whether the rows are truncated in any other way, to a lowest and a highest count.
+        size: More than any of the trials, so that a CMP-binomial adds up every count. A sampler traces its trials.
     """
 
     family: Family
     gate: Literal["zero_inflation", "hurdle"] | None
     truncated: bool
     has_limits: bool = False
+    size: int | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -61,6 +64,8 @@ class Structure:
         if (trials := self.trials(predictors)) and self.gate == "hurdle":  # with no trials, no count can clear it
             linked[ZERO], trials = xp.where(trials[0] == 0, jnp.inf, linked[ZERO]), [xp.maximum(trials[0], 1)]
         law = self.family.distribution(linked[LOCATION], xp.exp(linked.get(DISPERSION, 0.0)), *trials)
+        if isinstance(law, COMBinomial):
+            law._size = self.size
         if self.truncated:
             law = Truncated(law, low=1, validate_args=False)
         if self.gate is not None:

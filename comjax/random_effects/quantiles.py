@@ -6,6 +6,7 @@ step, and a short Gauss-Hermite rule takes the dispersion and the gate, in which
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -15,10 +16,11 @@ from comjax.model.row_laws import ask, in_float64
 from comjax.model.structure import Structure
 from comjax.progress import with_progress
 from comjax.random_effects.averaging import Linear, given, mean_gate
+from comjax.sums.general.short import in_parts
 
 _STEP, _MARGIN = 0.8, 3.0  # in standard deviations: the longest step, and the reach beyond the level's own quantile
 _EACH_SIDE = {False: 24, True: 200}  # the most nodes beside the step, without and with limits, which can stretch it
-_ROWS_A_BATCH = 512
+_ROWS_A_BATCH, _MOST_ADDED = 512, 2**15
 _SECANT_STEPS = 8  # after which the search halves its bracket
 
 
@@ -98,6 +100,30 @@ def _quantile(structure: Structure, covariance: np.ndarray, linear: Linear, leve
     return above
 
 
+def _plain_nodes(structure: Structure, covariance: np.ndarray, linear: Linear, levels: np.ndarray) -> np.ndarray:
+    """For counts out of trials whose location alone is unknown, and by less than the law's own width, the number of
+    Gauss-Hermite nodes that give four digits. Adding up all their masses costs less than a search. Other rows get 0."""
+    family, is_whole = structure.family, not (structure.excludes_zero or structure.gate or structure.has_limits)
+    if not (family.has_trials and family.shape and is_whole):
+        return np.zeros(len(levels), int)
+    trials = structure.trials(linear)[0]
+    slope = trials * expit(linear[0]) * expit(-linear[0])
+    structure = replace(structure, size=_MOST_ADDED + 1 if trials.max(initial=0) <= _MOST_ADDED else None)
+    ratio = slope * np.sqrt(covariance[0, 0] / ask(structure, "variance", linear))
+    spread = ratio * (np.abs(ndtri(levels)).max(1) + _MARGIN)
+    nodes = np.select([spread < 1.6, spread < 3, spread < 4], [3, 5, 7], 0)
+    return nodes * ((trials <= _MOST_ADDED) & (covariance[1, 1] == 0) & (ratio > 0))
+
+
+def _by_masses(structure: Structure, nodes: int, rows: list[np.ndarray], levels: list[np.ndarray]) -> np.ndarray:
+    """`rows` has the deviations of the locations, the predictors and the trials."""
+    (deviation, location, shape, trials), (points, weights) = rows, roots_hermitenorm(nodes)
+    at, counts = [location + deviation * points[:, None], shape, trials], np.arange(trials.max() + 1)[:, None, None]
+    structure = replace(structure, size=_MOST_ADDED + 1)
+    totals = np.einsum("n,knr->kr", weights, np.exp(ask(structure, "log_prob", at, counts))).cumsum(0)
+    return np.array([(totals < level * totals[-1]).sum(0) for level in levels])
+
+
 @in_float64()
 def average_quantiles(structure: Structure, covariance: np.ndarray, linear: Linear, levels: np.ndarray) -> np.ndarray:
     """The least counts whose averaged cdf reaches the levels, rows by levels. `covariance` is the predictors'. Each
@@ -105,7 +131,12 @@ def average_quantiles(structure: Structure, covariance: np.ndarray, linear: Line
     found = np.empty((covariance.shape[-1], levels.shape[-1]))
     levels = np.broadcast_to(levels, found.shape)
     linear = [np.broadcast_to(np.ravel(x), len(found)) for x in linear]
-    batches = [slice(first, first + _ROWS_A_BATCH) for first in range(0, len(found), _ROWS_A_BATCH)]
+    nodes = _plain_nodes(structure, covariance, linear, levels)
+    for count in np.unique(nodes[nodes > 0]):
+        own = [x[nodes == count] for x in (np.sqrt(covariance[0, 0]), *linear)], list(levels[nodes == count].T)
+        found[nodes == count] = in_parts(partial(_by_masses, structure, count), own, own[0][-1], sums_all=True).T
+    others = np.flatnonzero(nodes == 0)
+    batches = [others[first : first + _ROWS_A_BATCH] for first in range(0, len(others), _ROWS_A_BATCH)]
     for rows, j in with_progress("Quantiles", list(product(batches, range(found.shape[1])))):
         found[rows, j] = _quantile(structure, covariance[..., rows], [x[rows] for x in linear], levels[rows, j])
     return found

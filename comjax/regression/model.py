@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from comjax.checks import MOST_REPEATS, check_count, check_table
 from comjax.design.blocks import warn_of_formula
+from comjax.distributions.binomial import listed_size
 from comjax.fitting.endings import BoundaryWarning, ConvergenceWarning
 from comjax.fitting.estimate import estimate
 from comjax.fitting.options import Options
@@ -278,7 +279,8 @@ class GLM:
             if progress:
                 print("Priors:", *(f"  {name}: {text}" for name, text in described.items()), sep="\n", flush=True)
             target, settings = make_target(scaled, chosen), Settings(warmup, target_accept, max_tree_depth)
-            statistics = run_chains(scaled.structure, target, settings, draws, chains, random_key(seed), progress)
+            structure = replace(scaled.structure, size=listed_size(target.data.trials))
+            statistics = run_chains(structure, target, settings, draws, chains, random_key(seed), progress)
         coefficients, effects = np.split(statistics.pop("values"), [len(self.names)], axis=-1)
         kind = MixedPosterior if scaled.design.random else Posterior
         posterior = kind(self._specification, coefficients, statistics, described, scaled.free, effects)

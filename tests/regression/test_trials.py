@@ -232,3 +232,14 @@ def test_a_row_that_can_have_only_one_count_has_that_mean_and_no_influence(famil
     assert whole.get_prediction(single).predicted_mean.between(1 - 1e-12, 1).all()
     for name in "leverage", "cooks_distance":
         np.testing.assert_allclose(getattr(whole, name)(), np.r_[np.zeros(20), getattr(rest, name)()], atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["cmp_binomial", "beta_binomial"])
+def test_intervals_by_adding_up_masses_are_those_of_the_search(family, monkeypatch):
+    rng = np.random.default_rng(0)
+    n = rng.integers(20, 400, 15)
+    data = {"n": n, "y": rng.binomial(n, rng.beta(20, 40, 15))}
+    prediction = comjax.glm("y ~ 1", data, trials="n", family=family).fit().get_prediction()
+    added = prediction.conf_int(obs=True)
+    monkeypatch.setattr("comjax.random_effects.quantiles._MOST_ADDED", 0)
+    np.testing.assert_array_equal(added, prediction.conf_int(obs=True))

@@ -1,6 +1,7 @@
 """Priors on the coefficients and on the spreads of the random effects, and the numpyro model that has them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jax import Array
 from comjax.arrays.either import own_rules
 from comjax.checks import suggestion
 from comjax.design.blocks import Design, unused_name
+from comjax.distributions.binomial import listed_size
 from comjax.fitting.search.starts import pilot
 from comjax.model.families.links import LOGIT
 from comjax.model.scaling import Scaled, coefficient_names, part_slices, term_names, unscaled_data
@@ -177,7 +179,7 @@ def model(structure: Structure, design: Design, priors: Priors, observed: bool) 
     count = len(coefficient_names(structure, design))
     linear = _with_effects(structure, design, values[count:], data.predictors(jnp.array(values[:count])))
     with numpyro.plate(unused_name("rows", [*names, outcome]), len(data.y)), numpyro.handlers.scale(scale=data.weights):
-        law = structure.distribution(linear)
+        law = replace(structure, size=listed_size(unscaled_data(design).trials)).distribution(linear)
         if observed and data.upper is not None:
             numpyro.factor(outcome, log_chance(law, data.y, data.upper))
         else:

@@ -6,7 +6,6 @@ step, and a short Gauss-Hermite rule takes the dispersion and the gate, in which
 """
 
 from dataclasses import replace
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,7 +15,6 @@ from comjax.model.row_laws import ask, in_float64
 from comjax.model.structure import Structure
 from comjax.progress import with_progress
 from comjax.random_effects.averaging import Linear, given, mean_gate
-from comjax.sums.general.short import in_parts
 
 _STEP, _MARGIN = 0.8, 3.0  # in standard deviations: the longest step, and the reach beyond the level's own quantile
 _EACH_SIDE = {False: 24, True: 200}  # the most nodes beside the step, without and with limits, which can stretch it
@@ -115,13 +113,13 @@ def _plain_nodes(structure: Structure, covariance: np.ndarray, linear: Linear, l
     return nodes * ((trials <= _MOST_ADDED) & (covariance[1, 1] == 0) & (ratio > 0))
 
 
-def _by_masses(structure: Structure, nodes: int, rows: list[np.ndarray], levels: list[np.ndarray]) -> np.ndarray:
+def _by_masses(structure: Structure, nodes: int, rows: list[np.ndarray], levels: np.ndarray) -> np.ndarray:
     """`rows` has the deviations of the locations, the predictors and the trials."""
     (deviation, location, shape, trials), (points, weights) = rows, roots_hermitenorm(nodes)
     at, counts = [location + deviation * points[:, None], shape, trials], np.arange(trials.max() + 1)[:, None, None]
     structure = replace(structure, size=_MOST_ADDED + 1)
     totals = np.einsum("n,knr->kr", weights, np.exp(ask(structure, "log_prob", at, counts))).cumsum(0)
-    return np.array([(totals < level * totals[-1]).sum(0) for level in levels])
+    return np.array([(totals < level * totals[-1]).sum(0) for level in levels.T]).T
 
 
 @in_float64()
@@ -133,8 +131,12 @@ def average_quantiles(structure: Structure, covariance: np.ndarray, linear: Line
     linear = [np.broadcast_to(np.ravel(x), len(found)) for x in linear]
     nodes = _plain_nodes(structure, covariance, linear, levels)
     for count in np.unique(nodes[nodes > 0]):
-        own = [x[nodes == count] for x in (np.sqrt(covariance[0, 0]), *linear)], list(levels[nodes == count].T)
-        found[nodes == count] = in_parts(partial(_by_masses, structure, count), own, own[0][-1], sums_all=True).T
+        own = np.flatnonzero(nodes == count)[
+            np.argsort(linear[-1][nodes == count])
+        ]  # rows with like trials go together
+        for part in np.split(own, 1 + np.flatnonzero(np.diff((linear[-1][own] + 1).cumsum() // _MOST_ADDED))):
+            laws = [x[part] for x in (np.sqrt(covariance[0, 0]), *linear)]
+            found[part] = _by_masses(structure, count, laws, levels[part])
     others = np.flatnonzero(nodes == 0)
     batches = [others[first : first + _ROWS_A_BATCH] for first in range(0, len(others), _ROWS_A_BATCH)]
     for rows, j in with_progress("Quantiles", list(product(batches, range(found.shape[1])))):

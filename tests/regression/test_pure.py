@@ -26,7 +26,7 @@ def test_known_values_give_the_fit_of_glm_and_compile_nothing(family):
     for dispersion in [None, *[X] * (family not in ("poisson", "cmp_mode"))]:
         with compilations() as seen:
             found = comjax.regress(Y, X, family, dispersion=dispersion, **OPTIONS)
-        expected = comjax.GLM(Y, X, family=family, dispersion=dispersion, **OPTIONS).fit()
+        expected = comjax.GLM(Y, X, family=family, dispersion=dispersion, **OPTIONS).fit(inference="asymptotic")
         assert seen == []
         for ours, theirs in (found.params, expected.params), (found.bse, expected.bse):
             np.testing.assert_allclose(np.r_[ours["location"], ours["dispersion"]], theirs, rtol=1e-4)
@@ -43,7 +43,7 @@ def test_a_batch_of_several_columns_gives_the_fits_of_glm_beside_a_member_with_n
     found = jax.jit(jax.vmap(lambda y: comjax.regress(y, X)))(np.array([Y, np.nan * Y, Y[::-1]]))
     assert found.status.tolist() == [Status.CONVERGED, Status.INVALID_DATA, Status.CONVERGED]
     for i, y in (0, Y), (2, Y[::-1]):
-        want, tolerance = comjax.GLM(y, X).fit(), 1e-6 if x64 else 1e-3
+        want, tolerance = comjax.GLM(y, X).fit(inference="asymptotic"), 1e-6 if x64 else 1e-3
         np.testing.assert_allclose(found.params["location"][i], want.params[:-1], atol=tolerance)
         np.testing.assert_allclose(found.bse["location"][i], want.bse[:-1], rtol=tolerance)
 
@@ -66,7 +66,7 @@ def test_a_batch_gives_each_outcome_its_own_status(x64):
     assert found.llf.dtype == (np.float64 if x64 else np.float32)
     assert np.isnan(found.params["location"][1:5]).all()
     assert found.params["dispersion"][5, 0] == np.inf
-    expected = comjax.GLM(Y, group, family="negative_binomial").fit()
+    expected = comjax.GLM(Y, group, family="negative_binomial").fit(inference="asymptotic")
     np.testing.assert_allclose(found.params["location"][0], expected.params[:2], atol=1e-6 if x64 else 1e-3)
 
 
@@ -125,7 +125,7 @@ def flat(values):
 @pytest.mark.parametrize("family", ["cmp_mean", "cmp_rate", "double_poisson", "negative_binomial", "poisson"])
 def test_a_gate_gives_the_fit_of_glm(family, gate):
     found = comjax.regress(GATED, X, family, **{gate: X}, **OPTIONS)
-    expected = comjax.GLM(GATED, X, family=family, **{gate: X}, **OPTIONS).fit()
+    expected = comjax.GLM(GATED, X, family=family, **{gate: X}, **OPTIONS).fit(inference="asymptotic")
     np.testing.assert_allclose([flat(found.params), flat(found.bse)], [expected.params, expected.bse], rtol=1e-5)
     assert OPTIONS["weights"] @ found.distribution.log_prob(GATED) == pytest.approx(expected.llf)
     for start in (found.params, {"zero": np.zeros(2)}, flat(found.params)):
@@ -143,7 +143,9 @@ def test_the_zero_inflated_cmp_under_vmap_and_grad():
     weights, outcomes = OPTIONS["weights"], np.array([GATED, GATED[::-1], 0 * Y])
     gradients, found = jax.jit(jax.vmap(jax.grad(slope, has_aux=True), (None, 0)))(weights, outcomes)
     for y, params in zip(outcomes[:2], flat(found.params), strict=False):
-        np.testing.assert_allclose(params, comjax.GLM(y, X, zero_inflation=X, weights=weights).fit().params, rtol=1e-5)
+        np.testing.assert_allclose(
+            params, comjax.GLM(y, X, zero_inflation=X, weights=weights).fit(inference="asymptotic").params, rtol=1e-5
+        )
     step = 1e-6 * np.linspace(1, 2, 80)  # it also gives weight to the rows that had none
     assert gradients[0] @ step == pytest.approx(
         float(slope(weights + step, GATED)[0] - slope(weights, GATED)[0]), rel=1e-3
@@ -177,7 +179,7 @@ def test_float32_keeps_the_errors_of_large_counts(family, level):
         design, offset = np.column_stack([np.ones(300), rng.normal(size=300)]), rng.normal(2, 0.001, 300)
         y = rng.poisson(level * np.exp(0.1 * design[:, 1]))
         found = comjax.regress(y, design, family, offset=offset)
-        expected = comjax.GLM(y, design, family=family, offset=offset).fit()
+        expected = comjax.GLM(y, design, family=family, offset=offset).fit(inference="asymptotic")
         np.testing.assert_allclose(np.r_[found.bse["location"], found.bse["dispersion"]], expected.bse, rtol=0.02)
 
 

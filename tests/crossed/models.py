@@ -102,7 +102,7 @@ def generate(seed):
         terms += [smooth] + ["f"] * ("by=f" in smooth and "f" not in terms)
         eta += 0.5 * np.sin(2 * np.pi * d.z) * (d.u / 2 if "by=u" in smooth else 1)
     options = {}
-    if offset := pick(None, None, "offset", "offset" if family in BOUNDED else "exposure", "term"):
+    if offset := pick(None, None, "offset", "offset" if family in (*BOUNDED, "cmp_rate") else "exposure", "term"):
         eta += d.o
         if offset == "term":
             terms.append("offset(o)")

@@ -77,8 +77,8 @@ def test_weights_equal_repeated_rows():
 @pytest.mark.slow
 def test_a_table_too_long_for_numpy_gives_the_fit_of_its_distinct_rows():
     copies = MOST_ON_HOST // len(DATA) + 1
-    long = comjax.glm(FORMULA, DATA.loc[DATA.index.repeat(copies)], family="cmp_mean").fit()
-    short = comjax.glm(FORMULA, DATA.assign(w=copies), family="cmp_mean", weights="w").fit()
+    long = comjax.glm(FORMULA, DATA.loc[DATA.index.repeat(copies)], family="cmp_mean").fit(inference="asymptotic")
+    short = comjax.glm(FORMULA, DATA.assign(w=copies), family="cmp_mean", weights="w").fit(inference="asymptotic")
     for name in ("params", "bse", "llf"):
         np.testing.assert_allclose(getattr(long, name), getattr(short, name), rtol=1e-8)
 

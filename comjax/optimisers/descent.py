@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from comjax.arrays.either import own_rules
 from comjax.arrays.elementary import is_double
 
 _PATIENCE = 500  # steps without a new best point before giving up
@@ -28,7 +29,8 @@ def check_optimizer(optimizer: Any) -> None:
     if optimizer is None:
         return
     try:
-        jax.eval_shape(lambda x: descend(lambda z: z @ z, x, optimizer, 1), jax.ShapeDtypeStruct((2,), np.float32))
+        with own_rules():
+            jax.eval_shape(lambda x: descend(lambda z: z @ z, x, optimizer, 1), jax.ShapeDtypeStruct((2,), np.float32))
     except (AttributeError, TypeError, ValueError) as error:
         raise TypeError(
             "optimizer must be None, for Newton's method, or an optax optimizer that needs only a value and a "

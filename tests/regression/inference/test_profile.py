@@ -26,7 +26,7 @@ def test_the_ends_are_where_statsmodels_deviance_has_risen_enough():
 @pytest.mark.parametrize("family", ["cmp_mean", "cmp_rate", "cmp_mode", "double_poisson"])
 def test_every_coefficient_of_a_small_sample(family):
     model = comjax.glm("broken ~ transfers", FREIGHT, family=family)
-    for name, ends in (result := model.fit()).conf_int(method="profile").iterrows():
+    for name, ends in (result := model.fit(inference="asymptotic")).conf_int(method="profile").iterrows():
         assert ends[0] < result.params[name] < ends[1]
         np.testing.assert_allclose([2 * (result.llf - model.fit(fixed={name: x}).llf) for x in ends], DROP, atol=5e-3)
 

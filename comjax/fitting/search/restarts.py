@@ -92,9 +92,11 @@ class Table:
         far = _FAR_SHAPE[surface.structure.family.boundary.sign]
         kinds: dict[str, Any] = {"usual": own.usual, "fallback": own.fallbacks, "far": lambda: [own.at_shape(far)]}
         self.kinds, self.starts = list(kinds), cache(lambda kind: list(map(surface.place, kinds[kind]())))
-        self.resume = Restart(
-            "resume", lambda x: self._is_tired(x) & ~x.is_near, lambda x: x.run.x, kind=Kind(resumes=True)
-        )
+
+    @property
+    def resume(self) -> Restart:
+        """Not stored, since a cycle would keep a batch's counts in memory until the collector ran."""
+        return Restart("resume", lambda x: self._is_tired(x) & ~x.is_near, lambda x: x.run.x, kind=Kind(resumes=True))
 
     def _is_tired(self, found: Found) -> Array:
         """Whether the best climb ran out of patience with no cause in sight."""

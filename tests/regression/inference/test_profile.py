@@ -88,7 +88,7 @@ def test_refusals():
 @pytest.mark.slow
 def test_a_correlation():
     data = grouped(200)
-    result = comjax.glm("y ~ x + (1 + x | g)", data, family="poisson").fit()
+    result = comjax.glm("y ~ x + (1 + x | g)", data, family="poisson").fit(inference="asymptotic")
     for end in result.conf_int(method="profile", names="corr(Intercept, x | g)").iloc[0]:
 
         def loss(ratio, end=end):
@@ -123,7 +123,7 @@ def test_an_end_is_open_where_laplaces_approximation_fails():
     """As nu grows, the counts become the rounded means of a lognormal series, which fits them as well."""
     rng = np.random.default_rng(6)
     y = rng.poisson(np.exp(4.8 + lfilter([0.15], [1, -0.5], rng.normal(size=48))))
-    result = comjax.glm("y ~ ar1(t)", {"y": y, "t": range(48)}).fit()
+    result = comjax.glm("y ~ ar1(t)", {"y": y, "t": range(48)}).fit(inference="asymptotic")
     assert sm.tsa.ARIMA(np.log(y), order=(1, 0, 0)).fit().llf - np.log(y).sum() > result.llf - DROP / 2
     with pytest.warns(comjax.ConvergenceWarning, match="left open toward inf"):
         low, high = result.conf_int(method="profile", names="nu_Intercept").iloc[0]

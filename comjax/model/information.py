@@ -101,10 +101,11 @@ class Information(NamedTuple):
         there = _LOWER * here if sign < 0 else _HIGHER * here + 0.1 / (1 + size)
         location = family.predictor_at(rows.mean, there) if family.drift else linear[0] + np.zeros(data.y.shape)
         ratio = _of_many(structure, [location, -sign * np.log(there), *linear[2:]])[0] / rows.of_law
-        if family.has_boundary:
-            power, slope = -sign * one, np.minimum(_positive((ratio**-sign - 1) / (there - here)), (1 - 1e-9) / here)
-        else:  # a larger shape may be the wider one
-            power, slope = np.nan_to_num(np.log(ratio) / np.log(_LOWER), posinf=0, neginf=0), (1 - 1e-9) / here
+        power, slope = -sign * one, np.minimum(_positive((ratio**-sign - 1) / (there - here)), (1 - 1e-9) / here)
+        if not family.has_boundary:  # a larger shape may be the wider one, or narrow the law faster than any line
+            is_line = (ratio >= _LOWER) & (ratio <= 1)
+            power = np.where(is_line, 1.0, np.nan_to_num(np.log(ratio) / np.log(_LOWER), posinf=0, neginf=0))
+            slope = np.where(is_line, slope, (1 - 1e-9) / here)
         by_effects = np.exp(-sign * np.nan_to_num(linear[1] - log_shape))
         pace = rows.paces[0] / here if family.drift < 0 else rows.paces[0]
         return cls(level, 1 - slope * here, slope * by_effects, power, pace, of_gate)

@@ -84,6 +84,13 @@ class Restart(NamedTuple):
     kind: Kind = Kind()
 
 
+def _is_tired(effort: Effort, found: Found) -> Array:
+    """Whether the best climb ran out of patience with no cause in sight."""
+    run = found.run
+    has_cause = (run.status == Status.SEPARATION) | (run.status == Status.ALL_ZERO) | found.at_limit
+    return (run.solution.steps == effort.patience) & (effort.steps > effort.patience) & ~(has_cause | found.is_closed)
+
+
 class Table:
     """The rows for one search. Its starts are computed once, when they are first asked for."""
 
@@ -92,18 +99,9 @@ class Table:
         far = _FAR_SHAPE[surface.structure.family.boundary.sign]
         kinds: dict[str, Any] = {"usual": own.usual, "fallback": own.fallbacks, "far": lambda: [own.at_shape(far)]}
         self.kinds, self.starts = list(kinds), cache(lambda kind: list(map(surface.place, kinds[kind]())))
-
-    @property
-    def resume(self) -> Restart:
-        """Not stored, since a cycle would keep a batch's counts in memory until the collector ran."""
-        return Restart("resume", lambda x: self._is_tired(x) & ~x.is_near, lambda x: x.run.x, kind=Kind(resumes=True))
-
-    def _is_tired(self, found: Found) -> Array:
-        """Whether the best climb ran out of patience with no cause in sight."""
-        run, effort = found.run, self.effort
-        has_cause = (run.status == Status.SEPARATION) | (run.status == Status.ALL_ZERO) | found.at_limit
-        return (
-            (run.solution.steps == effort.patience) & (effort.steps > effort.patience) & ~(has_cause | found.is_closed)
+        # It holds no `self`, since a cycle would keep a batch's counts in memory until the collector ran.
+        self.resume = Restart(
+            "resume", lambda x: _is_tired(effort, x) & ~x.is_near, lambda x: x.run.x, kind=Kind(resumes=True)
         )
 
     def _is_lost(self, found: Found) -> Array:
@@ -165,4 +163,4 @@ class Table:
         rows += [on_boundary("both boundaries", Kind(True, True, True))] * (
             surface.is_free[DISPERSION] and surface.is_free[ZERO]
         )
-        return [*rows, self.resume._replace(wanted=self._is_tired)]
+        return [*rows, self.resume._replace(wanted=lambda x: _is_tired(self.effort, x))]

@@ -159,7 +159,8 @@ def test_the_posterior_is_near_the_maximum_likelihood_fit(options, fixed):
 
 @pytest.mark.slow
 @pytest.mark.both_versions
-def test_the_chains_are_those_of_numpyros_own_warm_up_draw_for_draw():
+@pytest.mark.parametrize("x64", [True], indirect=True)  # as `sample` runs them
+def test_the_chains_are_those_of_numpyros_own_warm_up_draw_for_draw(x64):
     scaled = comjax.glm("broken ~ transfers", FREIGHT, family="poisson")._scaled(None)
     structure, target = scaled.structure, make_target(scaled, make_priors(scaled, None))
     potential, key, depth = partial(chains.potential, structure, target), jax.random.key(3), 6
